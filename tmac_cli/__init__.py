@@ -1,0 +1,41 @@
+"""Low-rank tensor completion by parallel matrix factorization (TMac)."""
+
+from typing import TYPE_CHECKING, Any
+
+from tmac_cli.errors import (
+    InputError,
+    NumericalError,
+    OptionError,
+    OutputError,
+    ResourceError,
+    TmacError,
+)
+from tmac_cli.result import Iteration, Result, StopReason
+from tmac_cli.version import __version__
+
+if TYPE_CHECKING:
+    from tmac_cli.api import complete
+else:
+
+    def __getattr__(name: str) -> Any:
+        # Imported on use, so that `tmac --help` does not wait for NumPy.
+        if name == "complete":
+            from tmac_cli.api import complete
+
+            return complete
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+__all__ = [
+    "InputError",
+    "Iteration",
+    "NumericalError",
+    "OptionError",
+    "OutputError",
+    "ResourceError",
+    "Result",
+    "StopReason",
+    "TmacError",
+    "__version__",
+    "complete",
+]

@@ -1,0 +1,1 @@
+"""Where slabs live and who runs them: memory, disk or Dask."""

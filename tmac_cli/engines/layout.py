@@ -1,0 +1,123 @@
+"""How the user's tensor is arranged inside: a matrix whose rows run along the cut axis."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from tmac_cli.sources import Array, Shape, Source, storage_order, streaming_axis
+
+# BLAS is slow on products with an inner or outer size much below this.
+_SHORT_AXIS = 64
+
+
+@dataclass(frozen=True)
+class Unfolding:
+    """Where a mode lies in the C-ordered tensor: it is the middle of (before, size, after)."""
+
+    size: int
+    after: int
+    others: int
+    """The number of columns of the unfolding."""
+    is_cut: bool
+
+    @property
+    def full_rank(self) -> int:
+        return min(self.size, self.others)
+
+    def view(self, rows: Array) -> Array:
+        """Whole rows (or, for the cut mode, whole columns) as (before, size, after); no copy."""
+        return rows[None] if self.is_cut else rows.reshape(-1, self.size, self.after)
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: Shape
+    order: tuple[int, ...]
+    """The user's axes from the slowest inside to the fastest. Slabs cut the first."""
+    square: tuple[int, ...] = ()
+    """The last axes of `order`, if they also count as one mode, numbered `len(shape)`."""
+
+    @property
+    def cut(self) -> int:
+        return self.order[0]
+
+    @property
+    def rows(self) -> int:
+        return self.shape[self.cut]
+
+    @cached_property
+    def columns(self) -> int:
+        return math.prod(self.shape) // self.rows
+
+    @cached_property
+    def unfoldings(self) -> dict[int, Unfolding]:
+        """By mode, in the user's order. Axes of length 1 have none."""
+        size, lengths = math.prod(self.shape), [self.shape[axis] for axis in self.order]
+        found = {
+            axis: Unfolding(length, math.prod(lengths[place + 1 :]), size // length, place == 0)
+            for place, (axis, length) in enumerate(zip(self.order, lengths, strict=True))
+            if length > 1
+        }
+        if self.square:
+            merged = math.prod(self.shape[axis] for axis in self.square)
+            found[len(self.shape)] = Unfolding(merged, 1, size // merged, is_cut=False)
+        return dict(sorted(found.items()))
+
+    def inward(self, block: Array) -> Array:
+        """A view of a user's block with its axes in the inner order."""
+        return block.transpose(self.order)
+
+    def outward(self, rows: Array) -> Array:
+        """A view of whole rows with the user's axes."""
+        inner = rows.reshape(len(rows), *(self.shape[axis] for axis in self.order[1:]))
+        return inner.transpose(np.argsort(self.order))
+
+
+def layout_for_shape(shape: Shape, square: bool = False) -> Layout:
+    """A layout that depends on the shape alone, so every format gives the same bits."""
+    cut = streaming_axis(shape, fortran=False)
+    if max(shape) > 4 * shape[cut]:
+        cut = shape.index(max(shape))
+    return _arranged(shape, cut, fortran=False, square=square)
+
+
+def layout_for_source(source: Source, square: bool = False) -> Layout:
+    """A layout whose slabs can be streamed from the source."""
+    if source.axis is None:
+        return layout_for_shape(source.shape, square)
+    return _arranged(source.shape, source.axis, source.fortran, square)
+
+
+def square_axes(shape: Shape) -> tuple[int, ...]:
+    """The axes on the shorter side of the most nearly square unfolding."""
+    axes = [axis for axis, length in enumerate(shape) if length > 1]
+    size = math.prod(shape)
+
+    def side(group: tuple[int, ...]) -> int:
+        return math.prod(shape[axis] for axis in group)
+
+    # Past order 16 there are too many subsets, and leading groups do nearly as well.
+    groups = (
+        [group for count in range(1, len(axes)) for group in combinations(axes, count)]
+        if len(axes) <= 16
+        else [tuple(axes[:count]) for count in range(1, len(axes))]
+    )
+    return max((group for group in groups if side(group) ** 2 <= size), key=side)
+
+
+def _arranged(shape: Shape, cut: int, fortran: bool, square: bool) -> Layout:
+    local = [axis for axis in storage_order(len(shape), fortran) if axis != cut]
+    if square:
+        group = square_axes(shape)
+        # Either side gives the same ranks; the one without the cut axis lies within a slab.
+        merged = [axis for axis in local if (axis in group) != (cut in group)]
+        others = [axis for axis in local if axis not in merged]
+        return Layout(shape, (cut, *others, *merged), tuple(merged))
+    longest = max(local, key=lambda axis: shape[axis])
+    if shape[local[-1]] < min(shape[longest], max(_SHORT_AXIS, shape[longest] // 4)):
+        local.remove(longest)
+        local.append(longest)
+    return Layout(shape, (cut, *local))

@@ -1,0 +1,81 @@
+"""Threads that share out pieces of work and add up their partial results."""
+
+import math
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tmac_cli.sources import Array
+
+T = TypeVar("T")
+Piece = TypeVar("Piece")
+
+_local = threading.local()
+
+
+def add(total: Any, part: Any) -> Any:
+    """Add partial results: None is nothing, dicts add key by key, and lists concatenate."""
+    if total is None or part is None:
+        return part if total is None else total
+    if isinstance(total, dict):
+        for key, value in part.items():
+            total[key] = add(total.get(key), value)
+        return total
+    if isinstance(total, tuple):
+        return tuple(map(add, total, part))
+    return total + part
+
+
+def add_all(parts: Iterable[T]) -> T:
+    return reduce(add, parts, None)  # type: ignore[return-value]
+
+
+def split(start: int, stop: int, count: int) -> list[tuple[int, int]]:
+    """At most `count` ranges of nearly equal length, none empty."""
+    count = max(1, min(count, stop - start))
+    return list(pairwise(start + (stop - start) * part // count for part in range(count + 1)))
+
+
+def workspace(name: object, shape: tuple[int, ...], dtype: Any) -> Array:
+    """An uninitialised array, reused by this thread: fresh pages cost more than the arithmetic."""
+    buffers = _local.__dict__
+    count = math.prod(shape) * np.dtype(dtype).itemsize
+    key = repr(name)
+    if key not in buffers or len(buffers[key]) < count:
+        buffers.pop(key, None)
+        buffers[key] = np.empty(count, np.uint8)
+    return np.ndarray(shape, dtype, buffers[key])
+
+
+class Pool:
+    """Each thread takes a fixed run of the pieces, so sums round alike in every run."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._executor = ThreadPoolExecutor(threads, thread_name_prefix="tmac")
+        self._closing = False
+
+    def sum(self, function: Callable[[Piece], T], pieces: Sequence[Piece]) -> T:
+        def run(share: tuple[int, int]) -> T:
+            # The loop checks the fits, which is where an overflow shows.
+            with np.errstate(all="ignore"):
+                return add_all(
+                    function(piece) for piece in pieces[slice(*share)] if not self._closing
+                )
+
+        return add_all(self._executor.map(run, split(0, len(pieces), self.threads)))
+
+    def each(self, function: Callable[[Piece], T], pieces: Iterable[Piece]) -> dict[Piece, T]:
+        """The function's value for each piece."""
+        pieces = list(pieces)
+        return dict(zip(pieces, self._executor.map(function, pieces), strict=True))
+
+    def close(self) -> None:
+        """Drop the work that has not begun, and wait for the rest."""
+        self._closing = True
+        self._executor.shutdown(cancel_futures=True)

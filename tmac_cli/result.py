@@ -1,0 +1,85 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+
+class StopReason(StrEnum):
+    """Why a run ended. Members compare equal to their names in the log."""
+
+    FIT = "fit"
+    STALLED = "stalled"
+    HOLDOUT = "holdout"
+    MAX_ITER = "max_iter"
+    MAX_TIME = "max_time"
+    INTERRUPTED = "interrupted"
+
+    @property
+    def converged(self) -> bool:
+        return self in (StopReason.FIT, StopReason.STALLED, StopReason.HOLDOUT)
+
+    @property
+    def explanation(self) -> str:
+        return {
+            StopReason.FIT: "the tolerance was met",
+            StopReason.STALLED: "progress stalled",
+            StopReason.HOLDOUT: "the held-out error stopped falling",
+            StopReason.MAX_ITER: "the iteration limit was reached; raise --max-iter to go on",
+            StopReason.MAX_TIME: "the time limit was reached; raise --max-time to go on",
+            StopReason.INTERRUPTED: "the run was interrupted",
+        }[self]
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One row of the log. Lists have one value a mode; None means "does not apply"."""
+
+    iteration: int
+    fit: list[float | None]
+    relative_fit: float
+    relative_change: float | None
+    ranks: list[int | None]
+    alpha: list[float]
+    holdout_error: float | None
+    true_error: float | None
+    seconds: float
+    ridge: float | None = None
+    emphasis: list[float | None] | None = None
+    smooth: list[float] | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a run went: everything but its arrays."""
+
+    stop_reason: StopReason
+    ranks: list[int | None]
+    alpha: list[float]
+    holdout_error: float | None
+    true_error: float | None
+    seconds: float
+    history: list[Iteration]
+    warnings: list[str]
+    options: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason.converged
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+
+@dataclass(frozen=True)
+class Result(Report):
+    """The recovered tensor with its report, and each mode's (Xₙ, Yₙ) if they were asked for."""
+
+    tensor: NDArray[Any] = field(repr=False)
+    factors: dict[int, tuple[NDArray[Any], NDArray[Any]]] | None = field(default=None, repr=False)

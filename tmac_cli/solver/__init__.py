@@ -1,0 +1,1 @@
+"""The iteration: kernels that see one slab or panel, and schemes that see small matrices."""

@@ -1,0 +1,89 @@
+"""The fitted model Σ αₙ foldₙ(XₙYₙ): its factors, and its values everywhere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmac_cli.engines.base import ITERATE, Engine, Slab
+from tmac_cli.solver.loading import SECOND, Scaling, clear_second
+from tmac_cli.solver.products import adjoint, multiply
+from tmac_cli.solver.settings import ModeSettings
+from tmac_cli.sources import Array
+
+
+@dataclass(frozen=True)
+class Model:
+    """Xₙ = `bases[n]` · diag(`gains[n]`) and Yₙ = `bases[n]`ᴴ Z₍ₙ₎, for the engine's present Z."""
+
+    alpha: dict[int, float]
+    bases: dict[int, Array]
+    gains: dict[int, Array]
+
+    def replace_iterate(self, engine: Engine) -> None:
+        """Overwrite Z with the model, on Ω too."""
+        lefts = {
+            mode: (self.alpha[mode] * basis * self.gains[mode]).astype(engine.dtype)
+            for mode, basis in self.bases.items()
+        }
+        cut = engine.layout.cut
+        engine.map_slabs(clear_second)
+        if cut in lefts:
+            engine.map_panels(_rebuild_panel, lefts[cut], self.bases[cut], into=SECOND)
+        engine.map_slabs(_rebuild_slab, lefts, self.bases)
+
+    def factors(self, engine: Engine, scaling: Scaling) -> dict[int, tuple[Array, Array]]:
+        """Each Xₙ (Iₙ × rₙ), and Yₙ as a tensor whose axis n has length rₙ, in the user's units.
+
+        An offset becomes one more column of Xₙ, so that the products need no correction.
+        """
+        layout, factors = engine.layout, {}
+        for mode, basis in self.bases.items():
+            if mode == layout.cut:
+                inner = engine.project(adjoint(basis)).copy()
+            else:
+                inner = np.concatenate(engine.map_slabs(_project_slab, mode, basis))
+            lengths = [basis.shape[1] if a == mode else layout.shape[a] for a in layout.order]
+            right = inner.reshape(lengths).transpose(np.argsort(layout.order))
+            left = Scaling(0.0, scaling.scale).outward(basis * self.gains[mode])
+            if scaling.offset or not left.size:
+                left = np.column_stack([left, np.full(len(left), scaling.offset)])
+                widths = [(0, int(axis == mode)) for axis in range(right.ndim)]
+                right = np.pad(right, widths, constant_values=1)
+            factors[mode] = (left, right)
+        return factors
+
+
+def unfold(tensor: Array, mode: int, fortran: bool = False) -> Array:
+    """A mode's unfolding, with its columns in NumPy's order or in MATLAB's and the paper's."""
+    moved = np.moveaxis(tensor, mode, 0)
+    return moved.reshape((len(moved), -1), order="F" if fortran else "C")
+
+
+def _rebuild(view: Array, left: Array, basis: Array) -> Array:
+    return multiply(left, multiply(adjoint(basis), view, "right"), "product")
+
+
+def _rebuild_panel(panel: Array, _: int, left: Array, basis: Array) -> tuple[Array, None]:
+    return _rebuild(panel[None], left, basis)[0], None
+
+
+def _rebuild_slab(slab: Slab, lefts: dict[int, Array], bases: dict[int, Array]) -> None:
+    for rows in slab.tile_rows():
+        tile, total = slab.edit(ITERATE)[rows], slab.plane(SECOND)[rows].copy()
+        for mode, left in lefts.items():
+            unfolding = slab.layout.unfoldings[mode]
+            if not unfolding.is_cut:
+                total += _rebuild(unfolding.view(tile), left, bases[mode]).reshape(tile.shape)
+        tile[...] = total
+
+
+def _project_slab(slab: Slab, mode: int, basis: Array) -> list[Array]:
+    view = slab.layout.unfoldings[mode].view(slab.plane(ITERATE))
+    return [multiply(adjoint(basis), view, "right").flatten()]
+
+
+def constant_model(engine: Engine, modes: list[ModeSettings]) -> Model:
+    """The model of a tensor that is all offset."""
+    alpha = {n: mode.alpha for n, mode in enumerate(modes) if mode.alpha}
+    bases = {n: np.empty((engine.layout.shape[n], 0), engine.dtype) for n in alpha}
+    return Model(alpha, bases, {n: np.empty(0) for n in alpha})

@@ -1,0 +1,79 @@
+"""Matrix products along one mode of a tensor viewed as (before, size, after), without copies."""
+
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.engines.pool import workspace
+from tmac_cli.sources import Array
+
+# Cholesky QR loses the square of the condition number; a second round repairs this much.
+_WORST_CHOLESKY_PIVOT = 1e-2
+
+
+def multiply(matrix: Array, view: Array, buffer: object) -> Array:
+    """`matrix` (p × size) times each fibre: (before, p, after), in the workspace `buffer`."""
+    before, _, after = view.shape
+    out = workspace(buffer, (before, len(matrix), after), view.dtype)
+    if after == 1:
+        np.matmul(view[:, :, 0], matrix.T, out=out[:, :, 0])
+    else:
+        np.matmul(matrix, view, out=out)
+    return out
+
+
+def correlate(left: Array, right: Array) -> Array:
+    """The unfolding of `left` times the conjugate transpose of the unfolding of `right`."""
+    if left.shape[2] == 1:
+        return left[:, :, 0].T @ right[:, :, 0].conj()
+    total = left[0] @ right[0].conj().T
+    # Batches bound the temporary, which has a whole result for each index of `before`.
+    step = max(1, left.size // total.size)
+    for first in range(1, len(left), step):
+        batch = slice(first, first + step)
+        total += np.matmul(left[batch], right[batch].conj().swapaxes(1, 2)).sum(axis=0)
+    return total
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().T
+
+
+def squared_norm(values: Array) -> float:
+    """Callers pass one tile's worth, and add the tiles up in double precision."""
+    return float(np.vdot(values, values).real)
+
+
+def gather(values: Array, positions: Array) -> Array:
+    # "wrap" skips the bounds check, which costs as much as the gather.
+    return values.reshape(-1).take(positions, mode="wrap")
+
+
+def widened(matrix: Array) -> Array:
+    return matrix.astype(np.result_type(matrix, np.float64), copy=False)
+
+
+def orthonormal(matrix: Array) -> Array:
+    """Q of a QR factorization: its first k columns span the matrix's first k, for every k."""
+    if len(matrix) > 16 * matrix.shape[1]:
+        try:
+            return _cholesky_q(_cholesky_q(matrix))
+        except np.linalg.LinAlgError:
+            pass
+    return np.linalg.qr(widened(matrix))[0].astype(matrix.dtype)
+
+
+def random_columns(rows: int, count: int, dtype: np.dtype[Any], *seed: int) -> Array:
+    return np.random.default_rng(seed).standard_normal((rows, count)).astype(dtype)
+
+
+def _cholesky_q(matrix: Array) -> Array:
+    """Several times faster than Householder's method on a tall matrix."""
+    gram = widened(adjoint(matrix) @ matrix)
+    norms = np.sqrt(gram.diagonal().real)
+    if not (np.isfinite(norms) & (norms > 0)).all():
+        raise np.linalg.LinAlgError
+    lower = np.linalg.cholesky(gram / np.outer(norms, norms))
+    if lower.diagonal().real.min() < _WORST_CHOLESKY_PIVOT:
+        raise np.linalg.LinAlgError
+    return matrix @ (adjoint(np.linalg.inv(lower)) / norms[:, None]).astype(matrix.dtype)

@@ -1,0 +1,149 @@
+"""A problem loaded into an engine, and what a scheme must do to be run on it."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.engines.base import ITERATE, Engine
+from tmac_cli.options import Options
+from tmac_cli.problem import Problem
+from tmac_cli.result import StopReason
+from tmac_cli.solver import loading
+from tmac_cli.solver.holdout import Probes, hold_out, read_probes
+from tmac_cli.solver.loading import Scaling
+from tmac_cli.solver.model import Model
+from tmac_cli.solver.products import squared_norm, widened
+from tmac_cli.solver.settings import ModeSettings
+from tmac_cli.solver.survey import Survey
+from tmac_cli.sources import Array
+
+
+class Run:
+    """Z starts as the observed values at unit RMS, with zeros in the gaps."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        problem: Problem,
+        survey: Survey,
+        options: Options,
+        modes: list[ModeSettings],
+        warnings: list[str],
+    ) -> None:
+        self.engine, self.survey, self.options = engine, survey, options
+        self.modes, self.warnings = modes, warnings
+        self.shift: complex = 0.0
+        """What has been subtracted from all of Z since it was loaded."""
+        self.probes: Probes | None = None
+        self._problem = problem
+        self._planes = [ITERATE, loading.DATA] if options.noise_norm else [ITERATE]
+        self._first_scaling = Scaling.choose(survey, centred=options.is_auto)
+        self._truth_energy = 0.0
+        self.restore_observed()
+        if problem.truth:
+            self._truth_energy = engine.map_slabs(loading.load_truth, problem, self.scaling)
+
+    @property
+    def scaling(self) -> Scaling:
+        return self._first_scaling.shifted(self.shift)
+
+    def hold_out(self) -> None:
+        options = self.options
+        if options.holdout == 0 or (options.holdout is None and not options.is_auto):
+            return
+        self.probes = hold_out(
+            self.engine, self.survey, options.holdout, options.seed, self._planes
+        )
+        if self.probes:
+            self.observed_norm = math.sqrt(1 - self.probes.fraction) * self.observed_norm
+        else:
+            self.warnings.append(
+                "There are too few observations to hold any out, so there is no error estimate."
+            )
+
+    def restore_observed(self) -> None:
+        """Put every observed entry, held out or not, into Z and Ω."""
+        self.engine.map_slabs(loading.load_observed, self._problem, self.scaling, self._planes)
+        self.probes = None
+        self.observed_norm = math.sqrt(self.survey.observed) * self.survey.rms / self.scaling.scale
+
+    def probe_errors(self, predicted: Array | None = None) -> Array:
+        """Z minus the held-out values. `predicted` is Z at the probes, if already at hand."""
+        assert self.probes
+        if predicted is None:
+            predicted = np.concatenate(self.engine.map_slabs(read_probes, self.probes))
+        return widened(predicted) + self.shift - self.probes.values
+
+    def relative_to_probes(self, mean_square: float) -> float:
+        """A mean squared error in the solver's units, as a relative error in the user's."""
+        assert self.probes
+        values = widened(self.probes.values) + self._first_scaling.offset / self.scaling.scale
+        return math.sqrt(mean_square / (squared_norm(values) / len(values) or 1.0))
+
+    def error_of_mean(self) -> float:
+        """The mean squared error at the probes of filling in the mean."""
+        assert self.probes
+        mean = self._first_scaling.inward(np.array(self.survey.mean))
+        return squared_norm(self.probes.values - mean) / len(self.probes.values)
+
+    def true_error(self) -> float | None:
+        if not self._truth_energy:
+            return None
+        return math.sqrt(self.engine.map_slabs(loading.true_error, self.shift) / self._truth_energy)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one iteration reports, in the solver's units. Dicts are by mode."""
+
+    fits: dict[int, float]
+    alpha: dict[int, float]
+    ranks: dict[int, int]
+    stop: StopReason | None
+    held_error: float | None = None
+    """The mean squared error at the probes, if the scheme measured it anyway."""
+    ridge: float | None = None
+    emphasis: dict[int, float] | None = None
+    smooth: dict[int, float] | None = None
+
+
+@dataclass
+class Stateful:
+    """Its fields other than `run` are its whole state. Checkpoints store them by name."""
+
+    run: Run = field(repr=False)
+
+    def state(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "run"}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+
+class Scheme(Stateful, ABC):
+    """A way to improve Z."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Set the state up from the loaded tensor."""
+
+    @abstractmethod
+    def step(self) -> Step: ...
+
+    @abstractmethod
+    def take_back_held_out(self) -> float | None:
+        """Get ready to go on with all of Ω.
+
+        Returns the held-out error of the state to which it went back, if it did.
+        """
+
+    def finish(self) -> Model | None:
+        """Leave Z as the output needs it. Returns the model, if the options ask for one."""
+        return None
+
+    def final_estimate(self, estimate: float | None) -> float | None:
+        """The relative error to report, given the one that the held-out entries showed."""
+        return estimate

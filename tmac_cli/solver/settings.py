@@ -1,0 +1,141 @@
+"""The options, resolved for one tensor."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from tmac_cli import options as defaults
+from tmac_cli.errors import InputError, OptionError
+from tmac_cli.options import Options, per_mode
+from tmac_cli.problem import Problem, wide_dtype
+from tmac_cli.solver.survey import Survey
+from tmac_cli.sources import Shape
+
+# Uncentred data whose spread is a smaller share of its size loses it in single precision.
+_LEAST_RELATIVE_SPREAD = 1e-3
+
+
+@dataclass(frozen=True)
+class ModeSettings:
+    scheme: str
+    rank: int
+    """Where the rank starts."""
+    delta_r: int
+    r_min: int
+    r_max: int
+    alpha: float
+    smooth: float | None
+    """None leaves it to the held-out error."""
+
+
+def resolve_modes(options: Options, shape: Shape) -> list[ModeSettings]:
+    """Each mode's settings. Raises if the options do not suit the shape."""
+    size = math.prod(shape)
+    modes = resolve_ranks(options, [min(length, size // length) for length in shape])
+    if options.square and sum(length > 1 for length in shape) < 4:
+        raise OptionError("--square needs a tensor of order 4 or more. Drop it.")
+    if not any(mode.alpha for mode in modes):
+        raise OptionError("--alpha weighs only axes of length 1. Give a weight to a longer one.")
+    if options.method == "tmac" and not options.is_auto:
+        _refuse_full_ranks(modes, shape)
+    return modes
+
+
+def resolve_ranks(options: Options, full_ranks: list[int]) -> list[ModeSettings]:
+    """Settings for matrices whose ranks can reach `full_ranks`."""
+
+    def spread(name: str, default: Any = None) -> list[Any]:
+        return per_mode(name, getattr(options, name) or (default,), len(full_ranks))
+
+    schemes = per_mode("rank_scheme", options.schemes or ("auto",), len(full_ranks))
+    weights = [a * (full > 1) for a, full in zip(spread("alpha", 1.0), full_ranks, strict=True)]
+    weights = [weight / (max(weights) or 1) for weight in weights]
+    modes = []
+    for mode, (scheme, full) in enumerate(zip(schemes, full_ranks, strict=True)):
+        rank, r_min, r_max = (spread(name)[mode] for name in ("rank", "r_min", "r_max"))
+        given = [value for value in (r_min, rank, r_max) if value]
+        if scheme != "fixed" and given != sorted(given):
+            raise OptionError(
+                f"Mode {mode} needs --r-min ≤ --rank ≤ --r-max, but was given "
+                f"{', '.join(map(str, given))} in that order. Change one of them."
+            )
+        r_min = r_min or defaults.DEFAULT_R_MIN
+        if scheme == "fixed":
+            r_min = r_max = rank
+        r_max = r_max or (full if scheme == "auto" else max(defaults.DEFAULT_R_MAX, *given, 0))
+        start = min(r_max, 3 * full // 4) if scheme == "decrease" else defaults.DEFAULT_START_RANK
+        modes.append(
+            ModeSettings(
+                scheme=scheme,
+                rank=min(rank or max(start, r_min), full),
+                delta_r=spread("delta_r", defaults.DEFAULT_DELTA_R)[mode],
+                r_min=min(r_min, full),
+                r_max=min(r_max, full),
+                alpha=weights[mode] / (sum(weights) or 1),
+                smooth=spread("smooth")[mode],
+            )
+        )
+    return modes
+
+
+def working_dtype(options: Options, problem: Problem, survey: Survey | None) -> np.dtype[Any]:
+    """The precision of the iteration. Before the survey, what the options alone need."""
+    double = options.precision == "double"
+    if options.precision == "auto":
+        drowned = survey is not None and 0 < survey.std < _LEAST_RELATIVE_SPREAD * survey.rms
+        double = 0 < options.tol < defaults.SINGLE_PRECISION_TOL or (
+            drowned and not options.is_auto
+        )
+    single = np.complex64 if problem.data.dtype.kind == "c" else np.float32
+    return wide_dtype(problem.data.dtype) if double else np.dtype(single)
+
+
+def output_dtype(options: Options, problem: Problem) -> np.dtype[Any]:
+    source = problem.data.dtype
+    default = source if source.name in ("float32", "complex64") else wide_dtype(source)
+    dtype = np.dtype(options.dtype or default)
+    if source.kind == "c" and dtype.kind != "c":
+        raise InputError(
+            f"The data is complex, and --dtype {dtype} would drop its imaginary parts. "
+            "Use complex64 or complex128."
+        )
+    if source.kind == "c" and options.clip:
+        raise InputError("The data is complex, so it has no order to clip by. Drop --clip.")
+    if problem.region and dtype.kind in "iu":
+        raise OptionError(
+            f"--fill-region leaves NaN in the other gaps, which --dtype {dtype} cannot hold. "
+            "Use a floating-point type."
+        )
+    return dtype
+
+
+def as_logged(options: Options, modes: list[ModeSettings]) -> dict[str, Any]:
+    """The options with their per-mode values filled in, and None where one does not apply."""
+
+    def listed(name: str, *schemes: str) -> list[Any] | None:
+        values = [getattr(mode, name) if mode.scheme in schemes else None for mode in modes]
+        return values if options.schemes and any(v is not None for v in values) else None
+
+    return asdict(options) | {
+        "rank_scheme": listed("scheme", *defaults.RANK_SCHEMES),
+        "rank": listed("rank", *defaults.PAPER_SCHEMES),
+        "delta_r": listed("delta_r", "increase"),
+        "r_min": listed("r_min", "increase", "decrease"),
+        "r_max": listed("r_max", "auto", "increase", "decrease"),
+        "alpha": [mode.alpha for mode in modes] if options.method in ("tmac", "falrtc") else None,
+        "smooth": (listed("smooth", "auto") or "auto") if options.is_auto else None,
+    }
+
+
+def _refuse_full_ranks(modes: list[ModeSettings], shape: Shape) -> None:
+    size = math.prod(shape)
+    if not any(
+        mode.alpha and mode.rank < min(length, size // length)
+        for mode, length in zip(modes, shape, strict=True)
+    ):
+        raise InputError(
+            f"With ranks {[mode.rank for mode in modes]} for shape {shape}, every weighted mode "
+            "has full rank, fits any values exactly and fills nothing. Lower --rank."
+        )
