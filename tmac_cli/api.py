@@ -117,7 +117,7 @@ def _source(values: ArrayLike, label: str, for_masked: Any) -> Source:
     if array.dtype.kind not in "biufc":
         raise InputError(f"{label} has type {array.dtype}. Convert it to numbers.")
     if np.ma.is_masked(values):
-        array = np.where(np.ma.getmaskarray(values), for_masked, array)
+        array = np.where(np.ma.asarray(values).mask, for_masked, array)
     return InMemory(array)
 
 

@@ -51,7 +51,7 @@ class Job:
         self.progress = Progress()
         self.warnings: list[str] = []
         self.factors: dict[int, tuple[Array, Array]] | None = None
-        self._output_dtype = settings.output_dtype(options, problem)
+        self.output_dtype = settings.output_dtype(options, problem)
         self._threads = options.threads or usable_cpus()
         self._scratch = Path(options.scratch or tempfile.gettempdir())
         self._resolved: dict[str, Any] = settings.as_logged(options, self.modes)
@@ -88,7 +88,7 @@ class Job:
         self._run = Run(engine, self.problem, self.survey, options, self.modes, self.warnings)
         self._resolved |= {
             "precision": "single" if np.finfo(dtype).bits == 32 else "double",
-            "dtype": self._output_dtype.name,
+            "dtype": self.output_dtype.name,
             "threads": self._threads,
             "memory_limit": plan.limit,
             "engine": plan.engine,
@@ -101,6 +101,7 @@ class Job:
         checkpoint: Checkpoint | None = None,
     ) -> Report:
         run, options = self._run, self.options
+        model: Model | None
         if self.survey.std == 0 or not (self.survey.gaps or options.denoise or options.factors):
             reason, model = StopReason.FIT, constant_model(run.engine, self.modes)
         else:
@@ -111,7 +112,7 @@ class Job:
         if model and self.progress.history and (options.denoise or not options.is_auto):
             model.replace_iterate(run.engine)
         self._true_error = run.true_error()
-        self.tensor = Completed(run.engine, run.scaling, self.problem, options, self._output_dtype)
+        self.tensor = Completed(run.engine, run.scaling, self.problem, options, self.output_dtype)
         return self.report(reason)
 
     def report(self, reason: StopReason) -> Report:
@@ -139,9 +140,12 @@ class Job:
         scheme = _scheme_class(self.options)(run)
         if checkpoint and (saved := checkpoint.load()):
             self.progress = restore(scheme, saved, checkpoint.name)
-            self._announce(f"Resuming from {checkpoint.name} after iteration {len(self.progress.history)}.")
+            self._announce(
+                f"Resuming from {checkpoint.name} after iteration {len(self.progress.history)}."
+            )
         else:
             scheme.start()
+        self._resolved |= scheme.logged_options()
 
         def after_each(row: Iteration) -> None:
             if callback:

@@ -124,6 +124,11 @@ class Options:
             raise OptionError(self._cannot_use(unusable[0]))
         if "fixed" in self.schemes and self.rank is None:
             raise OptionError("--rank-scheme fixed needs the ranks. Give them with --rank.")
+        lists = (self.rank_scheme, self.rank, self.delta_r, self.r_min, self.r_max)
+        if self.method in LMAFIT_METHODS and any(len(set(values or ())) > 1 for values in lists):
+            raise OptionError(
+                f"--method {self.method} factors one matrix. Give its rank options one value each."
+            )
         if self.alpha and not any(self.alpha):
             raise OptionError("--alpha is 0 for every mode. Give at least one a positive weight.")
         if self.scheduler and self.method != "tmac":

@@ -127,7 +127,9 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
         panel = max(_PANEL_ENTRIES, min(_EFFICIENT_ROWS * layout.rows, slab))
         return Plan("memory", layout, slab, panel, needed, limit)
 
-    shortfall = f"The job needs {format_size(needed)} of memory, and the limit is {format_size(limit)}"
+    shortfall = (
+        f"The job needs {format_size(needed)} of memory, and the limit is {format_size(limit)}"
+    )
     if options.method != "tmac":
         raise ResourceError(
             f"{shortfall}. --method {options.method} works in memory only: "
@@ -164,6 +166,15 @@ def plan_cluster(costs: Costs, workers: int, worker_limits: list[int]) -> Plan:
         )
     slab = memory_slab_entries(layout, workers)
     return Plan("dask", layout, slab, slab, needed, needed)
+
+
+def require_memory(needed: int, purpose: str) -> None:
+    """For work that cannot be done from disk."""
+    if needed > (room := memory_ceiling() - resident_memory()):
+        raise ResourceError(
+            f"{purpose} needs {format_size(needed)} of memory, and {format_size(room)} is "
+            "available. Use a smaller one."
+        )
 
 
 def in_memory_copy(source: Source) -> Source:

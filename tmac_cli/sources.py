@@ -53,8 +53,10 @@ class Source(ABC):
     def load(self) -> Array:
         """The whole array."""
         whole = np.empty(self.shape, self.dtype, order="F" if self.fortran else "C")
+        if not whole.size:
+            return whole
         axis = self.axis or 0
-        chunk_entries = self.grain * self.size // max(self.shape[axis], 1)
+        chunk_entries = self.grain * self.size // self.shape[axis]
         for start, block in self.blocks(axis, max(BLOCK_ENTRIES, chunk_entries)):
             whole[along(axis, start, start + block.shape[axis])] = block
         return whole
@@ -169,8 +171,8 @@ def storage_order(order: int, fortran: bool) -> list[int]:
 
 def streaming_axis(shape: Shape, fortran: bool) -> int:
     """The slowest axis in storage that is long enough to cut."""
-    enough = min(_LONG_ENOUGH, max(shape))
-    return next(axis for axis in storage_order(len(shape), fortran) if shape[axis] >= enough)
+    enough = min(_LONG_ENOUGH, max(shape, default=0))
+    return next((n for n in storage_order(len(shape), fortran) if shape[n] >= enough), 0)
 
 
 def is_tensor(shape: Shape) -> bool:

@@ -55,7 +55,9 @@ class Cluster:
         """As `Pool.sum`, with a run of the pieces on each worker."""
         shares = zip(self.threads, split(0, len(pieces), len(self.threads)), strict=False)
         futures = [
-            self.submit(worker, _sum_on_threads, function, pieces[slice(*share)], self.threads[worker])
+            self.submit(
+                worker, _sum_on_threads, function, pieces[slice(*share)], self.threads[worker]
+            )
             for worker, share in shares
         ]
         return add_all(self.results(futures))
@@ -94,7 +96,9 @@ def connect(address: str, threads: int) -> Iterator[Cluster]:
         # Dask logs tracebacks for the failures that are reported here in one message.
         logging.disable(logging.CRITICAL)
         stack.callback(logging.disable, logging.NOTSET)
-        stack.enter_context(dask.config.set({"distributed.comm.timeouts.connect": _CONNECT_SECONDS}))
+        stack.enter_context(
+            dask.config.set({"distributed.comm.timeouts.connect": _CONNECT_SECONDS})
+        )
         try:
             target = stack.enter_context(_local(threads)) if address == "local" else address
             client = distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -136,7 +140,14 @@ class ClusterEngine(Engine):
         self._workers = list(cluster.threads)[: len(self._rows)]
         self._handles = [
             cluster.submit(
-                worker, _Shard, layout, dtype, cluster.threads[worker], slab_entries, rows, actor=True
+                worker,
+                _Shard,
+                layout,
+                dtype,
+                cluster.threads[worker],
+                slab_entries,
+                rows,
+                actor=True,
             )
             for worker, rows in zip(self._workers, self._rows, strict=True)
         ]
@@ -230,7 +241,9 @@ def _run_panels(
         increment, partial = kernel(panel, columns[0], *args)
         if into and increment is not None:
             sent = [
-                shard.run(_Call(MemoryEngine.add_to_panel, (into, columns, increment[slice(*rows)])))
+                shard.run(
+                    _Call(MemoryEngine.add_to_panel, (into, columns, increment[slice(*rows)]))
+                )
                 for shard, rows in shards
             ]
             for receipt in sent:

@@ -16,7 +16,9 @@ from tmac_cli.sources import Array
 _LEAST_SHARED_ENTRIES = 2**15
 
 
-def partition(start: int, stop: int, width: int, entries: int, threads: int) -> list[tuple[int, int]]:
+def partition(
+    start: int, stop: int, width: int, entries: int, threads: int
+) -> list[tuple[int, int]]:
     """Ranges of at most `entries` entries, `width` to an index, in a multiple of `threads`."""
     count = math.ceil((stop - start) / max(1, entries // width))
     threads = max(1, min(threads, (stop - start) * width // _LEAST_SHARED_ENTRIES))

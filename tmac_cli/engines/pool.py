@@ -32,7 +32,7 @@ def add(total: Any, part: Any) -> Any:
 
 
 def add_all(parts: Iterable[T]) -> T:
-    return reduce(add, parts, None)  # type: ignore[return-value]
+    return reduce(add, parts, None)
 
 
 def split(start: int, stop: int, count: int) -> list[tuple[int, int]]:

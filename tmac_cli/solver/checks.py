@@ -51,7 +51,9 @@ def refuse_unusable(problem: Problem, survey: Survey) -> None:
 def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[str]:
     warnings = []
     if count := survey.tallies["marked_nan"]:
-        warnings.append(f"{count:,} entries that the mask marks observed are NaN: taken as missing.")
+        warnings.append(
+            f"{count:,} entries that the mask marks observed are NaN: taken as missing."
+        )
     if not survey.gaps:
         where = " in the fill region" if problem.region else ""
         written = "denoised" if options.denoise else "unchanged"
@@ -64,7 +66,7 @@ def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[s
             if value
         ]
     warnings += [
-        f"Axis {axis} has no observation at {_list_indices(empty)}: "
+        f"Axis {axis} has no observation at {list_indices(empty)}: "
         "such a slice is not recovered from data."
         for axis, empty in enumerate(survey.empty_slices)
         if len(empty)
@@ -88,7 +90,7 @@ def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[s
     return warnings
 
 
-def _list_indices(indices: Array, most: int = 10) -> str:
+def list_indices(indices: Array | list[int], most: int = 10) -> str:
     listed = ", ".join(map(str, indices[:most]))
     more = f" and {len(indices) - most:,} more" if len(indices) > most else ""
     return f"{'index' if len(indices) == 1 else 'indices'} {listed}{more}"

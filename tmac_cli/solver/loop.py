@@ -13,6 +13,7 @@ from tmac_cli.result import Iteration, StopReason
 from tmac_cli.solver.products import squared_norm
 from tmac_cli.solver.run import Scheme, Step
 from tmac_cli.solver.stopping import relative_change, relative_fit
+from tmac_cli.solver.weights import normalised
 
 # An error within this share of the mean's is no gain worth having.
 _NO_BETTER_THAN_MEAN = 0.95
@@ -35,9 +36,10 @@ class Progress:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Progress":
-        history = [Iteration(**row) for row in state["history"]]
-        stop = state["stop"] and StopReason(state["stop"])
-        return cls(**state | {"history": history, "stop": stop})
+        progress = cls(**state)
+        progress.history = [Iteration(**row) for row in state["history"]]
+        progress.stop = state["stop"] and StopReason(state["stop"])
+        return progress
 
 
 def iterate(
@@ -92,13 +94,14 @@ def _note_estimate(scheme: Scheme, progress: Progress, mean_square: float | None
 def _row(scheme: Scheme, progress: Progress, step: Step, seconds: float) -> Iteration:
     run = scheme.run
     modes, scale = range(len(run.survey.shape)), run.scaling.scale
+    alpha = normalised({n: step.alpha[n] for n in modes if n in step.alpha})
     return Iteration(
         iteration=len(progress.history) + 1,
         fit=[step.fits[n] * scale if n in step.fits else None for n in modes],
         relative_fit=relative_fit(step.fits, step.alpha, run.observed_norm),
         relative_change=relative_change(progress.fits, step.fits),
         ranks=[1 if run.survey.shape[n] == 1 else step.ranks.get(n) for n in modes],
-        alpha=[step.alpha.get(n, 0.0) for n in modes],
+        alpha=[alpha.get(n, 0.0) for n in modes],
         holdout_error=progress.holdout_error if run.probes else None,
         true_error=run.true_error(),
         seconds=seconds,

@@ -8,7 +8,7 @@ from tmac_cli.engines.base import ITERATE, Engine, Slab
 from tmac_cli.solver.loading import SECOND, Scaling, clear_second
 from tmac_cli.solver.products import adjoint, multiply
 from tmac_cli.solver.settings import ModeSettings
-from tmac_cli.sources import Array
+from tmac_cli.sources import Array, InMemory, Source
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,16 @@ def unfold(tensor: Array, mode: int, fortran: bool = False) -> Array:
     """A mode's unfolding, with its columns in NumPy's order or in MATLAB's and the paper's."""
     moved = np.moveaxis(tensor, mode, 0)
     return moved.reshape((len(moved), -1), order="F" if fortran else "C")
+
+
+def factor_sources(
+    factors: dict[int, tuple[Array, Array]], alpha: list[float], fortran: bool
+) -> dict[str, Source]:
+    """The variables of a factors file."""
+    arrays = {"alpha": np.array(alpha)}
+    for mode, (left, right) in factors.items():
+        arrays |= {f"X{mode}": left, f"Y{mode}": unfold(right, mode, fortran)}
+    return {name: InMemory(array) for name, array in arrays.items()}
 
 
 def _rebuild(view: Array, left: Array, basis: Array) -> Array:

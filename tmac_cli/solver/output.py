@@ -51,7 +51,8 @@ class Completed(Source):
 
     def _convert(self, values: Array) -> Array:
         if self._options.clip:
-            values = np.clip(values.astype(np.float64, copy=False), *self._options.clip)
+            low, high = self._options.clip
+            values = np.clip(values.astype(np.float64, copy=False), low, high)
         if np.can_cast(values.dtype, self.dtype) or self.dtype.kind == "c":
             return values.astype(self.dtype, copy=False)
         if self.dtype.kind == "f":

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.solver.model import Model
-from tmac_cli.solver.products import adjoint, orthonormal, random_columns, widened
-from tmac_cli.solver.ranks import progress_is_slow, rank_at_gap
+from tmac_cli.solver.products import adjoint, orthonormal, random_columns
+from tmac_cli.solver.ranks import directions_before_gap, progress_is_slow
 from tmac_cli.solver.run import Scheme, Step
 from tmac_cli.solver.stopping import relative_change, relative_fit, stop_reason
 from tmac_cli.solver.sweep import Sweep, step_back, sweep_slab
@@ -121,16 +121,12 @@ class PaperScheme(Scheme):
 
     def _lower_ranks(self, lefts: dict[int, Array], sums: dict[Any, Any], sweep: Sweep) -> None:
         run = self.run
-        variance = run.survey.size * (run.survey.std / run.scaling.scale) ** 2
         for n in list(self.seeking_gap):
             if n == run.engine.layout.cut and sweep.cut_right is not None:
                 sums["gram", n] = sweep.cut_right @ adjoint(sweep.cut_right)
-            values, vectors = np.linalg.eigh(widened(sums["gram", n]))
-            # Below this, eigenvalues are rounding, and their quotients mean nothing.
-            values = np.maximum(values[::-1], np.finfo(run.engine.dtype).eps * values[-1])
-            if rank := rank_at_gap(values, run.modes[n].r_min, variance):
-                self.ranks[n] = rank
-                lefts[n] = lefts[n] @ vectors[:, ::-1][:, :rank].astype(lefts[n].dtype)
+            kept = directions_before_gap(sums["gram", n], run.modes[n].r_min, run.variance)
+            if kept is not None:
+                self.ranks[n], lefts[n] = kept.shape[1], lefts[n] @ kept
                 # Once only: the true singular values have gaps of their own.
                 self.seeking_gap.remove(n)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tmac_cli.solver.products import widened
 from tmac_cli.sources import Array
 
 _SLOW_PROGRESS = 1e-2
@@ -14,17 +15,25 @@ def progress_is_slow(fit_before: float, fit: float) -> bool:
     return abs(fit_before - fit) <= _SLOW_PROGRESS * fit_before
 
 
+def directions_before_gap(gram: Array, r_min: int, variance: float) -> Array | None:
+    """From YYᴴ, the combinations of Y's rows that lie before a big gap, if there is one."""
+    values, vectors = np.linalg.eigh(widened(gram))
+    # Below this, eigenvalues are rounding, and their quotients mean nothing.
+    values = np.maximum(values[::-1], np.finfo(gram.dtype).eps * values[-1])
+    rank = rank_at_gap(values, r_min, variance)
+    return vectors[:, ::-1][:, :rank].astype(gram.dtype) if rank else None
+
+
 def rank_at_gap(eigenvalues: Array, r_min: int, variance: float) -> int | None:
-    """The rank before a big gap in the squared singular values (descending), if there is one.
+    """The rank before a big gap, if any, in the squared singular values (descending, positive).
 
     `variance` is the tensor's squared norm about its mean. A large mean makes the first quotient
     the largest whatever the rank, so that one counts only if the rest explain next to nothing.
     """
     if len(eigenvalues) <= r_min or eigenvalues[0] <= 0:
         return None
-    floored = np.maximum(eigenvalues, np.finfo(float).eps * eigenvalues[0])
-    quotients = floored[:-1] / floored[1:]
-    first = 0 if r_min == 1 and floored[1:].sum() < _NEGLIGIBLE_SHARE * variance else 1
+    quotients = eigenvalues[:-1] / eigenvalues[1:]
+    first = 0 if r_min == 1 and eigenvalues[1:].sum() < _NEGLIGIBLE_SHARE * variance else 1
     least = max(first, r_min - 1)
     if least >= len(quotients):
         return None

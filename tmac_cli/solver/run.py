@@ -38,6 +38,7 @@ class Run:
         self.shift: complex = 0.0
         """What has been subtracted from all of Z since it was loaded."""
         self.probes: Probes | None = None
+        self.observed_norm: float = 0.0
         self._problem = problem
         self._planes = [ITERATE, loading.DATA] if options.noise_norm else [ITERATE]
         self._first_scaling = Scaling.choose(survey, centred=options.is_auto)
@@ -50,6 +51,11 @@ class Run:
     def scaling(self) -> Scaling:
         return self._first_scaling.shifted(self.shift)
 
+    @property
+    def variance(self) -> float:
+        """The whole tensor's squared norm about its mean, judged from the observed entries."""
+        return self.survey.size * (self.survey.std / self.scaling.scale) ** 2
+
     def hold_out(self) -> None:
         options = self.options
         if options.holdout == 0 or (options.holdout is None and not options.is_auto):
@@ -58,7 +64,7 @@ class Run:
             self.engine, self.survey, options.holdout, options.seed, self._planes
         )
         if self.probes:
-            self.observed_norm = math.sqrt(1 - self.probes.fraction) * self.observed_norm
+            self.observed_norm *= math.sqrt(1 - self.probes.fraction)
         else:
             self.warnings.append(
                 "There are too few observations to hold any out, so there is no error estimate."
@@ -143,6 +149,10 @@ class Scheme(Stateful, ABC):
     def finish(self) -> Model | None:
         """Leave Z as the output needs it. Returns the model, if the options ask for one."""
         return None
+
+    def logged_options(self) -> dict[str, Any]:
+        """The options that the scheme resolved in a way of its own."""
+        return {}
 
     def final_estimate(self, estimate: float | None) -> float | None:
         """The relative error to report, given the one that the held-out entries showed."""

@@ -47,9 +47,11 @@ def resolve_ranks(options: Options, full_ranks: list[int]) -> list[ModeSettings]
     """Settings for matrices whose ranks can reach `full_ranks`."""
 
     def spread(name: str, default: Any = None) -> list[Any]:
-        return per_mode(name, getattr(options, name) or (default,), len(full_ranks))
+        values = getattr(options, name) or (default,)
+        # A matrix method's lists are known to repeat one value.
+        return per_mode(name, values if len(full_ranks) > 1 else values[:1], len(full_ranks))
 
-    schemes = per_mode("rank_scheme", options.schemes or ("auto",), len(full_ranks))
+    schemes = spread("rank_scheme", (*options.schemes, "auto")[0])
     weights = [a * (full > 1) for a, full in zip(spread("alpha", 1.0), full_ranks, strict=True)]
     weights = [weight / (max(weights) or 1) for weight in weights]
     modes = []

@@ -118,7 +118,7 @@ def take_survey(
 
 def occupied_slices(observed: Array, cut: int) -> dict[int, Any]:
     """Which slices of a block hold an observation, in a form that adds up over blocks."""
-    seen = observed.any(axis=cut, keepdims=True)
+    seen: Array = np.logical_or.reduce(observed, axis=cut, keepdims=True)
     others = [tuple(a for a in range(observed.ndim) if a != n) for n in range(observed.ndim)]
     return {
         axis: [observed.any(axis=rest)] if axis == cut else seen.any(axis=rest)
@@ -166,14 +166,16 @@ def _survey_block(
             if axis != cut
         },
         "edges": {
-            axis: _edges(all_observed, all_gaps, axis) if axis == cut else _edges(observed, gaps, axis)
+            axis: _edges(all_observed, all_gaps, axis)
+            if axis == cut
+            else _edges(observed, gaps, axis)
             for axis in axes
         },
         "checksum": _checksum(known, positions, observed.shape, cut, start) if checksum else 0,
     }
 
 
-def _count(flags: Array) -> int:
+def _count(flags: Any) -> int:
     return int(np.count_nonzero(flags))
 
 

@@ -96,5 +96,7 @@ def _trace_penalties(slab: Slab, probes: Probes, modes: tuple[int, ...]) -> dict
     sums: dict[Any, Any] = {"before": read_probes(slab, probes)}
     for mode in set(modes) - {layout.cut}:
         view = layout.unfoldings[mode].view(slab.plane(ITERATE))
-        sums["penalty", mode] = [(chosen, penalty_at(view, np.unravel_index(positions, view.shape)))]
+        sums["penalty", mode] = [
+            (chosen, penalty_at(view, np.unravel_index(positions, view.shape)))
+        ]
     return sums

@@ -19,11 +19,11 @@ from tmac_cli.solver.products import squared_norm
 from tmac_cli.solver.run import Scheme, Step
 from tmac_cli.solver.weights import choose_alpha, normalised
 
-# Roughness below which smoothing gets a trial, and below which a neighbour beats the mean.
-_MAYBE_ORDERED, _ORDERED = 0.8, 0.5
+# Below this roughness a neighbour predicts an entry better than its fibre's mean does.
+_ORDERED = 0.5
 # Held-out errors within this many standard errors are a tie, which the later iterate wins:
 # stopping early costs more than stopping late.
-_TIE = 0.35
+_TIE = 0.1
 # In the first steps every term pushes the same way, and says nothing about the others.
 _UNTUNED_STEPS = 3
 # With few samples, the mean squared error in the gaps can be this many times that on Ω.
@@ -35,6 +35,7 @@ class AutoScheme(Scheme):
     course: Course = field(default_factory=Course)
     roughness: dict[int, tuple[float, float]] = field(default_factory=dict)
     fits: dict[int, float] = field(default_factory=dict)
+    alpha: dict[int, float] = field(default_factory=dict)
     least_error: float = math.inf
     best: dict[str, Any] = field(default_factory=dict)
     """The error, the ridge and the stepper's settings at the best iterate so far."""
@@ -64,12 +65,14 @@ class AutoScheme(Scheme):
 
     def step(self) -> Step:
         course, stepper, ridge = self.course, self.stepper, self.course.ridge
-        alpha = choose_alpha(self._given_alpha(), self.fits, self.run.options.alpha_mode == "dynamic")
+        alpha = choose_alpha(
+            self._given_alpha(), self.fits, self.run.options.alpha_mode == "dynamic"
+        )
         ranks = {n: stepper.rank(n, ridge) for n in alpha}
         emphasis, smooth = stepper.emphasis, stepper.active_smooth
         tune = course.stage == Stage.SEARCH and course.steps >= _UNTUNED_STEPS
         outcome = stepper.step(alpha, ridge, course.steps, tune)
-        self.fits, error = outcome.fits, None
+        self.fits, self.alpha, error = outcome.fits, alpha, None
         if outcome.errors is not None:
             error = squared_norm(outcome.errors) / len(outcome.errors)
             stop = self._after_held_out_step(error)
@@ -89,8 +92,10 @@ class AutoScheme(Scheme):
         for mode, empty in enumerate(run.survey.empty_slices):
             if len(empty):
                 fill_empty_slices(run.engine, mode, empty, self._is_ordered(mode))
-                how = "interpolated from their neighbours" if self._is_ordered(mode) else (
-                    "filled with the mean of the others"
+                how = (
+                    "interpolated from their neighbours"
+                    if self._is_ordered(mode)
+                    else ("filled with the mean of the others")
                 )
                 run.warnings.append(f"The empty slices of axis {mode} were {how}.")
         return self._model() if run.options.denoise or run.options.factors else None
@@ -107,7 +112,9 @@ class AutoScheme(Scheme):
             "Most gaps are in empty slices, so the error estimate is that of filling in a single "
             "slice. A run of empty slices does worse."
         )
-        mode = min(range(len(survey.shape)), key=lambda n: survey.occupied_shape[n] / survey.shape[n])
+        mode = min(
+            range(len(survey.shape)), key=lambda n: survey.occupied_shape[n] / survey.shape[n]
+        )
         midpoint_error, mean_error = self.roughness.get(mode, (1.0, 1.0))[1], 1.0
         error = midpoint_error if self._is_ordered(mode) else mean_error
         return math.sqrt(error) * survey.std / survey.rms
@@ -164,7 +171,7 @@ class AutoScheme(Scheme):
         """The soft filters explain noise too, so denoising drops what is below the error."""
         run, stepper, ridge = self.run, self.stepper, self.course.ridge
         stepper.measure(ridge)
-        weights = {n: mode.alpha * stepper.emphasis[n] for n, mode in enumerate(run.modes) if mode.alpha}
+        weights = {n: weight for n, weight in self.alpha.items() if n < len(run.modes)}
         noise = self.best.get("error", ridge) if run.options.denoise else 0.0
         bases, gains = {}, {}
         for n in weights:
@@ -183,9 +190,7 @@ class AutoScheme(Scheme):
     def _smoothing_may_help(self, mode: int) -> bool:
         """Along a fibre that is wholly missing, there is no observation to spread."""
         probes, length = self.run.probes, self.run.survey.shape[mode]
-        if not probes or probes.extents[mode] == length or mode not in self.roughness:
-            return False
-        return self.roughness[mode][0] < _MAYBE_ORDERED
+        return probes is not None and probes.extents[mode] < length and self._is_ordered(mode)
 
     def _is_ordered(self, mode: int) -> bool:
         if (given := self.run.modes[mode].smooth) is not None:

@@ -47,7 +47,7 @@ def add_penalty(view: Array, weight: float, out: Array) -> None:
 def penalty_at(view: Array, where: tuple[Array, ...]) -> Array:
     """D₂ᵀD₂/16 times the fibres of a view, at a few (before, index, after) places only."""
     before, index, after = where
-    neighbours = np.clip(index[:, None] + OFFSETS, 0, view.shape[1] - 1)
+    neighbours: Array = np.clip(index[:, None] + np.array(OFFSETS), 0, view.shape[1] - 1)
     values = view[before[:, None], neighbours, after[:, None]]
     return np.einsum("pk,pk->p", stencil(view.shape[1])[index], values)
 

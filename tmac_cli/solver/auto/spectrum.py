@@ -106,7 +106,9 @@ def next_probe(
     # Past a third of the size, whole is the cheaper way, unless Gₙ would rival Z in memory.
     if is_small or (3 * width > unfolding.size and 2 * unfolding.size <= unfolding.others):
         return None
-    known = np.empty((unfolding.size, 0), dtype) if spectrum is None else spectrum.vectors[:, :width]
+    known = (
+        np.empty((unfolding.size, 0), dtype) if spectrum is None else spectrum.vectors[:, :width]
+    )
     if known.shape[1] == width:
         return known
     fresh = random_columns(unfolding.size, width - known.shape[1], dtype, *seed)

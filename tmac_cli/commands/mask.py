@@ -1,0 +1,84 @@
+"""`tmac mask`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tmac_cli.commands import shared
+from tmac_cli.commands.terminal import say
+from tmac_cli.errors import OptionError
+from tmac_cli.options import Options, real_numbers, whole_numbers
+
+pattern_option = shared.section("Pattern")
+
+_EPILOG = "Example: tmac mask full.npy -o gappy.npy --sample-ratio 0.3 --mask-out omega.npy"
+
+
+@click.command("mask", cls=shared.Command, epilog=_EPILOG)
+@shared.input_options
+@pattern_option("--sample-ratio", metavar="X", type=float, required=True, help="The share to keep.")
+@pattern_option(
+    "--pattern",
+    type=click.Choice(["random", "fibers", "blocks"]),
+    default="random",
+    show_default=True,
+)
+@pattern_option(
+    "--axis",
+    metavar="N",
+    type=int,
+    help="The axis that fibres, or blocks, run all the way along.  [default for fibers: the last]",
+)
+@pattern_option("--block-size", metavar="LIST", help="[default: a tenth of each axis]")
+@pattern_option(
+    "--noise",
+    metavar="SIGMA",
+    type=float,
+    help="Add the paper's Gaussian noise, whose largest entry is SIGMA times the data's.",
+)
+@shared.tensor_output_options
+@shared.output_option("--mask-out", type=shared.FILE, help="Also write the mask: true is observed.")
+@shared.seed_option
+@shared.quiet_option
+def command(sample_ratio: float, noise: float | None, mask_out: Path | None, **values: Any) -> None:
+    """Hide entries as NaN, for trials.
+
+    Entries that were already missing stay so.
+    """
+    if not 0 < sample_ratio <= 1:
+        raise OptionError(f"--sample-ratio is a share above 0 and up to 1, not {sample_ratio}.")
+    sigma = real_numbers("noise", noise or 0)[0]
+    block = values["block_size"] and whole_numbers("block_size", values["block_size"])
+
+    import numpy as np
+
+    from tmac_cli.experiments.sampling import cell_shape, hide_entries
+    from tmac_cli.formats.atomic import Transaction, check_destinations
+    from tmac_cli.formats.writing import Destination, check_mat_version
+    from tmac_cli.solver.settings import output_dtype
+    from tmac_cli.sources import InMemory
+
+    output = Destination("--output", values["output"], values["mat_version"])
+    mask_output = Destination("--mask-out", mask_out, values["mat_version"]) if mask_out else None
+    check_mat_version(values["mat_version"], output, mask_output)
+    reader = shared.make_reader(values)
+    check_destinations({"--output": output.path, "--mask-out": mask_out}, reader.request.paths)
+    variable = reader.choose()
+    name = output.name(values["out_var"], variable.name)
+    cell = cell_shape(variable.shape, values["pattern"], values["axis"], block)
+    problem = reader.problem(variable)
+    dtype = output_dtype(Options(), problem)
+    output.check_fits(variable.size, dtype)
+    output.inherit(variable)
+    rng = np.random.default_rng(values["seed"])
+    tensor, kept = hide_entries(problem, dtype, sample_ratio, cell, sigma, rng)
+    with Transaction() as transaction:
+        with transaction.open(output.path) as file:
+            output.write(file, {name: InMemory(tensor)})
+        if mask_output:
+            with transaction.open(mask_output.path) as file:
+                mask_output.write(file, {"mask": InMemory(kept)})
+        transaction.commit()
+    if not values["quiet"]:
+        say(f"Wrote {output.path}, with {kept.mean():.1%} of its {kept.size:,} entries observed.")

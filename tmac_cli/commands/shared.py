@@ -1,0 +1,122 @@
+"""Options that several commands take, and help that is arranged in sections."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from tmac_cli.options import Options
+
+if TYPE_CHECKING:
+    from tmac_cli.formats.inputs import Reader
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Readability is checked on use, so that a bad path is bad input (1) and not bad usage (2).
+FILE = click.Path(path_type=Path, readable=False)
+KINDS = ("gaussian", "uniform", "power-law")
+EXIT_UNMET = 3
+
+
+class _Option(click.Option):
+    def __init__(self, *args: Any, section: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.section = section
+
+
+class Command(click.Command):
+    def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(context):
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(context)):
+                sections.setdefault(getattr(parameter, "section", "Options"), []).append(row)
+        for title, rows in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(rows, col_max=26)
+
+
+def section(title: str) -> Callable[..., Callable[[F], F]]:
+    """Like `click.option`, for one section of the help."""
+
+    def option(*names: str, **settings: Any) -> Callable[[F], F]:
+        if settings.get("type") is FILE:
+            settings.setdefault("metavar", "FILE")
+        return click.option(*names, cls=_Option, section=title, **settings)
+
+    return option
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    def apply(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+input_option, output_option, other_option = section("Input"), section("Output"), section("Options")
+
+input_options = together(
+    click.argument("path", metavar="FILE", type=FILE),
+    input_option(
+        "--var",
+        metavar="NAME",
+        help="Variable or dataset; s.field and group/name reach inside. "
+        "Not needed when only one can be meant.",
+    ),
+    input_option("--mask", type=FILE, help="The mask: true or 1 means observed."),
+    input_option(
+        "--mask-var", metavar="NAME", help="The mask's variable; without --mask, in the input file."
+    ),
+    input_option("--invert-mask", is_flag=True, help="The mask marks the missing entries."),
+    input_option(
+        "--missing-value",
+        metavar="X",
+        type=float,
+        multiple=True,
+        help="This value means missing too; repeatable. NaN always does.",
+    ),
+)
+tensor_output_options = together(
+    output_option(
+        "-o",
+        "--output",
+        type=FILE,
+        required=True,
+        help="The format follows the suffix: .npy, .npz, .mat, .h5 or .nc.",
+    ),
+    output_option("--out-var", metavar="NAME", help="[default: the input's name, else tensor]"),
+    output_option(
+        "--mat-version",
+        type=click.Choice(["5", "7.3"]),
+        help="[default: 5 while the tensor fits in it]",
+    ),
+)
+truth_var_option = input_option(
+    "--truth-var", metavar="NAME", help="The truth's variable; without --truth, in the input file."
+)
+json_option = other_option("--json", "as_json", is_flag=True, help="Print JSON.")
+quiet_option = other_option("-q", "--quiet", is_flag=True, help="Print no summary.")
+seed_option = other_option(
+    "--seed", metavar="N", type=click.IntRange(0), default=Options.seed, show_default=True
+)
+kind_option = other_option(
+    "--kind", type=click.Choice(KINDS), default=KINDS[0], show_default=True, help="The family."
+)
+
+
+def picked(kind: type[Any], values: dict[str, Any]) -> dict[str, Any]:
+    """The values that are fields of a dataclass."""
+    return {field.name: values[field.name] for field in fields(kind) if field.name in values}
+
+
+def make_reader(values: dict[str, Any], memory_limit: int | None = None) -> "Reader":
+    """A reader for the input options among a command's values."""
+    from tmac_cli.engines.machine import memory_ceiling, resident_memory
+    from tmac_cli.formats.inputs import Reader, Request
+
+    room = (memory_limit or memory_ceiling()) - resident_memory()
+    return Reader(Request(**picked(Request, values)), room)

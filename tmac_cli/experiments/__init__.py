@@ -1,0 +1,1 @@
+"""Trials and measurements: synthetic tensors, masks, scores, summaries, phase plots."""

@@ -1,0 +1,1 @@
+"""Files: one module a format, behind `catalog` for reading and `writing` for writing."""

@@ -1,0 +1,87 @@
+"""Which of a file's variables is meant."""
+
+from tmac_cli.errors import InputError
+from tmac_cli.formats.catalog import Catalog
+from tmac_cli.formats.variable import Variable
+from tmac_cli.sources import is_tensor
+
+_MASK_NAMES = {"mask", "omega", "observed", "known"}
+_COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude"}
+_MOST_LISTED = 20
+
+
+def named(catalog: Catalog, name: str, option: str) -> Variable:
+    if catalog.format == "npy":
+        raise InputError(
+            f"{catalog.path} is a .npy file, whose one array has no name. Drop {option}."
+        )
+    if not (variable := catalog.find(name)):
+        raise InputError(
+            f"{catalog.path} has no variable {name!r}. "
+            f"Give {option} one of: {listing(catalog.variables)}."
+        )
+    return variable
+
+
+def choose_tensor(catalog: Catalog, name: str | None, option: str) -> Variable:
+    """The one that was named, or the only one that can be meant."""
+    if name is not None:
+        return named(catalog, name, option)
+    tensors = [v for v in _readable(catalog) if is_tensor(v.shape) and not v.is_coordinate]
+    data = [v for v in tensors if not _is_mask(v) and _last_name(v) not in _COORDINATE_NAMES]
+    return _only(catalog, data or tensors, "tensor", option)
+
+
+def choose_mask(catalog: Catalog, name: str | None, option: str) -> Variable:
+    if name is not None:
+        return named(catalog, name, option)
+    arrays = [v for v in _readable(catalog) if v.size > 1 and not v.is_coordinate]
+    tensors = [v for v in arrays if is_tensor(v.shape)]
+    return _only(catalog, [v for v in arrays if _is_mask(v)] or tensors or arrays, "mask", option)
+
+
+def companion_masks(catalog: Catalog, tensor: Variable) -> list[Variable]:
+    """The logical arrays of the tensor's shape beside it."""
+    return [
+        v for v in _readable(catalog) if v != tensor and _is_mask(v) and _long(v) == _long(tensor)
+    ]
+
+
+def listing(variables: list[Variable]) -> str:
+    """Names and shapes, largest first."""
+    largest = sorted(variables, key=lambda v: (not v.is_numeric, -v.size))[:_MOST_LISTED]
+    more = len(variables) - len(largest)
+    return (", ".join(map(str, largest)) or "nothing") + (f" and {more:,} more" if more else "")
+
+
+def _only(catalog: Catalog, candidates: list[Variable], role: str, option: str) -> Variable:
+    if not candidates:
+        # A lone array or a blocked one gets its own, more exact, refusal when it is opened.
+        candidates = [v for v in catalog.variables if v.obstacle][:1] or catalog.variables
+        if len(candidates) != 1:
+            raise InputError(
+                f"{catalog.path} holds no {role}: no numeric array with two axes longer than 1. "
+                f"It holds {listing(catalog.variables)}. Check the file."
+            )
+    if len(candidates) > 1:
+        raise InputError(
+            f"{catalog.path} holds several arrays that could be the {role}: "
+            f"{listing(candidates)}. Choose one with {option}."
+        )
+    return candidates[0]
+
+
+def _readable(catalog: Catalog) -> list[Variable]:
+    return [variable for variable in catalog.variables if variable.is_numeric]
+
+
+def _last_name(variable: Variable) -> str:
+    return variable.name.replace("/", ".").split(".")[-1].lower()
+
+
+def _is_mask(variable: Variable) -> bool:
+    return variable.type == "bool" or _last_name(variable) in _MASK_NAMES
+
+
+def _long(variable: Variable) -> list[int]:
+    return [length for length in variable.shape if length != 1]

@@ -1,0 +1,127 @@
+"""The JSON log of a run."""
+
+import json
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from tmac_cli.errors import InputError
+from tmac_cli.formats.inputs import Request
+from tmac_cli.result import Report
+from tmac_cli.version import __version__
+
+FORMAT_VERSION = 1
+
+
+def interrupted_path(log: Path) -> Path:
+    """Where an interrupted run's log goes, so that it replaces no finished run's."""
+    return log.with_name(f"{log.stem}.interrupted.json")
+
+
+def build_log(
+    report: Report,
+    described_input: dict[str, Any],
+    file_options: dict[str, Any],
+    output: dict[str, Any] | None,
+    folder: Path,
+) -> dict[str, Any]:
+    """`folder` is where the log will lie. `output` is None if nothing was written."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "tmac_version": __version__,
+        "directory": os.path.relpath(Path.cwd(), folder.resolve()),
+        "input": described_input,
+        "output": output,
+        "options": report.options | file_options,
+        "iterations": [asdict(row) for row in report.history],
+        "result": {
+            "stop_reason": report.stop_reason,
+            "converged": report.converged,
+            "iterations": report.iterations,
+            "ranks": report.ranks,
+            "alpha": report.alpha,
+            "holdout_error": report.holdout_error,
+            "true_error": report.true_error,
+            "seconds": report.seconds,
+        },
+        "warnings": report.warnings,
+    }
+
+
+def to_json(document: dict[str, Any]) -> str:
+    """Strict JSON, with each item of a top-level list or object on a line of its own."""
+
+    def dumps(value: Any) -> str:
+        return json.dumps(_plain(value), allow_nan=False)
+
+    def section(value: Any) -> str:
+        if isinstance(value, dict) and value:
+            lines = [f"{dumps(key)}: {dumps(item)}" for key, item in value.items()]
+            return "{\n    " + ",\n    ".join(lines) + "\n  }"
+        if isinstance(value, list) and value and isinstance(value[0], dict | str):
+            return "[\n    " + ",\n    ".join(map(dumps, value)) + "\n  ]"
+        return dumps(value)
+
+    return "{\n" + ",\n".join(f"  {dumps(k)}: {section(v)}" for k, v in document.items()) + "\n}\n"
+
+
+def read_log(path: Path) -> dict[str, Any]:
+    remedy = "Give the .log.json file that `tmac complete` wrote."
+    try:
+        log = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. {remedy}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not JSON. {remedy}") from error
+    kinds = {
+        "format_version": int,
+        "input": dict,
+        "options": dict,
+        "iterations": list,
+        "result": dict,
+    }
+    if not isinstance(log, dict) or not all(isinstance(log.get(k), t) for k, t in kinds.items()):
+        raise InputError(f"{path} is not a tmac log. {remedy}")
+    if log["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {log['format_version']}, and this tmac reads up to "
+            f"{FORMAT_VERSION}. Upgrade tmac."
+        )
+    return log
+
+
+def logged_requests(log: dict[str, Any], path: Path) -> tuple[Request, Request | None]:
+    """The inputs and the output of the run that wrote the log at `path`."""
+    options, output = log["options"], log.get("output")
+
+    def located(name: str | None) -> Path | None:
+        if name is None:
+            return None
+        beside = Path(os.path.normpath(path.resolve().parent / log.get("directory", ".") / name))
+        # A log from standard output, or one that was moved, is no guide to the folder.
+        return beside if beside.exists() and log.get("directory") else Path(name)
+
+    inputs = Request(
+        path=located(log["input"]["path"]) or path,
+        var=log["input"]["variable"],
+        mask=located(options.get("mask")),
+        mask_var=options.get("mask_var"),
+        invert_mask=bool(options.get("invert_mask")),
+        missing_value=tuple(map(float, options.get("missing_value") or ())),
+        truth=located(options.get("truth")),
+        truth_var=options.get("truth_var"),
+    )
+    return inputs, output and Request(located(output["path"]) or path, output["variable"])
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity: those are written as the text that `float` reads back."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Path) or (isinstance(value, float) and not math.isfinite(value)):
+        return str(value)
+    return value
