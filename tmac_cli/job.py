@@ -136,7 +136,9 @@ class Job:
     ) -> tuple[StopReason, Model | None]:
         run = self._run
         run.hold_out()
-        self._resolved["holdout"] = run.probes.fraction if run.probes else 0.0
+        self._resolved["holdout"] = (
+            (self.options.holdout or run.probes.fraction) if run.probes else 0.0
+        )
         scheme = _scheme_class(self.options)(run)
         if checkpoint and (saved := checkpoint.load()):
             self.progress = restore(scheme, saved, checkpoint.name)

@@ -123,7 +123,7 @@ Examples:
 @output_option("--truth", type=FILE, help="Log the true error. It never steers the solver.")
 @output_option("--truth-var", metavar="NAME", help="The truth's variable.")
 @output_option("--strict", is_flag=True, help="Exit 3 when a limit, not convergence, ends the run.")
-@output_option("-q", "--quiet", is_flag=True, help="Print only errors; the log has the warnings.")
+@output_option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 @output_option("-v", "--verbose", is_flag=True, help="Print a line for each iteration.")
 @resource_option(
     "--threads", metavar="N", type=int, help="[default: the CPUs that this process may use]"

@@ -157,7 +157,7 @@ class Completion:
 
     def _warn(self, warnings: list[str]) -> int:
         for warning in warnings:
-            self._tell(f"Warning: {warning}")
+            say(f"Warning: {warning}")
         return len(warnings)
 
     def _tell(self, line: str) -> None:

@@ -71,7 +71,10 @@ class Transaction:
         except BaseException:
             for target, backup in earlier.items():
                 with suppress(OSError):
-                    _ = backup.replace(target) if backup else target.unlink()
+                    if backup:
+                        backup.replace(target)
+                    else:
+                        target.unlink()
             raise
 
     def _set_aside(self, target: Path) -> Path | None:

@@ -71,7 +71,7 @@ def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[s
         for axis, empty in enumerate(survey.empty_slices)
         if len(empty)
     ]
-    fibre_axis = max(range(len(survey.shape)), key=survey.fibre_share)
+    fibre_axis = survey.fibre_axis
     has_fibres = survey.fibre_share(fibre_axis) > _NOTABLE_FIBRE_SHARE
     if has_fibres and not problem.region:
         warnings.append(

@@ -73,16 +73,23 @@ class Survey:
 
     def gap_extents(self) -> Shape:
         """The size of a typical gap along each axis: all 1 when the gaps are scattered."""
-        extents = []
+        if not self.inner_gaps:
+            return (1,) * len(self.shape)
+        # With gaps made of runs of w entries, edges are w times rarer than by chance.
+        extents = [
+            min(length, max(1, round(self._gap_ratio / rate))) if rate else 1
+            for length, rate in zip(self.shape, self.edge_rate, strict=True)
+        ]
         for axis, length in enumerate(self.shape):
-            if self.fibre_share(axis) > 0.5:
-                extents.append(length)
-            elif self.inner_gaps and self.edge_rate[axis]:
-                # With gaps made of runs of w entries, edges are w times rarer than by chance.
-                extents.append(min(length, max(1, round(self._gap_ratio / self.edge_rate[axis]))))
-            else:
-                extents.append(1)
+            is_whole = axis == self.fibre_axis or not self.edge_rate[axis]
+            if is_whole and self.fibre_share(axis) > 0.5:
+                extents[axis] = length
         return tuple(extents)
+
+    @property
+    def fibre_axis(self) -> int:
+        """The axis along which gaps most often take whole fibres."""
+        return max(range(len(self.shape)), key=self.fibre_share)
 
     @property
     def _gap_ratio(self) -> float:

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 _FIRST_RIDGE = 1.0
-_SHRINK = 0.88
+_TINY = 1e-30
+_SHRINK = 0.86
 _WAITING_SHRINK = 0.975
-_LEAST_RIDGE = 1e-30
+# This far below the error, a smaller ridge only rescales the filters.
+_LEAST_RIDGE = 1e-4
 # On real data the best ridge is a few hundredths of the error, or less.
 _DEEP_RIDGE = 0.03
 # The error on Ω is optimistic, so against it the best ridge is a larger share.
@@ -61,21 +63,21 @@ class Course:
         self.closing_steps = min(most, max(fewest, round(_CLOSING_RATE * held_share)))
         self.ridge = ridge / _SHRINK ** (self.closing_steps - 1)
 
-    def advance(self, error: float) -> None:
-        """Record a step's error, and set the next step's ridge."""
+    def advance(self, error: float, noise: float = 0.0) -> None:
+        """Record a step's error, and set the next ridge. A fall by the share `noise` is chance."""
         self.steps += 1
         self.idle += 1
-        if error < (1 - _PROGRESS) * self.mark:
+        if error < (1 - _PROGRESS - noise) * self.mark:
             self.idle, self.mark = 0, error
         if error > 0 and 0 < self.last < math.inf:
             self.fall += 0.3 * (math.log(self.last / error) - self.fall)
         self.last = error
-        self.ridge = max(_LEAST_RIDGE, self.ridge * self._shrink())
+        self.ridge = max(min(self.ridge, _LEAST_RIDGE * error), self.ridge * self._shrink(), _TINY)
 
     def search_is_spent(self, sample_ratio: float) -> bool:
         """With zeros in the gaps the eigenvalues start small, and so the ridge must, to act."""
-        is_deep = self.ridge < min(_DEEP_RIDGE, sample_ratio) * self.mark
-        return self.idle >= _PATIENCE and (is_deep or self.ridge == _LEAST_RIDGE)
+        deep = max(2 * _LEAST_RIDGE, min(_DEEP_RIDGE, sample_ratio))
+        return self.idle >= _PATIENCE and self.ridge < deep * self.last
 
     @property
     def hard_ranks_are_spent(self) -> bool:
@@ -84,7 +86,9 @@ class Course:
 
     @property
     def blind_search_is_spent(self) -> bool:
-        is_deep = self.ridge < _BLIND_RIDGE * self.last and not self._is_falling
+        """While little is explained, the ridge may not have begun to act, and must go deeper."""
+        explained = max(_DEEP_RIDGE, 1 - self.last) ** 2
+        is_deep = self.ridge < _BLIND_RIDGE * explained * self.last and not self._is_falling
         return self.steps >= _PATIENCE and (is_deep or self.last < NEARLY_EXACT)
 
     @property

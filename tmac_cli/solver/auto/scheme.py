@@ -12,12 +12,13 @@ from tmac_cli.solver.auto.empty_slices import fill_empty_slices
 from tmac_cli.solver.auto.gaps import ranks_at_gaps
 from tmac_cli.solver.auto.smoothing import measure_roughness
 from tmac_cli.solver.auto.stepper import Stepper
-from tmac_cli.solver.auto.tuning import FIRST_SMOOTH
+from tmac_cli.solver.auto.tuning import FIRST_SMOOTH, tempered
 from tmac_cli.solver.loading import clear_second
 from tmac_cli.solver.model import Model
 from tmac_cli.solver.products import squared_norm
 from tmac_cli.solver.run import Scheme, Step
 from tmac_cli.solver.weights import choose_alpha, normalised
+from tmac_cli.sources import Array
 
 # Below this roughness a neighbour predicts an entry better than its fibre's mean does.
 _ORDERED = 0.5
@@ -75,7 +76,7 @@ class AutoScheme(Scheme):
         self.fits, self.alpha, error = outcome.fits, alpha, None
         if outcome.errors is not None:
             error = squared_norm(outcome.errors) / len(outcome.errors)
-            stop = self._after_held_out_step(error)
+            stop = self._after_held_out_step(outcome.errors)
         else:
             stop = self._after_full_step(outcome.inner_error)
         return Step(self.fits, alpha, ranks, stop, error, ridge, emphasis, smooth)
@@ -119,15 +120,18 @@ class AutoScheme(Scheme):
         error = midpoint_error if self._is_ordered(mode) else mean_error
         return math.sqrt(error) * survey.std / survey.rms
 
-    def _after_held_out_step(self, error: float) -> StopReason | None:
+    def _after_held_out_step(self, errors: Array) -> StopReason | None:
         run, course = self.run, self.course
         assert run.probes
+        squares = np.abs(tempered(errors)) ** 2
+        error, untempered = float(squares.mean()), squared_norm(errors) / len(errors)
         self.least_error = min(self.least_error, error)
-        if error <= self.least_error * (1 + _TIE * math.sqrt(2 / run.probes.cells)):
+        noise = _TIE * float(squares.std()) / (error or 1) / math.sqrt(run.probes.cells)
+        if error <= self.least_error * (1 + noise):
             names = ("emphasis", "smooth", "hard_ranks")
             settings = {name: dict(getattr(self.stepper, name)) for name in names}
-            self.best = {"error": error, "ridge": course.ridge, "settings": settings}
-        course.advance(error)
+            self.best = {"error": untempered, "ridge": course.ridge, "settings": settings}
+        course.advance(error, noise)
         if course.stage == Stage.SEARCH:
             spent = course.search_is_spent(run.survey.sample_ratio)
             if (spent or error < NEARLY_EXACT) and self._harden(self.least_error, Stage.HARDEN):
@@ -135,7 +139,7 @@ class AutoScheme(Scheme):
         else:
             spent = course.hard_ranks_are_spent
         # The true error strays from the held-out one, so aim below the tolerance.
-        met = error <= (run.options.tol / 2) ** 2
+        met = untempered <= (run.options.tol / 2) ** 2
         if not (met or spent):
             return None
         self.verdict = StopReason.FIT if met else StopReason.HOLDOUT
@@ -146,10 +150,11 @@ class AutoScheme(Scheme):
         course, tol = self.course, self.run.options.tol
         course.advance(error)
         if course.stage == Stage.BLIND:
-            done = course.blind_search_is_spent
-            if done and not self._harden(max(_BLIND_OPTIMISM * error, course.ridge), Stage.CLOSE):
+            # Nothing can check hard ranks here, so they wait until the fit is nearly exact.
+            if error < NEARLY_EXACT and self._harden(_BLIND_OPTIMISM * error, Stage.CLOSE):
+                return None
+            if done := course.blind_search_is_spent:
                 course.begin(Stage.CLOSE)
-            done = done and not self.stepper.hard_ranks
         elif self.stepper.hard_ranks and self.verdict != StopReason.FIT:
             if _BLIND_OPTIMISM * error <= tol**2:
                 self.verdict = StopReason.FIT

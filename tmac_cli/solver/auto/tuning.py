@@ -13,12 +13,12 @@ from tmac_cli.solver.products import squared_norm
 from tmac_cli.sources import Array
 
 FIRST_SMOOTH = 0.1
-# At 1 the penalty weighs as much as the mode's filter. The merit, which looks one step ahead,
-# goes on asking for more well after more has stopped helping.
+# The merit looks one step ahead, and goes on asking for more well after more has stopped
+# helping; hence the bounds. At 1 the penalty weighs as much as the mode's filter.
 _SMOOTH_RANGE = (1e-3, 1.0)
-_SMOOTH_RATE = 3.0
+_MOST_EMPHASIS = 2.5
+_SMOOTH_RATE = 4.0
 _EMPHASIS_RATE = 0.4
-_MOST_EMPHASIS = 30.0
 _OUTLIER_DEVIATIONS = 4.0
 
 
