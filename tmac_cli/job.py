@@ -56,7 +56,6 @@ class Job:
         self._scratch = Path(options.scratch or tempfile.gettempdir())
         self._resolved: dict[str, Any] = settings.as_logged(options, self.modes)
         self._true_error: float | None = None
-        self._started = time.perf_counter()
         if problem.truth and problem.truth.dtype.kind == "c" and problem.data.dtype.kind != "c":
             raise InputError("The truth is complex and the data is real. Check --truth.")
 
@@ -74,7 +73,6 @@ class Job:
     def prepare(self, checksum: bool = False) -> None:
         """Choose the engine, check the data and load it. Every refusal comes from here."""
         options, cluster = self.options, self._connect()
-        self._started = time.perf_counter()
         dtype = settings.working_dtype(options, self.problem, None)
         plan = self._plan(dtype, cluster)
         add_up = cluster.sum if cluster else self._pool.sum
@@ -125,7 +123,7 @@ class Job:
             alpha=history[-1].alpha if history else [mode.alpha for mode in self.modes],
             holdout_error=self.progress.holdout_error,
             true_error=self._true_error,
-            seconds=history[-1].seconds if history else time.perf_counter() - self._started,
+            seconds=history[-1].seconds if history else 0.0,
             history=history,
             warnings=self.warnings,
             options=self._resolved,
@@ -134,7 +132,7 @@ class Job:
     def _iterate(
         self, callback: Callable[[Iteration], object] | None, checkpoint: Checkpoint | None
     ) -> tuple[StopReason, Model | None]:
-        run = self._run
+        run, started = self._run, time.perf_counter()
         run.hold_out()
         self._resolved["holdout"] = (
             (self.options.holdout or run.probes.fraction) if run.probes else 0.0
@@ -155,7 +153,7 @@ class Job:
             if checkpoint:
                 checkpoint.offer(lambda: snapshot(scheme, self.progress), last=False)
 
-        reason = iterate(scheme, self.progress, self._started, after_each)
+        reason = iterate(scheme, self.progress, started, after_each)
         if checkpoint:
             checkpoint.offer(lambda: snapshot(scheme, self.progress), last=True)
         if not self.progress.beats_mean:
@@ -183,12 +181,11 @@ class Job:
         plan = planning.plan_local(costs, self._scratch)
 
         def readable(source: Source) -> Source:
-            if not planning.needs_copy(source, plan.layout):
-                return source
-            if plan.engine == "memory":
-                return planning.in_memory_copy(source)
-            with scratch_errors(self._scratch):
-                return Staged(source, plan.layout.cut, self._scratch, plan.slab_entries)
+            is_slow = planning.needs_copy(source, plan.layout)
+            if plan.staging_entries and (is_slow or source.unstreamable):
+                with scratch_errors(self._scratch):
+                    return Staged(source, plan.layout.cut, self._scratch, plan.staging_entries)
+            return planning.in_memory_copy(source) if is_slow else source
 
         self.problem = self.problem.with_sources(readable)
         return plan

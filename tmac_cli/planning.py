@@ -21,7 +21,7 @@ from tmac_cli.sources import BLOCK_ENTRIES, InMemory, Source
 
 INDEX_BYTES = np.dtype(INDEX_DTYPE).itemsize
 # The cut mode's products run at full speed on slabs of this many rows.
-_EFFICIENT_ROWS = 64
+_EFFICIENT_ROWS = 96
 _LEAST_SLAB_ENTRIES = 2**20
 _PANEL_ENTRIES = 2**18
 _LARGEST_DISK_SLAB = 2**24
@@ -43,6 +43,8 @@ class Plan:
     memory_needed: int
     """What the job would need to run in memory, with the interpreter."""
     limit: int
+    staging_entries: int = 0
+    """The size of the pieces in which awkward inputs go to scratch files; 0 keeps them in memory."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ class Costs:
 
     def in_memory(self, layout: Layout) -> int:
         copies = sum(_bytes(s) for s in self.problem.sources if needs_copy(s, layout))
-        buffers = self.threads * memory_slab_entries(layout, self.threads) * self.dtype.itemsize
+        slab = memory_slab_entries(layout, self.threads, self.dtype)
+        buffers = min(self.threads * slab, self.problem.data.size) * self.dtype.itemsize
         return self.fixed(layout) + self.state + copies + buffers
 
     def disk_slab_bytes(self) -> int:
@@ -105,9 +108,10 @@ def needs_copy(source: Source, layout: Layout) -> bool:
     return source.axis is not None and (source.axis != layout.cut or source.grain > 1)
 
 
-def memory_slab_entries(layout: Layout, threads: int) -> int:
-    """Tall enough for BLAS, but with the threads' buffers together at half a tensor or less."""
-    rows = min(_EFFICIENT_ROWS, math.ceil(layout.rows / (2 * threads)))
+def memory_slab_entries(layout: Layout, threads: int, dtype: np.dtype[Any]) -> int:
+    """Tall enough for BLAS, but with the threads' buffers within a single-precision tensor."""
+    slabs = threads * np.finfo(dtype).bits // 32
+    rows = min(_EFFICIENT_ROWS, math.ceil(layout.rows / slabs))
     entries = max(rows * layout.columns, _LEAST_SLAB_ENTRIES)
     return min(entries, np.iinfo(INDEX_DTYPE).max)
 
@@ -123,9 +127,13 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
     limit, needed = options.memory_limit or memory_ceiling(), memory_needed(costs)
     if needed <= limit:
         layout = layout_for_shape(problem.shape, options.square)
-        slab = memory_slab_entries(layout, costs.threads)
+        slab = memory_slab_entries(layout, costs.threads, costs.dtype)
         panel = max(_PANEL_ENTRIES, min(_EFFICIENT_ROWS * layout.rows, slab))
-        return Plan("memory", layout, slab, panel, needed, limit)
+        # Beside double-precision planes, a copy of the input would pass three times its size.
+        staging = _LEAST_SLAB_ENTRIES * (
+            np.finfo(costs.dtype).bits == 64 and problem.data.size > _LEAST_SLAB_ENTRIES
+        )
+        return Plan("memory", layout, slab, panel, needed, limit, staging)
 
     shortfall = (
         f"The job needs {format_size(needed)} of memory, and the limit is {format_size(limit)}"
@@ -150,7 +158,7 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
         )
     _check_scratch(scratch, costs.state + sum(map(_bytes, staged)))
     entries = min((limit - fixed) // costs.disk_slab_bytes(), _LARGEST_DISK_SLAB)
-    return Plan("disk", layout, entries, entries, needed, limit)
+    return Plan("disk", layout, entries, entries, needed, limit, entries)
 
 
 def plan_cluster(costs: Costs, workers: int, worker_limits: list[int]) -> Plan:
@@ -164,7 +172,7 @@ def plan_cluster(costs: Costs, workers: int, worker_limits: list[int]) -> Plan:
             f"Each of the {workers} workers needs {format_size(needed)} of memory, and the limit "
             f"is {format_size(limit)}. Add workers, or raise their --memory-limit."
         )
-    slab = memory_slab_entries(layout, workers)
+    slab = memory_slab_entries(layout, workers * costs.threads, costs.dtype)
     return Plan("dask", layout, slab, slab, needed, needed)
 
 

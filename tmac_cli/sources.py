@@ -18,7 +18,7 @@ Shape = tuple[int, ...]
 
 MAX_ORDER = 32
 MAX_ENTRIES = 2**42
-BLOCK_ENTRIES = 2**18
+BLOCK_ENTRIES = 2**17
 # An axis this long can be cut into enough slabs to share out and to keep each one small.
 _LONG_ENOUGH = 32
 

@@ -59,14 +59,13 @@ class Completion:
     def run(self) -> Report:
         values = self.values
         self.variable = self.reader.choose()
-        problem = self.reader.problem(self.variable)
         self.name = self.output.name(values["out_var"], self.variable.name)
         self.output.inherit(self.variable)
         checkpoint = values["checkpoint"] and Checkpointer(
             values["checkpoint"], values["checkpoint_every"], self.signals
         )
-        with Job(problem, self.options, self._tell) as job:
-            self.output.check_fits(problem.data.size, job.output_dtype)
+        with Job(self.reader.problem(self.variable), self.options, self._tell) as job:
+            self.output.check_fits(self.variable.size, job.output_dtype)
             job.prepare(checksum=bool(checkpoint))
             for note in self.reader.notes:
                 self._tell(note)

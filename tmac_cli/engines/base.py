@@ -21,8 +21,8 @@ T = TypeVar("T")
 ITERATE = "iterate"
 """The plane that holds Z."""
 INDEX_DTYPE = np.uint32
-# With its temporaries, a tile of this many entries stays in a core's cache.
-TILE_ENTRIES = 2**17
+# A tile of this many entries stays in cache with its temporaries; smaller ones pay for Python.
+TILE_ENTRIES = 2**18
 
 
 class Slab(ABC):
@@ -57,7 +57,7 @@ class Slab(ABC):
         firsts = [rows.start * self.layout.columns for rows in tiles]
         splits = positions.searchsorted(np.array(firsts[1:], INDEX_DTYPE))
         for rows, first, inside in zip(tiles, firsts, np.split(positions, splits), strict=True):
-            yield rows, np.subtract(inside, first, dtype=np.intp)
+            yield rows, (inside - INDEX_DTYPE(first)).astype(np.intp)
 
 
 class Engine(ABC):

@@ -6,7 +6,7 @@ from tmac_cli.engines.layout import Unfolding
 from tmac_cli.solver.auto.course import NEARLY_EXACT
 from tmac_cli.solver.auto.spectrum import Spectrum
 
-_CLEAR_GAP = 5.0
+_CLEAR_GAP, _UNMISTAKABLE_GAP = 5.0, 50.0
 _SMALL_ERROR = 10 * NEARLY_EXACT
 # A mode this short, such as colour, may have full rank in a tensor that is exactly low-rank.
 _TOO_SHORT_FOR_A_GAP = 4
@@ -32,9 +32,10 @@ def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int 
     error = max(error, 2 * float(np.finfo(spectrum.vectors.dtype).eps) * values[0])
     unmeasured = spectrum.tail * (unfolding.full_rank - len(values))
     beyond = (np.cumsum(values[::-1])[::-1][1:] + unmeasured) / unfolding.size
-    parts = (values[:-1] > error) & (beyond < 2 * error)
+    quotients = values[:-1] / values[1:]
+    parts = (values[:-1] > error) & (beyond < 2 * error) & (quotients >= _CLEAR_GAP)
     if error > _SMALL_ERROR:
         # Marchenko and Pastur's bound on the largest eigenvalue of noise.
-        parts &= values[1:] < 2 * error * (1 + np.sqrt(unfolding.size / unfolding.others)) ** 2
-    quotients = np.where(parts, values[:-1] / values[1:], 0)
-    return int(quotients.argmax()) + 1 if quotients.max(initial=0) >= _CLEAR_GAP else None
+        edge = error * (1 + np.sqrt(unfolding.size / unfolding.others)) ** 2
+        parts &= (values[1:] < 2 * edge) | (quotients >= _UNMISTAKABLE_GAP)
+    return int(parts.argmax()) + 1 if parts.any() else None
