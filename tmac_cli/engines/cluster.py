@@ -101,7 +101,7 @@ def connect(address: str, threads: int) -> Iterator[Cluster]:
         )
         try:
             target = stack.enter_context(_local(threads)) if address == "local" else address
-            client = distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = distributed.Client(target, timeout=_CONNECT_SECONDS)
         except Exception as error:
             raise ResourceError(
                 f"Cannot reach a Dask scheduler at {address} ({error}). Check the address that "
@@ -162,14 +162,16 @@ class ClusterEngine(Engine):
     def map_panels(
         self, kernel: Callable[..., tuple[Array | None, T]], *args: Any, into: str | None = None
     ) -> T:
-        layout, count = self.layout, len(self._workers)
+        layout, threads = self.layout, self._cluster.threads
+        slots = [worker for worker in self._workers for _ in range(threads[worker])]
+        count = len(slots)
         panels = partition(0, layout.columns, layout.rows, _PANEL_ENTRIES, count)
         shards = list(zip(self._shards, self._rows, strict=True))
         futures = [
             self._cluster.submit(
                 worker, _run_panels, shards, panels[slice(*share)], kernel, args, into
             )
-            for worker, share in zip(self._workers, split(0, len(panels), count), strict=False)
+            for worker, share in zip(slots, split(0, len(panels), count), strict=False)
         ]
         return add_all(self._cluster.results(futures))
 
@@ -250,4 +252,5 @@ def _run_panels(
                 receipt.result()
         return partial
 
-    return _sum_on_threads(run, panels, distributed.get_worker().state.nthreads)
+    with np.errstate(all="ignore"):
+        return add_all(map(run, panels))

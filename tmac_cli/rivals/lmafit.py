@@ -24,7 +24,7 @@ from tmac_cli.sources import Array
 # Over-relax further when a step leaves more than this share of the residual.
 _SLOW_RATIO = 0.7
 # Without --r-max, the rank stops where each parameter still has this many observations.
-_OBSERVATIONS_PER_PARAMETER = 3
+_OBSERVATIONS_PER_PARAMETER = 2
 
 
 class LMaFit(DenseScheme):

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DEMO := build/demo
+
+.PHONY: demo test lint bench bench-large paper clean
+
+demo: $(VENV)/.has-plot
+	@mkdir -p $(DEMO)
+	$(BIN)/tmac complete sample_data/indian_pines.npy --mask sample_data/indian_pines_mask.npz \
+		--truth sample_data/indian_pines.npy -o $(DEMO)/filled.npy
+	$(BIN)/tmac plot $(DEMO)/filled.log.json --slice 2:15 -o $(DEMO)/filled.png
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks iteration accuracy growth
+
+bench-large: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks engines large
+
+# VIDEO is the path of escalator_data.mat; see docs/paper.md.
+paper: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks phase convergence square $(if $(VIDEO),video --video "$(VIDEO)")
+
+clean:
+	rm -rf build
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@
