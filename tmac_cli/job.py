@@ -41,6 +41,7 @@ class Job:
     """Call `prepare` and then `solve`, inside a `with` block: `tensor` streams from the engine."""
 
     survey: Survey
+    run: Run
     tensor: Source
 
     def __init__(
@@ -83,7 +84,7 @@ class Job:
             dtype, plan = needed, self._plan(needed, cluster)
         engine = self._make_engine(plan, dtype, cluster)
         self._stack.callback(engine.close)
-        self._run = Run(engine, self.problem, self.survey, options, self.modes, self.warnings)
+        self.run = Run(engine, self.problem, self.survey, options, self.modes, self.warnings)
         self._resolved |= {
             "precision": "single" if np.finfo(dtype).bits == 32 else "double",
             "dtype": self.output_dtype.name,
@@ -98,7 +99,7 @@ class Job:
         callback: Callable[[Iteration], object] | None = None,
         checkpoint: Checkpoint | None = None,
     ) -> Report:
-        run, options = self._run, self.options
+        run, options = self.run, self.options
         model: Model | None
         if self.survey.std == 0 or not (self.survey.gaps or options.denoise or options.factors):
             reason, model = StopReason.FIT, constant_model(run.engine, self.modes)
@@ -132,7 +133,7 @@ class Job:
     def _iterate(
         self, callback: Callable[[Iteration], object] | None, checkpoint: Checkpoint | None
     ) -> tuple[StopReason, Model | None]:
-        run, started = self._run, time.perf_counter()
+        run, started = self.run, time.perf_counter()
         run.hold_out()
         self._resolved["holdout"] = (
             (self.options.holdout or run.probes.fraction) if run.probes else 0.0

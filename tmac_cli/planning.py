@@ -44,7 +44,7 @@ class Plan:
     """What the job would need to run in memory, with the interpreter."""
     limit: int
     staging_entries: int = 0
-    """The size of the pieces in which awkward inputs go to scratch files; 0 keeps them in memory."""
+    """Awkward inputs go to scratch files in pieces of this size; 0 keeps them in memory."""
 
 
 @dataclass(frozen=True)

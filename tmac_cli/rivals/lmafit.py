@@ -15,7 +15,7 @@ from tmac_cli.solver.products import (
     squared_norm,
     widened,
 )
-from tmac_cli.solver.ranks import directions_before_gap, progress_is_slow
+from tmac_cli.solver.ranks import directions_before_gap, no_gap_warning, progress_is_slow
 from tmac_cli.solver.run import Step
 from tmac_cli.solver.settings import as_logged, resolve_ranks
 from tmac_cli.solver.stopping import relative_change, stop_reason
@@ -69,6 +69,8 @@ class LMaFit(DenseScheme):
         self._stale = True
 
     def finish(self) -> None:
+        if self.seeking_gap:
+            self.run.warnings.append(no_gap_warning(list(self.axes)))
         if self.run.options.denoise:
             self.tensor[...] = fold(self.model, self.axes, self.run.survey.shape)
 

@@ -52,7 +52,8 @@ class _Lottery:
     @classmethod
     def make(cls, shape: Shape, extents: Shape, fraction: float, *seed: int) -> "_Lottery":
         rng = np.random.default_rng(seed)
-        draws = [rng.integers(2**32, size=length, dtype=np.uint32) for length in shape]
+        # An axis of length 1 draws nothing, so that it does not change the others' numbers.
+        draws = [rng.integers(2**32 if n > 1 else 1, size=n, dtype=np.uint32) for n in shape]
         cells = [np.arange(n) // extent for n, extent in zip(shape, extents, strict=True)]
         return cls([draw[cell] for draw, cell in zip(draws, cells, strict=True)], fraction)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tmac_cli.solver.model import Model
 from tmac_cli.solver.products import adjoint, orthonormal, random_columns
-from tmac_cli.solver.ranks import directions_before_gap, progress_is_slow
+from tmac_cli.solver.ranks import directions_before_gap, no_gap_warning, progress_is_slow
 from tmac_cli.solver.run import Scheme, Step
 from tmac_cli.solver.stopping import relative_change, relative_fit, stop_reason
 from tmac_cli.solver.sweep import Sweep, step_back, sweep_slab
@@ -72,11 +72,7 @@ class PaperScheme(Scheme):
     def finish(self) -> Model | None:
         run = self.run
         if self.seeking_gap:
-            run.warnings.append(
-                f"The decrease scheme found no gap in the singular values of modes "
-                f"{self.seeking_gap}, so their ranks stayed as they began. "
-                "For data that is only roughly low-rank, use --rank-scheme auto or increase."
-            )
+            run.warnings.append(no_gap_warning(self.seeking_gap))
         if not self._model_is_wanted:
             return None
         run.engine.map_slabs(step_back)
@@ -143,5 +139,5 @@ class PaperScheme(Scheme):
 
     def _random(self, mode: int, count: int) -> Array:
         run = self.run
-        seed = (run.options.seed, mode, self.sweeps)
+        seed = run.seed(mode, self.sweeps)
         return random_columns(run.survey.shape[mode], count, run.engine.dtype, *seed)

@@ -24,6 +24,13 @@ def directions_before_gap(gram: Array, r_min: int, variance: float) -> Array | N
     return vectors[:, ::-1][:, :rank].astype(gram.dtype) if rank else None
 
 
+def no_gap_warning(modes: list[int]) -> str:
+    return (
+        f"The decrease scheme found no gap in the singular values of modes {modes}, so their ranks "
+        "stayed as they began. Start lower, or use --rank-scheme increase or auto."
+    )
+
+
 def rank_at_gap(eigenvalues: Array, r_min: int, variance: float) -> int | None:
     """The rank before a big gap, if any, in the squared singular values (descending, positive).
 

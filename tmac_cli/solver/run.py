@@ -56,6 +56,10 @@ class Run:
         """The whole tensor's squared norm about its mean, judged from the observed entries."""
         return self.survey.size * (self.survey.std / self.scaling.scale) ** 2
 
+    def seed(self, mode: int, step: int) -> tuple[int, ...]:
+        """For a mode's random numbers. Axes of length 1 are not counted, so they change nothing."""
+        return self.options.seed, list(self.engine.layout.unfoldings).index(mode), step
+
     def hold_out(self) -> None:
         options = self.options
         if options.holdout == 0 or (options.holdout is None and not options.is_auto):

@@ -159,7 +159,7 @@ class Stepper(Stateful):
                 ridge,
                 self._r_max(n),
                 run.engine.dtype,
-                (run.options.seed, n, self.steps),
+                run.seed(n, self.steps),
             )
             for n in self.emphasis
         }
