@@ -1,0 +1,94 @@
+import shutil
+import signal
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.helpers import (
+    low_rank,
+    names,
+    noisy,
+    read_json,
+    sample,
+    start_process,
+    wait_for_iteration,
+)
+
+STORED = Path(__file__).parents[1] / "stored"
+RESUMABLE = ("complete", "in.npy", "-o", "out.npy", "--checkpoint", "state.h5")
+
+
+def without_times(name):
+    log = read_json(name)
+    return [row | {"seconds": None} for row in (*log["iterations"], log["result"])], log["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "noise", "options"),
+    [
+        ((14, 15, 16), 0.1, ""),
+        ((14, 15, 16), 0, "--denoise"),
+        ((300, 6, 7), 0.1j, ""),
+        ((14, 15, 16), 0.1, "--holdout 0"),
+        ((14, 15, 16), 0.1, "--delta-r 1 --r-max 4 --holdout 0.1 --alpha-mode dynamic"),
+        ((14, 15, 16), 0.1, "--rank-scheme decrease --rank 5 --noise-norm 2 --denoise"),
+    ],
+)
+def test_a_run_in_many_pieces_ends_where_an_unbroken_one_does(tmac, shape, noise, options):
+    np.save("in.npy", np.where(sample(shape, 0.6), noisy(low_rank(shape, 3), noise), np.nan))
+    tmac("complete", "in.npy", "-o", "whole.npy", *options.split())
+    count = read_json("whole.log.json")["result"]["iterations"]
+    for limit in sorted({*range(1, count, max(1, count // 6)), count - 7, count - 1, count + 1}):
+        said = tmac(*RESUMABLE, *options.split(), "--max-iter", limit).stderr
+        assert ("Resuming" in said) == (limit > 1)
+    assert_array_equal(np.load("out.npy"), np.load("whole.npy"))
+    assert without_times("out.log.json") == without_times("whole.log.json")
+
+    tmac(*RESUMABLE, *options.split())
+    assert_array_equal(np.load("out.npy"), np.load("whole.npy"))
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_the_same_command_resumes_after_a_signal(tmac, gappy, number):
+    options = ("--tol", 0, "--max-iter", 400, "-v")
+    process = start_process(*RESUMABLE, *options, pipesize=4096)  # it waits for its reader
+    wait_for_iteration(process, 20)
+    process.send_signal(number)
+    process.communicate(timeout=60)
+    assert "out.npy" not in names()
+
+    said = tmac(*RESUMABLE, *options).stderr
+    resumed_after = int(said.split("after iteration ")[1].split(".")[0])
+    assert resumed_after >= 20 if number == signal.SIGTERM else resumed_after == 1
+    tmac("complete", "in.npy", "-o", "whole.npy", *options)
+    assert_array_equal(np.load("out.npy"), np.load("whole.npy"))
+
+
+def test_other_data_or_options_are_refused(tmac, gappy, mask):
+    tmac(*RESUMABLE, "--max-iter", 3)
+    assert "--seed was 0, and is now 1" in tmac.refuses(*RESUMABLE, "--seed", 1)
+    assert "other options" in tmac.refuses(*RESUMABLE, "--rank", 2)
+    first, second = np.flatnonzero(mask)[:2]
+    gappy.flat[[first, second]] = gappy.flat[[second, first]]
+    np.save("in.npy", gappy)
+    assert "other data" in tmac.refuses(*RESUMABLE)
+
+
+def test_another_file_or_a_later_version_is_refused_and_kept(tmac, gappy):
+    tmac(*RESUMABLE, "--max-iter", 3)
+    with h5py.File("state.h5", "r+") as file:
+        file.attrs["tmac_checkpoint_format_version"] += 1
+    assert "Upgrade tmac" in tmac.refuses(*RESUMABLE)
+    Path("state.h5").write_text("my notes")
+    assert "not a tmac checkpoint" in tmac.refuses(*RESUMABLE)
+
+
+@pytest.mark.parametrize(("name", "options"), [("auto", ""), ("increase", "--delta-r 1 --r-max 2")])
+def test_checkpoints_of_format_version_1_still_resume(tmac, name, options):
+    shutil.copy(STORED / "in.npy", "in.npy")
+    shutil.copy(STORED / f"{name}.v1.h5", "state.h5")
+    assert "after iteration 10." in tmac(*RESUMABLE, *options.split()).stderr
+    assert_allclose(np.load("out.npy"), np.load(STORED / "truth.npy"), atol=1e-2)

@@ -1,0 +1,88 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.helpers import read_json, sample, smooth_field
+from tmac_cli import plots
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture
+def drawn(tmac, monkeypatch):
+    """Plots out.log.json, and gives the figure's panels by the first word of their titles."""
+
+    def draw(*words):
+        figures = []
+        monkeypatch.setattr(plots, "save", lambda figure, _: figures.append(figure))
+        tmac("plot", "out.log.json", "-o", "out.png", *words)
+        return {axes.get_title().split()[0]: axes for axes in figures[0].axes if axes.get_title()}
+
+    return draw
+
+
+@pytest.mark.parametrize(
+    ("suffix", "start"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")]
+)
+def test_each_format_with_a_name_that_looks_like_mathtext(tmac, gappy, suffix, start):
+    Path("in.npy").rename(r"$\bad{$.npy")
+    tmac.fills(r"$\bad{$.npy")
+    tmac("plot", "out.log.json", "-o", f"out.{suffix}")
+    content = Path(f"out.{suffix}").read_bytes()
+    assert content.startswith(start)
+    assert suffix != "svg" or rb"$\bad{$.npy" in content
+
+
+def test_the_panels_show_the_log_and_the_slice_on_one_scale(tmac, truth, mask, gappy, drawn):
+    np.save("truth.npy", truth)
+    result = tmac.fills("in.npy", "--truth", "truth.npy", "--holdout", 0.1)
+    panels, rows = drawn("--slice", "1:4"), read_json("out.log.json")["iterations"]
+    assert_array_equal(panels["Fit"].lines[2].get_ydata(), [row["fit"][2] for row in rows])
+    assert_array_equal(panels["Ranks"].lines[0].get_ydata(), [2] * 4)
+    for line, key in zip(panels["Relative"].lines, ("holdout_error", "true_error"), strict=True):
+        assert_array_equal(line.get_ydata(), [row[key] for row in rows])
+    observed, recovered, error = (
+        panels[t].images[0] for t in ("Observed", "Recovered", "Absolute")
+    )
+    assert_array_equal(observed.get_array().mask, ~mask[:, 4])
+    assert_array_equal(recovered.get_array(), result[:, 4])
+    assert_allclose(error.get_array(), np.abs(result - truth)[:, 4])
+    assert observed.get_clim() == recovered.get_clim()
+
+
+def test_colour_images_appear_in_colour(tmac, drawn):
+    image = np.clip(128 + 40 * smooth_field((20, 30, 3), (3, 3, 0)), 0, 255)
+    np.save("in.npy", np.where(sample((20, 30, 1), 0.7), image, np.nan))
+    result = tmac.fills("in.npy")
+    assert_allclose(drawn()["Recovered"].images[0].get_array(), np.clip(result / 255, 0, 1))
+
+
+def test_the_files_are_found_from_another_folder(tmac, gappy, monkeypatch):
+    Path("results").mkdir()
+    tmac("complete", "in.npy", "-o", "results/out.npy", "--max-iter", 3)
+    monkeypatch.chdir("results")
+    assert "Warning" not in tmac("plot", "out.log.json", "-o", "a.svg", "--slice", "0:0").stderr
+
+
+def test_without_the_tensors_it_draws_the_curves(tmac, clean, drawn):
+    Path("in.npy").rename("moved.npy")
+    assert list(drawn()) == ["Fit", "Relative", "Ranks"]
+    assert "Observed" in drawn("--input", "moved.npy")
+
+
+def test_logs_of_format_version_1_still_open(drawn):
+    shutil.copy(STORED / "auto.v1.log.json", "out.log.json")
+    assert len(drawn()["Fit"].lines[0].get_ydata()) == 10
+
+
+def test_bad_requests(tmac, clean):
+    plot = ("plot", "out.log.json", "-o")
+    assert "outside" in tmac.refuses(*plot, "a.png", "--slice", "0:9", status=2)
+    assert "AXIS:INDEX" in tmac.refuses(*plot, "a.png", "--slice", "3", status=2)
+    assert ".svg" in tmac.refuses(*plot, "a.bmp", status=2)
+    assert "not JSON" in tmac.refuses("plot", "in.npy", "-o", "a.png")
+    Path("out.log.json").write_text("{}")
+    assert "not a tmac log" in tmac.refuses(*plot, "a.png")

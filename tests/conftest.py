@@ -1,0 +1,89 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from hypothesis import HealthCheck, settings
+
+from tests.helpers import low_rank, sample
+from tmac_cli.commands.main import tmac as command
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+class Tmac:
+    """Runs the command in this process."""
+
+    def run(self, *words):
+        result = CliRunner().invoke(command, list(map(str, words)), catch_exceptions=False)
+        assert "Internal error" not in result.stderr
+        return result
+
+    def __call__(self, *words, status=0):
+        result = self.run(*words)
+        assert result.exit_code == status, result.output
+        return result
+
+    def json(self, *words):
+        return json.loads(self(*words, "--json").stdout)
+
+    def refuses(self, *words, status=1):
+        """The one message of a run that must fail and leave every file as it was."""
+        before = _contents()
+        result = self(*words, status=status)
+        assert _contents() == before
+        assert result.stdout == ""
+        assert result.stderr.count("Error:") == 1
+        return result.stderr
+
+    def fills(self, *words):
+        """The tensor that a short run writes."""
+        self("complete", *words, "-o", "out.npy", "--rank", 2, "--max-iter", 4)
+        return np.load("out.npy")
+
+
+def _contents():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def tmac():
+    return Tmac()
+
+
+@pytest.fixture
+def truth():
+    return low_rank((9, 10, 11), 2)
+
+
+@pytest.fixture
+def mask(truth):
+    return sample(truth.shape, 0.6)
+
+
+@pytest.fixture
+def gappy(truth, mask):
+    """Also saved as in.npy."""
+    gappy = np.where(mask, truth, np.nan)
+    np.save("in.npy", gappy)
+    return gappy
+
+
+@pytest.fixture
+def clean(tmac, gappy):
+    """What `tmac.fills` gives for a clean .npy."""
+    return tmac.fills("in.npy")

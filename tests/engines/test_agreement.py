@@ -1,0 +1,150 @@
+"""Memory, disk and Dask give the same answer, to rounding."""
+
+import os
+import signal
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.engines.dask_processes import running_cluster
+from tests.formats.savers import load, save_mat73
+from tests.helpers import (
+    low_rank,
+    names,
+    noisy,
+    read_json,
+    sample,
+    smooth_field,
+    start_process,
+    wait_for_iteration,
+)
+from tmac_cli import planning
+
+SHAPE = (40, 36, 50)
+OPTIONS = [
+    "",
+    "--denoise --factors factors.npz --truth truth.npy --max-iter 20",
+    "--delta-r 2 --r-max 6 --holdout 0.1 --alpha-mode dynamic --truth truth.npy --tol 1e-2",
+    "--rank-scheme decrease --rank 9 --noise-norm 5 --denoise --max-iter 10",
+]
+
+
+@pytest.fixture(autouse=True)
+def problem():
+    truth = noisy(low_rank(SHAPE, 3) + smooth_field(SHAPE), 0.1)
+    mask = sample(SHAPE, 0.4)
+    mask[7] = mask[:, :, 9] = False
+    np.save("truth.npy", truth)
+    np.save("in.npy", np.where(mask, truth, np.nan))
+    return truth, mask
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with running_cluster(tmp_path_factory.mktemp("dask")) as (address, _):
+        yield address
+
+
+@pytest.fixture
+def to_disk(monkeypatch):
+    """Makes the next runs too large for memory, with small slabs."""
+
+    def switch():
+        monkeypatch.setattr(planning, "memory_needed", lambda costs: 2**60)
+        monkeypatch.setattr(planning, "_LARGEST_DISK_SLAB", 15_000)
+
+    return switch
+
+
+def solve(tmac, *words, engine, output="out.npy"):
+    tmac("complete", *words, "-o", output, "--precision", "double")
+    log = read_json("out.log.json")
+    assert log["options"]["engine"] == engine
+    figures = [log["result"][key] or 0 for key in ("iterations", "holdout_error", "true_error")]
+    return np.append(load(output, log["output"]["variable"]), figures)
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_disk_agrees_with_memory(tmac, to_disk, options):
+    expected = solve(tmac, "in.npy", *options.split(), engine="memory")
+    files = names()
+    to_disk()
+    assert_allclose(solve(tmac, "in.npy", *options.split(), engine="disk"), expected, atol=1e-7)
+    assert names() == files
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_dask_agrees_with_memory(tmac, cluster, options):
+    expected = solve(tmac, "in.npy", *options.split(), engine="memory")
+    result = solve(tmac, "in.npy", *options.split(), "--scheduler", cluster, engine="dask")
+    assert_allclose(result, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("engine", ["disk", "dask"])
+@pytest.mark.parametrize(
+    ("data", "mask", "output"),
+    [("in.mat", "mask.h5", "out.npy"), ("in.h5", "mask.npy", "out.mat"), ("f.npy", "", "out.h5")],
+)
+def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, mask, output):
+    truth, observed = problem
+    save_mat73("in.mat", B=truth)
+    np.save("mask.npy", np.asfortranarray(observed))
+    np.save("f.npy", np.asfortranarray(np.load("in.npy")))
+    for name, values in (("in.h5", truth), ("mask.h5", observed)):
+        with h5py.File(name, "w") as file:
+            file.create_dataset("values", data=values, chunks=(16, 16, 16), compression="gzip")
+    expected = solve(tmac, "in.npy", "--max-iter", 6, engine="memory")
+    words = [data, "--max-iter", 6, *(["--mask", mask] if mask else [])]
+    words += ["--scheduler", request.getfixturevalue("cluster")] if engine == "dask" else []
+    to_disk()
+    assert_allclose(solve(tmac, *words, engine=engine, output=output), expected, atol=1e-7)
+
+
+def test_a_checkpoint_moves_between_engines(tmac, cluster, to_disk):
+    expected = solve(tmac, "in.npy", "--max-iter", 15, engine="memory")
+    words = ("in.npy", "--checkpoint", "state.h5", "--max-iter")
+    solve(tmac, *words, 5, engine="memory")
+    solve(tmac, *words, 10, "--scheduler", cluster, engine="dask")
+    to_disk()
+    assert_allclose(solve(tmac, *words, 15, engine="disk"), expected, atol=1e-7)
+
+
+def test_a_local_cluster_starts_by_itself(tmac):
+    words = ("in.npy", "--max-iter", 3, "--threads", 2)
+    expected = solve(tmac, *words, engine="memory")
+    assert_allclose(solve(tmac, *words, "--scheduler", "local", engine="dask"), expected, atol=1e-7)
+
+
+def test_after_a_worker_is_killed_the_checkpoint_gives_the_right_answer(tmac, tmp_path_factory):
+    options = ("in.npy", "--rank", 4, "--tol", 0, "--max-iter", 120, "--precision", "double")
+    with running_cluster(tmp_path_factory.mktemp("dask")) as (address, workers):
+        words = (*options, "--scheduler", address, "--checkpoint", "state.h5")
+        process = start_process("complete", *words, "-o", "out.npy", "--checkpoint-every", 0, "-v")
+        wait_for_iteration(process, 5)
+        os.kill(workers[0].pid, signal.SIGKILL)
+        said = process.communicate(timeout=90)[1]
+        assert process.returncode == 1
+        assert "The Dask cluster failed" in said
+        assert "Traceback" not in said
+        assert not Path("out.npy").exists()
+        resumed = solve(tmac, *words, engine="dask")
+    assert_allclose(resumed, solve(tmac, *options, engine="memory"), atol=1e-7)
+
+
+def test_the_schedulers_graph_does_not_grow(cluster):
+    from distributed import Client
+
+    words = ("in.npy", "-o", "out.npy", "--scheduler", cluster, "--tol", 0, "-v")
+    process = start_process("complete", *words)
+    with Client(cluster) as client:
+        counts = []
+        for iteration in (2, 40):
+            wait_for_iteration(process, iteration)
+            counts.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    process.terminate()
+    process.communicate(timeout=60)
+    assert process.returncode == 143
+    assert 0 < max(counts) < 20

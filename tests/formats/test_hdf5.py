@@ -1,0 +1,127 @@
+"""HDF5 and NetCDF."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import hdf5plugin
+import netCDF4
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.formats.savers import save_hdf5, save_netcdf
+from tests.helpers import run_process
+
+OUT = ("-o", "refused.npy")
+VERSIONS = ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"]
+
+
+@pytest.mark.parametrize("compression", [None, "gzip", "lzf"])
+def test_nested_chunked_and_compressed(tmac, gappy, clean, compression):
+    with h5py.File("in.h5", "w") as file:
+        file.create_dataset("a/b/scan", data=gappy, chunks=(4, 3, 5), compression=compression)
+        file["alias"] = h5py.SoftLink("/a/b/scan")
+        file["a/loop"] = file["a"]
+    for naming in ((), ("--var", "a/b/scan"), ("--var", "/a/b/scan"), ("--var", "alias")):
+        assert_array_equal(tmac.fills("in.h5", *naming), clean)
+
+
+def test_other_filters_go_through_hdf5plugin(gappy, clean, monkeypatch):
+    monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # importing netCDF4 sets it
+    with h5py.File("in.h5", "w") as file:
+        file.create_dataset("scan", data=gappy, **hdf5plugin.Zstd())
+    words = ("complete", "in.h5", "-o", "zstd.npy", "--rank", 2, "--max-iter", 4)
+    assert run_process(*words).returncode == 0
+    assert_array_equal(np.load("zstd.npy"), clean)
+
+    Path("hdf5plugin.py").write_text("raise ImportError")  # found first by `python -m`
+    refused = run_process(*words)
+    assert refused.returncode == 1
+    assert "pip install hdf5plugin" in refused.stderr
+
+
+def test_a_file_that_cannot_be_locked_or_written_is_read(tmac, gappy, clean):
+    save_hdf5("in.h5", scan=gappy)
+    Path("in.h5").chmod(0o444)
+    holder = "import fcntl; f = open('in.h5'); fcntl.flock(f, fcntl.LOCK_EX); print(); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-uc", holder], **pipes) as process:
+        process.stdout.readline()
+        assert_array_equal(tmac.fills("in.h5"), clean)
+        process.communicate(b"\n")
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize(
+    "marking",
+    [
+        {"fill": -32000},
+        {"missing_value": np.int16(-32000)},
+        {"missing_value": np.int16([-31000, -32000])},
+        {"valid_range": np.int16([-30000, 30000])},
+        {"valid_min": np.int16(-30000)},
+    ],
+)
+def test_packed_values_are_masked_and_then_unpacked(tmac, truth, mask, version, marking):
+    packed = np.where(mask, np.rint(truth * 1000), -32000).astype(np.int16)
+    save_netcdf("in.nc", packed, version, scale_factor=0.01, add_offset=273.15, **marking)
+    with netCDF4.Dataset("in.nc") as file:
+        np.save("clean.npy", file["field"][:].filled(np.nan))
+    assert_array_equal(np.isnan(np.load("clean.npy")), ~mask)
+    assert_array_equal(tmac.fills("in.nc"), tmac.fills("clean.npy"))
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_entries_that_netcdf_never_wrote_are_gaps(tmac, truth, mask, clean, version):
+    save_netcdf("in.nc", np.where(mask, truth, netCDF4.default_fillvals["f8"]), version)
+    assert_array_equal(tmac.fills("in.nc"), clean)
+
+
+def test_a_double_fill_value_marks_single_precision_data(tmac, truth, mask):
+    with h5py.File("in.h5", "w") as file:
+        file["scan"] = np.where(mask, truth, 1e20).astype(np.float32)
+        file["scan"].attrs["_FillValue"] = 1e20
+    tmac("complete", "in.h5", "-o", "out.npy")
+    assert_allclose(np.load("out.npy"), truth, atol=1e-2)
+
+
+def test_descriptive_attributes_are_kept_and_packing_is_dropped(tmac, truth, mask):
+    text = {"units": "°C", "long_name": 'a "field"\n$x$'}
+    packed = np.where(mask, truth * 1000, -32000).astype(np.int16)
+    save_netcdf("in.nc", packed, fill=-32000, scale_factor=0.01, coordinates="lat lon", **text)
+    tmac("complete", "in.nc", "-o", "out.h5")
+    with h5py.File("out.h5") as file:
+        assert list(file) == ["field"]
+        assert dict(file["field"].attrs) == text
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_netcdf_output_keeps_the_dimensions(tmac, gappy, clean, version):
+    save_netcdf("in.nc", gappy, version, units="m")
+    tmac("complete", "in.nc", "-o", "out.nc", "--rank", 2, "--max-iter", 4)
+    with netCDF4.Dataset("out.nc") as file:
+        assert (file["field"].dimensions, file["field"].units) == (("time", "lat", "lon"), "m")
+        assert_array_equal(file["field"][:], clean)
+        assert_array_equal(file["lon"][:], np.arange(11) * 2.5)
+
+
+@pytest.mark.parametrize("route", ["link", "link behind a soft link", "storage", "virtual"])
+def test_a_file_cannot_make_the_tool_read_another(tmac, gappy, route):
+    save_hdf5("other.h5", scan=gappy)
+    gappy.tofile("other.bin")
+    with h5py.File("in.h5", "w") as file:
+        if route == "link":
+            file["scan"] = h5py.ExternalLink("other.h5", "scan")
+        elif route == "link behind a soft link":
+            file["outside"] = h5py.ExternalLink("other.h5", "/")
+            file["scan"] = h5py.SoftLink("/outside/scan")
+        elif route == "storage":
+            file.create_dataset("scan", gappy.shape, "f8", external="other.bin")
+        else:
+            layout = h5py.VirtualLayout(gappy.shape, "f8")
+            layout[:] = h5py.VirtualSource("other.h5", "scan", gappy.shape)
+            file.create_virtual_dataset("scan", layout)
+    assert "external" in tmac.refuses("complete", "in.h5", *OUT)
+    assert "external" in tmac.refuses("complete", "in.h5", "--var", "scan", *OUT)

@@ -1,0 +1,95 @@
+"""Tensors with known answers, and arithmetic that shares no code with the package."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+SAMPLES = ROOT / "sample_data"
+TMAC = [sys.executable, "-m", "tmac_cli"]
+
+
+def unfold(tensor, mode):
+    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def fold(matrix, mode, shape):
+    moved = (shape[mode], *shape[:mode], *shape[mode + 1 :])
+    return np.moveaxis(matrix.reshape(moved), 0, mode)
+
+
+def low_rank(shape, rank, seed=0, is_complex=False):
+    rng = np.random.default_rng(seed)
+
+    def draw(size):
+        real = rng.standard_normal(size)
+        return real + 1j * rng.standard_normal(size) if is_complex else real
+
+    ranks = np.broadcast_to(rank, len(shape))
+    tensor = draw(tuple(ranks))
+    for mode, length in enumerate(shape):
+        factor = np.linalg.qr(draw((length, ranks[mode])))[0]
+        tensor = np.moveaxis(np.tensordot(factor, tensor, (1, mode)), 0, mode)
+    return np.ascontiguousarray(tensor / tensor.std())
+
+
+def noisy(tensor, level, seed=5):
+    return tensor + level * np.random.default_rng(seed).standard_normal(tensor.shape)
+
+
+def smooth_field(shape, width=3.0, seed=0):
+    """Blurred noise: smooth along every axis, and only roughly low-rank."""
+    from scipy.ndimage import gaussian_filter
+
+    field = gaussian_filter(np.random.default_rng(seed).standard_normal(shape), width)
+    return field / field.std()
+
+
+def sample(shape, ratio, seed=1):
+    return np.random.default_rng(seed).random(shape) < ratio
+
+
+def relerr(result, truth, where=Ellipsis):
+    return np.linalg.norm((result - truth)[where]) / np.linalg.norm(truth[where])
+
+
+def read_json(path):
+    def refuse(constant):
+        raise ValueError(f"{constant} is not strict JSON")
+
+    return json.loads(Path(path).read_text(), parse_constant=refuse)
+
+
+def names(folder="."):
+    return sorted(path.name for path in Path(folder).iterdir())
+
+
+def run_process(*words, **options):
+    return subprocess.run(
+        [*TMAC, *map(str, words)], capture_output=True, text=True, timeout=120, **options
+    )
+
+
+def start_process(*words, **options):
+    return subprocess.Popen([*TMAC, *map(str, words)], stderr=subprocess.PIPE, text=True, **options)
+
+
+def wait_for_iteration(process, number):
+    """Read a verbose run's messages up to that iteration."""
+    seen = []
+    for line in process.stderr:
+        seen.append(line)
+        if line.startswith(f"iteration {number}:"):
+            return
+    raise AssertionError("".join(seen))
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

@@ -1,0 +1,83 @@
+"""The error estimate, against the true error."""
+
+import numpy as np
+import pytest
+
+from tests.helpers import low_rank, noisy, relerr, sample, smooth_field
+from tmac_cli import complete
+from tmac_cli.job import Job
+from tmac_cli.options import Options
+from tmac_cli.problem import Problem
+from tmac_cli.sources import InMemory
+
+SHAPE = (40, 40, 40)
+MASKS = {
+    "scattered": sample(SHAPE, 0.3),
+    "fibres": np.broadcast_to(sample((40, 1, 40), 0.6), SHAPE),
+    "blocks": np.kron(sample((8, 8, 8), 0.7), np.ones((5, 5, 5), bool)),
+}
+
+
+def held_out(mask, **options):
+    problem = Problem(InMemory(np.where(mask, noisy(np.zeros(mask.shape), 1), np.nan)))
+    with Job(problem, Options.parse(**options)) as job:
+        job.prepare()
+        job.run.hold_out()
+        layout = job.run.engine.layout
+        flags = np.zeros((layout.rows, layout.columns), bool)
+        flags.flat[job.run.probes.positions] = True
+    return layout.outward(flags)
+
+
+@pytest.mark.parametrize("pattern", MASKS)
+def test_the_estimate_is_near_the_true_error(pattern):
+    data, mask = noisy(smooth_field(SHAPE, 1.5), 0.05), MASKS[pattern]
+    result = complete(data, mask)
+    assert 0.7 < result.holdout_error / relerr(result.tensor, data, ~mask) < 1.4
+
+
+def test_whole_fibres_are_held_out_where_whole_fibres_are_missing():
+    held = held_out(MASKS["fibres"])
+    assert held.any()
+    assert (held.any(axis=1) == held.all(axis=1)).all()
+
+
+def test_the_share_that_was_asked_for_is_taken_from_the_observed_entries():
+    mask = MASKS["scattered"]
+    held = held_out(mask, holdout=0.2)
+    assert not (held & ~mask).any()
+    assert held.sum() / mask.sum() == pytest.approx(0.2, rel=0.1)
+
+
+def test_no_slice_is_left_empty():
+    mask = sample((300, 12, 12), 0.01)
+    kept = mask & ~held_out(mask, holdout=0.5)
+    assert kept.sum() < mask.sum()
+    assert (kept.any(axis=(1, 2)) == mask.any(axis=(1, 2))).all()
+
+
+@pytest.mark.parametrize("options", [{"rank": 3}, {"method": "falrtc"}, {"method": "matcomp"}])
+def test_other_schemes_estimate_on_request_and_put_the_entries_back(options):
+    data, mask = noisy(low_rank((20, 20, 20), 3), 0.2), sample((20, 20, 20), 0.6)
+    plain, estimated = (complete(data, mask, holdout=share, **options) for share in (None, 0.1))
+    error = relerr(estimated.tensor, data, ~mask)
+    assert plain.holdout_error is None
+    assert 0.8 < estimated.holdout_error / error < 1.3
+    assert error == pytest.approx(relerr(plain.tensor, data, ~mask), rel=0.1)
+    assert estimated.history[-1].holdout_error is None
+
+
+def test_too_few_observations_give_an_answer_and_no_estimate():
+    truth = np.einsum("i,j,k->ijk", *[np.arange(1.0, 5)] * 3)
+    mask = sample(truth.shape, 0.7)
+    result = complete(truth, mask)
+    assert result.holdout_error is None
+    assert any("no error estimate" in warning for warning in result.warnings)
+    assert relerr(result.tensor, truth) < 0.05
+
+
+@pytest.mark.parametrize("structure", [0, 1])
+def test_it_says_when_the_mean_would_do_as_well(structure):
+    data = noisy(5 + structure * low_rank((20, 20, 20), 2), 1)
+    warnings = complete(data, sample(data.shape, 0.4)).warnings
+    assert any("no better than filling in the mean" in w for w in warnings) == (not structure)
