@@ -27,7 +27,7 @@ bench-large: $(VENV)/.has-bench
 
 # VIDEO is the path of escalator_data.mat; see docs/paper.md.
 paper: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks phase convergence square $(if $(VIDEO),video --video "$(VIDEO)")
+	$(BIN)/python -m benchmarks phase convergence square $(if $(VIDEO),--video "$(VIDEO)")
 
 clean:
 	rm -rf build
