@@ -60,6 +60,13 @@ def test_colour_images_appear_in_colour(tmac, drawn):
     assert_allclose(drawn()["Recovered"].images[0].get_array(), np.clip(result / 255, 0, 1))
 
 
+@pytest.mark.parametrize(("shape", "shown"), [((9, 10, 30), (9, 10)), ((5, 30, 40), (30, 40))])
+def test_the_default_slice_skips_a_far_shorter_axis(tmac, drawn, shape, shown):
+    np.save("in.npy", np.where(sample(shape, 0.7), smooth_field(shape), np.nan))
+    tmac.fills("in.npy")
+    assert drawn()["Recovered"].images[0].get_array().shape == shown
+
+
 def test_the_files_are_found_from_another_folder(tmac, gappy, monkeypatch):
     Path("results").mkdir()
     tmac("complete", "in.npy", "-o", "results/out.npy", "--max-iter", 3)

@@ -32,7 +32,7 @@ _EPILOG = "Example: tmac plot filled.log.json -o filled.png --slice 2:40"
     "cuts",
     metavar="AXIS:INDEX",
     multiple=True,
-    help="The slice to show; repeatable.  [default: the middle of the axes after the first two]",
+    help="The slice to show; repeatable.  [default: the middle of all but the first two long axes]",
 )
 @shared.quiet_option
 def command(

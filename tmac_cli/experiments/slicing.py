@@ -10,6 +10,7 @@ from tmac_cli.sizes import format_shape
 from tmac_cli.sources import Array, Shape, Source, along, block_ranges
 
 _CHANNELS = 3
+_FAR_SHORTER = 4
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Cut:
 
     @classmethod
     def choose(cls, shape: Shape, asked: dict[int, int], is_complex: bool) -> "Cut":
-        """Axes that were not asked for are cut in the middle, from the last one back."""
+        """Of the axes not asked for, two are shown and the rest are cut in the middle."""
         for axis, index in asked.items():
             if axis >= len(shape) or index >= shape[axis]:
                 raise OptionError(
@@ -35,7 +36,10 @@ class Cut:
             raise OptionError("--slice leaves fewer than two axes to draw. Fix fewer axes.")
         channels = [axis for axis in free if shape[axis] == _CHANNELS]
         colour = channels[-1] if channels and len(free) > 2 and not is_complex else None
-        first, second = [axis for axis in free if axis != colour][:2]
+        free = [axis for axis in free if axis != colour]
+        # An axis far shorter than two others, such as the months of a map, makes a poor picture.
+        least = sorted(shape[axis] for axis in free)[-2] / _FAR_SHORTER
+        first, second = [axis for axis in free if shape[axis] >= least][:2]
         others = [axis for axis in range(len(shape)) if axis not in (first, second, colour)]
         fixed = {axis: asked.get(axis, shape[axis] // 2) for axis in others}
         return cls(shape, fixed, (first, second), colour)
