@@ -158,9 +158,14 @@ class Job:
         if checkpoint:
             checkpoint.offer(lambda: snapshot(scheme, self.progress), last=True)
         if not self.progress.beats_mean:
+            cause = (
+                "The data has too little structure, or too few observations"
+                if reason.converged
+                else "A limit ended the run early"
+            )
             self.warnings.append(
                 "The result is no better than filling in the mean, judged on held-out entries. "
-                "The data has too little structure, or too few observations: do not rely on it."
+                f"{cause}: do not rely on it."
             )
         model = scheme.finish()
         self.progress.holdout_error = scheme.final_estimate(self.progress.holdout_error)

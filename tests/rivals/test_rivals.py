@@ -30,6 +30,13 @@ def test_shrink_is_singular_value_thresholding(shape, threshold):
     assert rank == (values > threshold).sum()
 
 
+def test_shrink_resolves_a_square_matrixs_small_values_in_single_precision():
+    rng = np.random.default_rng(0)
+    matrix = (1 + 1e-4 * rng.standard_normal((100, 100))).astype(np.float32)
+    values = np.linalg.svd(matrix.astype(float), compute_uv=False)
+    assert shrink(matrix, 1e-3)[1] == (values > 1e-3).sum()
+
+
 def test_falrtc_reaches_the_least_sum_of_nuclear_norms():
     """Against ADMM on the same convex problem."""
     data, mask = noisy(low_rank((7, 8, 9), 3), 0.3), sample((7, 8, 9), 0.5)

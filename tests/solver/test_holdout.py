@@ -67,6 +67,12 @@ def test_other_schemes_estimate_on_request_and_put_the_entries_back(options):
     assert estimated.history[-1].holdout_error is None
 
 
+def test_a_limit_is_named_as_the_cause_of_a_poor_result():
+    data = low_rank((20, 20, 20), 8)
+    result = complete(data, sample(data.shape, 0.1), max_iter=1)
+    assert any("A limit ended the run early" in warning for warning in result.warnings)
+
+
 def test_too_few_observations_give_an_answer_and_no_estimate():
     truth = np.einsum("i,j,k->ijk", *[np.arange(1.0, 5)] * 3)
     mask = sample(truth.shape, 0.7)

@@ -22,6 +22,7 @@ from tmac_cli.sources import Array
 _FIRST_THRESHOLD = 0.25
 _CONTINUATION = 0.92
 _MOST_MOMENTUM = 0.9
+_NEARLY_SQUARE = 8
 
 
 def shrink(matrix: Array, threshold: float) -> tuple[Array, int]:
@@ -29,7 +30,10 @@ def shrink(matrix: Array, threshold: float) -> tuple[Array, int]:
     if len(matrix) > matrix.shape[1]:
         shrunk, rank = shrink(matrix.T, threshold)
         return shrunk.T, rank
-    squares, vectors = np.linalg.eigh(widened(matrix @ adjoint(matrix)))
+    # A nearly square matrix has singular values so small that in single precision they jitter,
+    # and the run never settles. There `eigh` takes most of the time, so double costs little.
+    exact = widened(matrix) if matrix.shape[1] < _NEARLY_SQUARE * len(matrix) else matrix
+    squares, vectors = np.linalg.eigh(widened(exact @ adjoint(exact)))
     kept = squares > threshold**2
     right = adjoint(vectors[:, kept]).astype(matrix.dtype)
     left = (vectors[:, kept] * (1 - threshold / np.sqrt(squares[kept]))).astype(matrix.dtype)
