@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks import data
 from benchmarks.measure import header, row, run_python, run_tmac
+from tmac_cli import complete
 from tmac_cli.sources import Array
 
 CASES = {
@@ -25,6 +27,7 @@ FLAGS = {
     "falrtc": "--method falrtc",
 }
 SQUARE_RIVALS = {name: f"--method {name}" for name in ("squaredeal", "square-lmafit")}
+_COLOURS = ("black", *(f"C{number}" for number in range(10)))
 _BASELINES = Path(__file__).with_name("baselines.py")
 
 Point = tuple[float, float, str]
@@ -41,9 +44,15 @@ def run(folder: Path) -> Iterator[str]:
             yield row(name, method + setting, error, seconds, seconds / found["default"][0][1])
             errors, times, _ = zip(*points, strict=True)
             style = {"marker": "*", "markersize": 16} if method == "default" else {"marker": "o"}
-            axes.plot(times, errors, linestyle="none", color=f"C{number}", label=method, **style)
+            axes.plot(
+                times, errors, linestyle="none", color=_COLOURS[number], label=method, **style
+            )
         axes.set(title=name, xlabel="whole-process seconds", xscale="log", yscale="log")
-        axes.grid(alpha=0.25, which="both")
+        axes.grid(alpha=0.25)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
     figure.supylabel("relative error in the gaps")
     entries = max(
         (axes.get_legend_handles_labels() for axes in figure.axes), key=lambda e: len(e[0])
@@ -72,5 +81,9 @@ def _measure(truth: Array, ratio: float) -> dict[str, list[Point]]:
             found[f"TensorLy {method}"] = [
                 point(baseline(method, rank), f", best at rank {rank}") for rank in ranks
             ]
+        target = min(min(found[f"TensorLy {method}"]) for method in SWEEPS)[0]
+        history = complete(gappy, truth=truth).history
+        count = next((s.iteration for s in history if s.true_error <= target), len(history))
+        found |= own({"default, cut off at TensorLy's best error": f"--max-iter {count}"})
         found["interpolation"] = [point(baseline("interpolation"))]
         return found | own(SQUARE_RIVALS if truth.ndim > 3 else {})

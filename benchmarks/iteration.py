@@ -27,7 +27,7 @@ CASES = [
     ((21,) * 5, 10, "single", 2, "C"),
     ((20_000, 20, 10), 5, "single", 2, "C"),
 ]
-_ROUNDS, _ITERATIONS, _TEXTBOOK_ITERATIONS = 3, 12, 2
+_ROUNDS, _ITERATIONS, _TEXTBOOK_ITERATIONS = 3, 12, 3
 
 
 def run(_: Path) -> Iterator[str]:
@@ -60,20 +60,21 @@ def textbook_seconds(tensor: Array, mask: Array, rank: int) -> float:
     rng, data = np.random.default_rng(0), tensor[mask]
     iterate = tensor * mask
     ys = {n: rng.standard_normal((rank, tensor.size // i)) for n, i in enumerate(tensor.shape)}
-    started = time.perf_counter()
+    times = [time.perf_counter()]
     for _ in range(_TEXTBOOK_ITERATIONS):
         total = np.zeros_like(iterate)
         for mode in ys:
-            fronted = iterate.swapaxes(0, mode)
+            fronted = np.moveaxis(iterate, mode, 0)
             z = fronted.reshape(len(fronted), -1)
             x = z @ ys[mode].T
             ys[mode] = np.linalg.pinv(x.T @ x) @ x.T @ z
-            folded = (x @ ys[mode]).reshape(fronted.shape).swapaxes(0, mode)
+            folded = np.moveaxis((x @ ys[mode]).reshape(fronted.shape), 0, mode)
             np.linalg.norm(folded[mask] - data)
             total += folded / len(ys)
         total[mask] = data
         iterate = total
-    return (time.perf_counter() - started) / _TEXTBOOK_ITERATIONS
+        times.append(time.perf_counter())
+    return float(np.median(np.diff(times)))
 
 
 def peak_rate(precision: str, size: int = 1500) -> float:
