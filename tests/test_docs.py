@@ -1,0 +1,84 @@
+"""The recipes run as printed, and the reference keeps up with the product."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.formats.savers import load, save_mat5
+from tests.helpers import ROOT, SAMPLES, names, read_json, relerr
+from tmac_cli.commands.complete import command
+
+DOCS = ROOT / "docs"
+TRUTH = np.load(SAMPLES / "small_truth.npy")
+
+
+@pytest.fixture(autouse=True)
+def tmac_on_the_path(monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+
+
+def recipe(language):
+    (block,) = re.findall(rf"```{language}\n(.*?)```", (DOCS / "recipes.md").read_text(), re.S)
+    return block
+
+
+def run(*words):
+    return subprocess.run(words, capture_output=True, text=True, timeout=120, check=False)
+
+
+def test_the_makefile_pipeline():
+    Path("Makefile").write_text(recipe("make"))
+    Path("full").mkdir()
+    np.save("full/a.npy", TRUTH)
+    assert run("make", "-j2").returncode == 0
+    assert read_json("a.score.json")["missing"]["relerr"] < 1e-3
+    assert Path("a.png").exists()
+    assert run("make", "-q").returncode == 0
+
+    np.save("full/noise.npy", np.random.default_rng(0).standard_normal(TRUTH.shape))
+    assert "--max-relerr 0.05 is not met" in run("make", "noise.score.json").stderr
+    assert not Path("noise.score.json").exists()
+
+
+def test_the_batch_script():
+    Path("scans").mkdir()
+    Path("scans/broken.mat").touch()
+    shutil.copy(SAMPLES / "small_v5.mat", "scans/good one.mat")
+    assert run("bash", "-c", recipe("bash")).returncode == 1
+    assert names("filled") == ["good one.log.json", "good one.mat"]
+    assert relerr(load("filled/good one.mat", "B"), TRUTH) < 1e-3
+
+
+def test_moving_over_from_matlab():
+    flat = np.load(SAMPLES / "small.npy").ravel("F")
+    known = np.flatnonzero(~np.isnan(flat))
+    save_mat5("problem.mat", data=flat[known], known=known + 1.0, Nway=TRUTH.shape)
+    assert run("sh", "-c", recipe("sh")).returncode == 0
+    assert relerr(load("filled.mat", "M"), TRUTH) < 1e-2
+
+
+def test_the_python_api():
+    found = {}
+    exec(recipe("python"), found)
+    for name in ("result", "paper"):
+        assert found[name].ranks == [4, 4, 4]
+        assert relerr(found[name].tensor, found["truth"]) < 1e-2
+
+
+def test_every_option_and_log_key_is_documented(clean):
+    flags = set(re.findall(r"--[a-z-]+", (DOCS / "commands.md").read_text()))
+    assert {option.opts[-1] for option in command.params} - flags == {"path"}
+    log, words = read_json("out.log.json"), re.findall(r"`(\w+)`", (DOCS / "log.md").read_text())
+    assert {*log, *log["input"], *log["output"], *log["result"], *log["iterations"][0]} <= {*words}
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
