@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.engines.base import INDEX_DTYPE, TILE_ENTRIES
+from tmac_cli.engines.base import INDEX_DTYPE, TILE_BYTES
 from tmac_cli.engines.layout import Layout, layout_for_shape, layout_for_source
 from tmac_cli.engines.machine import memory_ceiling, resident_memory
 from tmac_cli.errors import ResourceError
@@ -87,7 +87,7 @@ class Costs:
     def fixed(self, layout: Layout) -> int:
         """What does not depend on the engine or on the size of its slabs."""
         blocks = max(BLOCK_ENTRIES, 2 * layout.columns) * _BLOCK_BYTES * self.dtype.itemsize // 4
-        tiles = max(TILE_ENTRIES, layout.columns) * self.dtype.itemsize * (len(layout.shape) + 2)
+        tiles = max(TILE_BYTES, layout.columns * self.dtype.itemsize) * (len(layout.shape) + 2)
         small = sum(self._mode_entries(layout, mode) for mode in layout.unfoldings)
         return _OVERHEAD + self.threads * (blocks // 2 + tiles) + small * self.dtype.itemsize
 

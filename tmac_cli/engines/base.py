@@ -21,15 +21,16 @@ T = TypeVar("T")
 ITERATE = "iterate"
 """The plane that holds Z."""
 INDEX_DTYPE = np.uint32
-# A tile of this many entries stays in cache with its temporaries; smaller ones pay for Python.
-TILE_ENTRIES = 2**18
+# A tile of this size stays in cache with its temporaries; smaller ones pay for Python.
+TILE_BYTES = 2**20
 
 
 class Slab(ABC):
     """Rows `start` to `stop` of every plane, and the observed entries among them."""
 
-    def __init__(self, layout: Layout, start: int, stop: int) -> None:
-        self.layout, self.start, self.stop = layout, start, stop
+    def __init__(self, engine: "Engine", start: int, stop: int) -> None:
+        self.layout, self.start, self.stop = engine.layout, start, stop
+        self._tile_entries = TILE_BYTES // engine.dtype.itemsize
 
     @abstractmethod
     def plane(self, name: str) -> Array:
@@ -49,7 +50,7 @@ class Slab(ABC):
     def tile_rows(self) -> list[slice]:
         """Cache-sized runs of the slab's rows."""
         shape = (self.stop - self.start, self.layout.columns)
-        return [slice(*rows) for rows in block_ranges(shape, 0, entries=TILE_ENTRIES)]
+        return [slice(*rows) for rows in block_ranges(shape, 0, entries=self._tile_entries)]
 
     def tiles(self) -> Iterator[tuple[slice, Array]]:
         """Each of `tile_rows`, with the flat positions of Ω within it."""

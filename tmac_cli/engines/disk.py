@@ -105,7 +105,7 @@ class _DiskSlab(Slab):
     """Reads a plane when a kernel first asks for it, and writes back those it edited."""
 
     def __init__(self, engine: DiskEngine, start: int, stop: int) -> None:
-        super().__init__(engine.layout, start, stop)
+        super().__init__(engine, start, stop)
         self._engine = engine
         self._planes: dict[str, Array] = {}
         self._edited: set[str] = set()

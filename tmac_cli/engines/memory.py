@@ -45,7 +45,7 @@ class MemoryEngine(LocalEngine):
 
 class _MemorySlab(Slab):
     def __init__(self, engine: MemoryEngine, start: int, stop: int) -> None:
-        super().__init__(engine.layout, start, stop)
+        super().__init__(engine, start, stop)
         self._engine = engine
 
     def plane(self, name: str) -> Array:
