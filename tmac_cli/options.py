@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -83,11 +83,6 @@ class Options:
     @classmethod
     def parse(cls, **given: Any) -> "Options":
         """Check keywords, as the command line or a Python caller spells them."""
-        if unknown := given.keys() - {field.name for field in fields(cls)}:
-            raise OptionError(
-                f"There is no option {', '.join(sorted(unknown))}. "
-                f"Choose from {', '.join(field.name for field in fields(cls))}."
-            )
         given = {name: value for name, value in given.items() if value is not None}
         options = cls(**{name: _convert(name, value) for name, value in given.items()})
         named = {name for name in given if getattr(options, name) != getattr(cls, name)}

@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.lib.format import write_array_header_1_0
 
@@ -27,10 +27,18 @@ def content(request, gappy):
     return Path("in.npy").read_bytes()
 
 
+def whole_mat5_lengths(content):
+    """A version 5 file that is cut between two variables is a valid, shorter one."""
+    is_mat5 = content.startswith(b"MATLAB 5.0")
+    return (128, 136 + int.from_bytes(content[132:136], "little")) if is_mat5 else ()
+
+
 @given(share=st.floats(0, 1, exclude_max=True))
 def test_a_file_that_is_cut_off(tmac, content, share):
-    Path("damaged").write_bytes(content[: int(share * len(content))])
-    assert "damaged" in tmac.refuses(*COMPLETE)
+    length = int(share * len(content))
+    assume(length not in whole_mat5_lengths(content))
+    Path("damaged").write_bytes(content[:length])
+    assert ("cut off" if length else "is empty") in tmac.refuses(*COMPLETE)
 
 
 @given(changes=st.dictionaries(st.integers(0, 1200), st.integers(1, 255), min_size=1, max_size=12))

@@ -1,5 +1,6 @@
 """Parsing in a child process, because compiled parsers can crash or spin on a damaged file."""
 
+import faulthandler
 import os
 import pickle
 import resource
@@ -47,6 +48,7 @@ def isolated(path: Path, parse: Callable[[], T], reads_all: bool = False) -> T:
 def _answer(path: Path, parse: Callable[[], object], sending: int, seconds: int) -> NoReturn:
     try:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        faulthandler.disable()
         warnings.simplefilter("ignore")
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         signal.signal(signal.SIGPROF, signal.SIG_DFL)
