@@ -14,7 +14,7 @@ demo: $(VENV)/.has-plot
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
-lint: $(VENV)/.has-test $(VENV)/.has-lint
+lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -31,6 +31,9 @@ paper: $(VENV)/.has-bench
 
 clean:
 	rm -rf build
+
+# mypy reads the types of the test extra's packages, and two installs must not overlap.
+$(VENV)/.has-lint: $(VENV)/.has-test
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
