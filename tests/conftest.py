@@ -1,12 +1,11 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
-from tests.helpers import low_rank, sample
+from tests.helpers import SHORT_RUN, contents, low_rank, sample
 from tmac_cli.commands.main import tmac as command
 
 settings.register_profile(
@@ -43,21 +42,17 @@ class Tmac:
 
     def refuses(self, *words, status=1):
         """The one message of a run that must fail and leave every file as it was."""
-        before = _contents()
+        before = contents()
         result = self(*words, status=status)
-        assert _contents() == before
+        assert contents() == before
         assert result.stdout == ""
         assert result.stderr.count("Error:") == 1
         return result.stderr
 
     def fills(self, *words):
         """The tensor that a short run writes."""
-        self("complete", *words, "-o", "out.npy", "--rank", 2, "--max-iter", 4)
+        self("complete", *words, "-o", "out.npy", *SHORT_RUN)
         return np.load("out.npy")
-
-
-def _contents():
-    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
 @pytest.fixture

@@ -10,6 +10,9 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"
+STORED = ROOT / "tests" / "stored"
+# The flags behind the `clean` fixture: a run that is compared with it must use the same.
+SHORT_RUN = ("--rank", 2, "--max-iter", 4)
 TMAC = [sys.executable, "-m", "tmac_cli"]
 
 
@@ -66,6 +69,11 @@ def read_json(path):
 
 def names(folder="."):
     return sorted(path.name for path in Path(folder).iterdir())
+
+
+def contents():
+    """Everything in the working folder: a file's bytes, and None for a folder."""
+    return {path: path.read_bytes() if path.is_file() else None for path in Path().rglob("*")}
 
 
 def run_process(*words, **options):

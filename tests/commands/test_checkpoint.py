@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import (
+    STORED,
     low_rank,
     names,
     noisy,
@@ -17,7 +18,6 @@ from tests.helpers import (
     wait_for_iteration,
 )
 
-STORED = Path(__file__).parents[1] / "stored"
 RESUMABLE = ("complete", "in.npy", "-o", "out.npy", "--checkpoint", "state.h5")
 
 

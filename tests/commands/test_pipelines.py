@@ -12,15 +12,20 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from tests.helpers import TMAC, names, read_json, run_process, start_process, wait_for_iteration
+from tests.helpers import (
+    SHORT_RUN,
+    TMAC,
+    contents,
+    names,
+    read_json,
+    run_process,
+    start_process,
+    wait_for_iteration,
+)
 from tmac_cli.commands.completion import Completion
 from tmac_cli.solver import paper
 
 ENDLESS = ("--tol", 0, "--max-iter", 10**8, "-v")
-
-
-def contents():
-    return {name: Path(name).read_bytes() for name in names()}
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -130,7 +135,7 @@ def test_new_files_get_the_usual_permissions_and_old_ones_keep_theirs(gappy):
 
 def test_a_linked_output_stays_a_link(tmac, gappy, clean):
     Path("link.npy").symlink_to("target.npy")
-    tmac("complete", "in.npy", "-o", "link.npy", "--rank", 2, "--max-iter", 4)
+    tmac("complete", "in.npy", "-o", "link.npy", *SHORT_RUN)
     assert Path("link.npy").is_symlink()
     assert_array_equal(np.load("target.npy"), clean)
 

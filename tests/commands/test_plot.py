@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import read_json, sample, smooth_field
+from tests.helpers import STORED, read_json, sample, smooth_field
 from tmac_cli import plots
-
-STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tests.formats.savers import SAVERS
-from tests.helpers import read_json, relerr
+from tests.helpers import SHORT_RUN, read_json, relerr
 
 OUT = ("-o", "refused.npy")
 
@@ -40,7 +40,7 @@ def test_complex_data_keeps_its_imaginary_part(tmac, truth, gappy, kind):
 @pytest.mark.parametrize("name", ["SCAN.NPY", "my scan: é 水.npy", "a'b\"$c.npy"])
 def test_awkward_paths(tmac, clean, name):
     Path("in.npy").rename(name)
-    tmac("complete", name, "-o", f"out {name}", "--rank", 2, "--max-iter", 4)
+    tmac("complete", name, "-o", f"out {name}", *SHORT_RUN)
     assert_array_equal(np.load(f"out {name}"), clean)
 
 
@@ -69,7 +69,7 @@ def test_pickles_are_never_loaded(tmac):
     Path("pickle.npy").write_bytes(pickle.dumps(Trap()))
     assert "pickled" in tmac.refuses("complete", "objects.npy", *OUT)
     assert "not numbers" in tmac.refuses("complete", "objects.npz", *OUT)
-    assert "pickle" in tmac.refuses("complete", "pickle.npy", *OUT)
+    assert "is a Python pickle" in tmac.refuses("complete", "pickle.npy", *OUT)
     assert not Path("sprung").exists()
 
 

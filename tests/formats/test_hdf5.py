@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.formats.savers import save_hdf5, save_netcdf
-from tests.helpers import run_process
+from tests.helpers import SHORT_RUN, run_process
 
 OUT = ("-o", "refused.npy")
 VERSIONS = ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"]
@@ -32,7 +32,7 @@ def test_other_filters_go_through_hdf5plugin(gappy, clean, monkeypatch):
     monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # importing netCDF4 sets it
     with h5py.File("in.h5", "w") as file:
         file.create_dataset("scan", data=gappy, **hdf5plugin.Zstd())
-    words = ("complete", "in.h5", "-o", "zstd.npy", "--rank", 2, "--max-iter", 4)
+    words = ("complete", "in.h5", "-o", "zstd.npy", *SHORT_RUN)
     assert run_process(*words).returncode == 0
     assert_array_equal(np.load("zstd.npy"), clean)
 
@@ -100,7 +100,7 @@ def test_descriptive_attributes_are_kept_and_packing_is_dropped(tmac, truth, mas
 @pytest.mark.parametrize("version", VERSIONS)
 def test_netcdf_output_keeps_the_dimensions(tmac, gappy, clean, version):
     save_netcdf("in.nc", gappy, version, units="m")
-    tmac("complete", "in.nc", "-o", "out.nc", "--rank", 2, "--max-iter", 4)
+    tmac("complete", "in.nc", "-o", "out.nc", *SHORT_RUN)
     with netCDF4.Dataset("out.nc") as file:
         assert (file["field"].dimensions, file["field"].units) == (("time", "lat", "lon"), "m")
         assert_array_equal(file["field"][:], clean)

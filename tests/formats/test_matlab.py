@@ -12,11 +12,10 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.formats.savers import load, save_hdf5, save_mat5, save_mat73
-from tests.helpers import read_json
+from tests.helpers import SHORT_RUN, read_json
 from tmac_cli.formats import matlab
 from tmac_cli.formats.catalog import read_catalog
 
-SHORT_RUN = ("--rank", 2, "--max-iter", 4)
 needs_octave = pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
 
 

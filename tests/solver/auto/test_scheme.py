@@ -35,7 +35,7 @@ def test_a_tight_tolerance_is_met():
     assert relerr(complete(truth, sample(truth.shape, 0.3), tol=1e-10).tensor, truth) < 1e-10
 
 
-def test_it_needs_no_more_samples_than_the_true_ranks_do():
+def test_it_recovers_from_few_samples():
     truth = low_rank((40, 40, 40), 5)
     assert relerr(complete(truth, sample(truth.shape, 0.06)).tensor, truth) < 1e-3
 
