@@ -9,6 +9,7 @@ from tests.helpers import read_json, wait_until
 
 @contextmanager
 def running_cluster(folder):
+    """Yields the address and the processes, the scheduler first."""
     from distributed import Client
 
     def start(*words):
@@ -25,7 +26,7 @@ def running_cluster(folder):
             start("worker", address, "--nthreads", "1", "--no-nanny", "--local-directory", ".")
         with Client(address) as client:
             client.wait_for_workers(2, timeout=60)
-        yield address, processes[1:]
+        yield address, processes
     finally:
         for process in processes:
             process.kill()

@@ -1,7 +1,5 @@
 """Memory, disk and Dask give the same answer, to rounding."""
 
-import os
-import signal
 from pathlib import Path
 
 import h5py
@@ -120,11 +118,11 @@ def test_a_local_cluster_starts_by_itself(tmac):
 
 def test_after_a_worker_is_killed_the_checkpoint_gives_the_right_answer(tmac, tmp_path_factory):
     options = ("in.npy", "--rank", 4, "--tol", 0, "--max-iter", 120, "--precision", "double")
-    with running_cluster(tmp_path_factory.mktemp("dask")) as (address, workers):
+    with running_cluster(tmp_path_factory.mktemp("dask")) as (address, processes):
         words = (*options, "--scheduler", address, "--checkpoint", "state.h5")
         process = start_process("complete", *words, "-o", "out.npy", "--checkpoint-every", 0, "-v")
         wait_for_iteration(process, 5)
-        os.kill(workers[0].pid, signal.SIGKILL)
+        processes[1].kill()
         said = process.communicate(timeout=90)[1]
         assert process.returncode == 1
         assert "The Dask cluster failed" in said

@@ -37,11 +37,15 @@ _PANEL_ENTRIES = 2**22
 
 
 class Cluster:
-    """A client, and the workers that were there when it connected."""
+    """A client, and the workers that were there when it connected.
+
+    Every use of Dask goes through here: a failure can surface on sending as well as on waiting.
+    """
 
     def __init__(self, client: Any) -> None:
         self.client = client
-        info = client.scheduler_info(n_workers=-1)["workers"]
+        with _reporting_failure():
+            info = client.scheduler_info(n_workers=-1)["workers"]
         self.threads = {address: info[address]["nthreads"] for address in sorted(info)}
         self.memory_limits = [
             worker["memory_limit"] for worker in info.values() if worker["memory_limit"]
@@ -49,7 +53,14 @@ class Cluster:
 
     def submit(self, worker: str, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
         # One opaque argument, or Dask would search the others for keys and rebuild dataclasses.
-        return self.client.submit(_Call(function, args), workers=[worker], pure=False, **options)
+        call = _Call(function, args)
+        with _reporting_failure():
+            return self.client.submit(call, workers=[worker], pure=False, **options)
+
+    def ask(self, shard: Any, method: Callable[..., Any], *args: Any) -> Any:
+        """The future of a method of the shard's engine."""
+        with _reporting_failure():
+            return shard.run(_Call(method, args))
 
     def sum(self, function: Callable[[Any], T], pieces: Sequence[Any]) -> T:
         """As `Pool.sum`, with a run of the pieces on each worker."""
@@ -66,20 +77,26 @@ class Cluster:
         """Each result in turn, watching for workers that have gone."""
         futures.reverse()
         while futures:
-            try:
-                yield self._wait(futures.pop())
-            except TmacError:
-                raise
-            except (Exception, CancelledError) as error:
-                raise _lost(f"{type(error).__name__}: {error}") from error
+            yield self._wait(futures.pop())
 
     def _wait(self, future: Any) -> Any:
-        while True:
-            try:
-                return future.result(timeout=_POLL_SECONDS)
-            except TimeoutError:
-                if gone := self.threads.keys() - self.client.nthreads().keys():
-                    raise _lost(f"the worker at {min(gone)} has gone") from None
+        with _reporting_failure():
+            while True:
+                try:
+                    return future.result(timeout=_POLL_SECONDS)
+                except TimeoutError:
+                    if gone := self.threads.keys() - self.client.nthreads().keys():
+                        raise _lost(f"the worker at {min(gone)} has gone") from None
+
+
+@contextmanager
+def _reporting_failure() -> Iterator[None]:
+    try:
+        yield
+    except TmacError:
+        raise
+    except (Exception, CancelledError) as error:
+        raise _lost(f"{type(error).__name__}: {error}") from error
 
 
 def _lost(cause: str) -> ResourceError:
@@ -108,7 +125,13 @@ def connect(address: str, threads: int) -> Iterator[Cluster]:
                 "`dask scheduler` printed, or use --scheduler local."
             ) from error
         stack.callback(client.close)
-        deadline = time.monotonic() + _WORKER_WAIT_SECONDS
+        _await_workers(client, address)
+        yield Cluster(client)
+
+
+def _await_workers(client: Any, address: str) -> None:
+    deadline = time.monotonic() + _WORKER_WAIT_SECONDS
+    with _reporting_failure():
         while not client.nthreads():
             if time.monotonic() > deadline:
                 raise ResourceError(
@@ -116,7 +139,6 @@ def connect(address: str, threads: int) -> Iterator[Cluster]:
                     f"Start some with `dask worker {address}`."
                 )
             time.sleep(_POLL_SECONDS)
-        yield Cluster(client)
 
 
 def _local(workers: int) -> Any:
@@ -154,10 +176,10 @@ class ClusterEngine(Engine):
         self._shards = list(cluster.results(list(self._handles)))
 
     def map_slabs(self, kernel: Callable[..., T], *args: Any) -> T:
-        return self._sum_over_shards("map_slabs", kernel, *args)
+        return self._sum_over_shards(MemoryEngine.map_slabs, kernel, *args)
 
     def project(self, matrix: Array) -> Array:
-        return self._sum_over_shards("project", matrix)
+        return self._sum_over_shards(MemoryEngine.project, matrix)
 
     def map_panels(
         self, kernel: Callable[..., tuple[Array | None, T]], *args: Any, into: str | None = None
@@ -177,7 +199,7 @@ class ClusterEngine(Engine):
 
     def read(self, name: str, start: int, stop: int) -> Array:
         futures = [
-            shard.run(_Call(MemoryEngine.read, (name, max(start, first), min(stop, last))))
+            self._cluster.ask(shard, MemoryEngine.read, name, max(start, first), min(stop, last))
             for shard, (first, last) in zip(self._shards, self._rows, strict=True)
             if first < stop and last > start
         ]
@@ -186,9 +208,9 @@ class ClusterEngine(Engine):
     def close(self) -> None:
         self._shards, self._handles = [], []
 
-    def _sum_over_shards(self, method: str, *args: Any) -> Any:
-        call = _Call(getattr(MemoryEngine, method), args)
-        return add_all(self._cluster.results([shard.run(call) for shard in self._shards]))
+    def _sum_over_shards(self, method: Callable[..., T], *args: Any) -> T:
+        futures = [self._cluster.ask(shard, method, *args) for shard in self._shards]
+        return add_all(self._cluster.results(futures))
 
 
 class _Call:
