@@ -15,6 +15,9 @@ from tmac_cli.solver.sweep import Sweep, step_back, sweep_slab
 from tmac_cli.solver.weights import choose_alpha
 from tmac_cli.sources import Array
 
+# Below this Σ Iₙrₙ², waking the threads takes longer than the factorizations.
+_LEAST_SHARED_WORK = 2**20
+
 
 @dataclass
 class PaperScheme(Scheme):
@@ -135,7 +138,11 @@ class PaperScheme(Scheme):
             return orthonormal(np.hstack([lefts[n][:, :rank], self._random(n, spare)]))
 
         wanted = sorted({*self._informative(), *self.seeking_gap})
-        self.bases = self.run.engine.pool.each(renew, wanted)
+        work = sum(lefts[n].size * self.ranks[n] for n in wanted)
+        if work < _LEAST_SHARED_WORK:
+            self.bases = {n: renew(n) for n in wanted}
+        else:
+            self.bases = self.run.engine.pool.each(renew, wanted)
 
     def _random(self, mode: int, count: int) -> Array:
         run = self.run

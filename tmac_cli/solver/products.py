@@ -14,7 +14,13 @@ _WORST_CHOLESKY_PIVOT = 1e-2
 def multiply(matrix: Array, view: Array, buffer: object) -> Array:
     """`matrix` (p × size) times each fibre: (before, p, after), in the workspace `buffer`."""
     before, _, after = view.shape
-    out = workspace(buffer, (before, len(matrix), after), view.dtype)
+    return multiply_into(matrix, view, workspace(buffer, (before, len(matrix), after), view.dtype))
+
+
+def multiply_into(matrix: Array, view: Array, out: Array) -> Array:
+    """As `multiply`, into any contiguous array of the right size."""
+    before, _, after = view.shape
+    out = out.reshape(before, len(matrix), after)
     if after == 1:
         np.matmul(view[:, :, 0], matrix.T, out=out[:, :, 0])
     else:

@@ -9,11 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.engines.base import ITERATE, Slab
+from tmac_cli.engines.base import ITERATE, TILE_BYTES, Slab
 from tmac_cli.engines.pool import add, workspace
 from tmac_cli.solver.loading import DATA, SECOND
-from tmac_cli.solver.products import adjoint, correlate, gather, multiply, squared_norm
-from tmac_cli.sources import Array
+from tmac_cli.solver.products import (
+    adjoint,
+    correlate,
+    gather,
+    multiply,
+    multiply_into,
+    squared_norm,
+)
+from tmac_cli.sources import Array, block_ranges
 
 
 @dataclass(frozen=True)
@@ -39,32 +46,44 @@ class Sweep:
 def sweep_slab(slab: Slab, sweep: Sweep) -> dict[Any, Any]:
     """Partial sums under ("fit", n), ("left", n), ("gram", n) and "misfit"."""
     layout, cut = slab.layout, slab.layout.cut
-    iterate = slab.edit(ITERATE) if sweep.lefts and not sweep.trial else slab.plane(ITERATE)
-    if sweep.keep_previous:
-        slab.edit(SECOND)[...] = iterate
+    moves = bool(sweep.lefts) and not sweep.trial
+    previous = iterate = slab.edit(ITERATE) if moves else slab.plane(ITERATE)
+    if sweep.keep_previous and moves:
+        previous = slab.edit(SECOND)
+        previous[...] = iterate
     cut_model = None
-    if cut in sweep.lefts and sweep.cut_right is not None:
-        left = sweep.lefts[cut][slab.start : slab.stop]
-        cut_model = workspace("blend", iterate.shape, iterate.dtype)
-        np.matmul(left, sweep.cut_right[: left.shape[1]], out=cut_model)
+    if cut in sweep.lefts:
+        # Once Z has been copied, its own memory is free for the first term of the blend.
+        cut_model = (
+            workspace("cut", iterate.shape, iterate.dtype) if previous is iterate else iterate
+        )
+        _rebuild_cut_mode(slab, sweep, cut_model)
 
     sums: dict[Any, Any] = {}
+    local = {n: layout.unfoldings[n] for n in sweep.adjoints if n != cut}
     for rows, observed in slab.tiles():
-        tile = iterate[rows]
-        views = {n: layout.unfoldings[n].view(tile) for n in sweep.adjoints if n != cut}
-        rights = {n: multiply(sweep.adjoints[n], view, ("right", n)) for n, view in views.items()}
+        old, tile = previous[rows], iterate[rows]
+        rights = {n: multiply(sweep.adjoints[n], local[n].view(old), ("right", n)) for n in local}
         if sweep.lefts:
-            known = gather(tile if sweep.slack is None else slab.plane(DATA)[rows], observed)
+            known = gather(old if sweep.slack is None else slab.plane(DATA)[rows], observed)
             start = None if cut_model is None else cut_model[rows]
             add(sums, _update_tile(tile, start, rights, observed, known, sweep))
         if not sweep.trial:
-            add(sums, {("left", n): correlate(views[n], right) for n, right in rights.items()})
+            add(sums, {("left", n): correlate(local[n].view(tile), rights[n]) for n in local})
             grams = sweep.grams - {cut}
             add(sums, {("gram", n): correlate(rights[n], rights[n]) for n in grams})
     if sweep.cut_right is not None and not sweep.trial:
         # Conjugating the slab's few rows of the result spares a copy of all of Yₙ.
         sums["left", cut] = [adjoint(sweep.cut_right @ adjoint(iterate))]
     return sums
+
+
+def _rebuild_cut_mode(slab: Slab, sweep: Sweep, out: Array) -> None:
+    """BLAS clears its output before it adds to it, so each piece is made to fit in cache."""
+    assert sweep.cut_right is not None
+    left = sweep.lefts[slab.layout.cut][slab.start : slab.stop]
+    for first, last in block_ranges(out.shape, 1, entries=TILE_BYTES // out.itemsize):
+        np.matmul(left, sweep.cut_right[: left.shape[1], first:last], out=out[:, first:last])
 
 
 def _update_tile(
@@ -77,20 +96,23 @@ def _update_tile(
 ) -> dict[Any, float]:
     # Every Yₙ is in hand, so the blend can be built in Z's own memory.
     blend = workspace("trial", tile.shape, tile.dtype) if sweep.trial else tile
+    # The models come multiplied by their weights, which are usually all the same.
+    weighted = {weight: weight * known for weight in set(sweep.alpha.values())}
     sums: dict[Any, float] = {}
-    partial = cut_model
-    for mode, left in sorted(sweep.lefts.items(), key=lambda item: item[0] in rights):
+    partial = None
+    for mode in sorted(sweep.lefts, key=lambda n: n in rights):
+        left, weight = sweep.lefts[mode], sweep.alpha[mode]
         if mode in rights:
-            buffer = "product" if partial is not None else "first product"
-            model = multiply(left, rights[mode][:, : left.shape[1]], buffer).reshape(tile.shape)
-            partial = model if partial is None else np.add(partial, model, out=blend)
+            is_free = partial is None or not np.may_share_memory(partial, blend)
+            model = blend if is_free else workspace("product", tile.shape, tile.dtype)
+            multiply_into(left, rights[mode][:, : left.shape[1]], model)
         else:
             assert cut_model is not None
             model = cut_model
         misfit = gather(model, observed)
-        misfit *= 1 / sweep.alpha[mode]
-        misfit -= known
-        sums["fit", mode] = squared_norm(misfit)
+        misfit -= weighted[weight]
+        sums["fit", mode] = squared_norm(misfit) / weight**2
+        partial = model if partial is None else np.add(partial, model, out=blend)
     if partial is not blend:
         blend[...] = partial
     if sweep.slack is not None:
