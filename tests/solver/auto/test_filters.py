@@ -6,9 +6,12 @@ from numpy.testing import assert_allclose
 from scipy.linalg import fractional_matrix_power
 
 from tests.helpers import low_rank, noisy, unfold
-from tmac_cli.engines.layout import Unfolding
+from tmac_cli.engines.base import ITERATE
+from tmac_cli.engines.layout import Layout, Unfolding
+from tmac_cli.engines.memory import MemoryEngine
+from tmac_cli.engines.pool import Pool
 from tmac_cli.solver.auto.filters import SHARPNESS, Filter, Response
-from tmac_cli.solver.auto.spectrum import decompose, measure
+from tmac_cli.solver.auto.spectrum import decompose, measure, measure_cut_mode
 from tmac_cli.solver.products import orthonormal, random_columns
 
 
@@ -43,3 +46,18 @@ def test_a_probe_finds_a_long_modes_spectrum_and_the_papers_projector(is_complex
     projector = np.eye(300) - vectors[:, -2:] @ vectors[:, -2:].conj().T
     assert factored.matrix.shape == (300, 2)
     assert_allclose(factored.apply(view), projector @ view, atol=1e-8)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("columns", [(5, 6), (20, 30)], ids=["by slabs", "by panels"])
+def test_the_cut_modes_sums_are_those_of_the_whole_unfolding(columns, is_complex):
+    tensor = noisy(low_rank((300, *columns), 4, is_complex=is_complex), 0.1)
+    matrix = unfold(tensor, 0)
+    engine = MemoryEngine(Layout(tensor.shape, (0, 1, 2)), tensor.dtype, Pool(2), 2000, 2000)
+    engine.plane(ITERATE)[...] = matrix
+    probe = np.linalg.qr(matrix[:, :8])[0]
+    sums, right = measure_cut_mode(engine, probe), probe.conj().T @ matrix
+    assert_allclose(sums["gram"], right @ right.conj().T, atol=1e-8)
+    assert_allclose(sums["left"], matrix @ right.conj().T, atol=1e-8)
+    assert_allclose(sums["slice sums"][:, 0], matrix.sum(axis=1))
+    assert sums["energy"] == pytest.approx(np.linalg.norm(matrix) ** 2)

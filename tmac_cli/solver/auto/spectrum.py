@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tmac_cli.engines.base import ITERATE, Slab
+from tmac_cli.engines.base import ITERATE, Engine, Slab
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.engines.pool import add
 from tmac_cli.solver.products import (
@@ -45,16 +45,26 @@ def measure(view: Array, probe: Array | None) -> dict[str, Any]:
     if probe is None:
         return sums | {"gram": correlate(view, view)}
     right = multiply(adjoint(probe), view, "right")
-    parts = (view.real, view.imag) if np.iscomplexobj(view) else (view,)
     return sums | {
         "gram": correlate(right, right),
         "left": correlate(view, right),
-        "energy": sum(np.einsum("bia,bia->i", part, part).sum(dtype=float) for part in parts),
+        "energy": _energy(view),
     }
 
 
-def measure_panel(panel: Array, _: int, probe: Array | None) -> tuple[None, dict[str, Any]]:
-    return None, measure(panel[None], probe)
+def measure_cut_mode(engine: Engine, probe: Array | None) -> dict[str, Any]:
+    """The sums of `measure`, over all of Z."""
+    if probe is None or engine.layout.rows <= engine.layout.columns:
+        return engine.map_panels(_measure_panel, probe)
+    # Every panel would yield a matrix as tall as the probe. A slab yields its own rows only.
+    right = engine.map_slabs(_project_rows, probe)
+    lefts, slice_sums, energy = engine.map_slabs(_measure_rows, adjoint(right))
+    return {
+        "slice sums": np.concatenate(slice_sums),
+        "gram": right @ adjoint(right),
+        "left": np.concatenate(lefts),
+        "energy": energy,
+    }
 
 
 def measure_slab(slab: Slab, probes: dict[int, Array | None]) -> dict[int, dict[str, Any]]:
@@ -113,6 +123,24 @@ def next_probe(
         return known
     fresh = random_columns(unfolding.size, width - known.shape[1], dtype, *seed)
     return orthonormal(np.hstack([known, fresh]))
+
+
+def _measure_panel(panel: Array, _: int, probe: Array | None) -> tuple[None, dict[str, Any]]:
+    return None, measure(panel[None], probe)
+
+
+def _project_rows(slab: Slab, probe: Array) -> Array:
+    return adjoint(probe[slab.start : slab.stop]) @ slab.plane(ITERATE)
+
+
+def _measure_rows(slab: Slab, right_adjoint: Array) -> tuple[list[Array], list[Array], float]:
+    rows = slab.plane(ITERATE)
+    return [rows @ right_adjoint], [rows.sum(axis=1, keepdims=True)], _energy(rows[None])
+
+
+def _energy(view: Array) -> float:
+    parts = (view.real, view.imag) if np.iscomplexobj(view) else (view,)
+    return sum(np.einsum("bia,bia->i", part, part).sum(dtype=float) for part in parts)
 
 
 def _descending_eigh(gram: Array) -> tuple[Array, Array]:

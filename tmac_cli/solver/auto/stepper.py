@@ -13,7 +13,7 @@ from tmac_cli.solver.auto.filters import Filter, Response
 from tmac_cli.solver.auto.spectrum import (
     Spectrum,
     decompose,
-    measure_panel,
+    measure_cut_mode,
     measure_slab,
     next_probe,
 )
@@ -168,7 +168,7 @@ class Stepper(Stateful):
         engine, cut = self.run.engine, self.run.engine.layout.cut
         self.spectra = {}  # long modes' vectors are large
         if cut in probes:
-            sums[cut] = engine.map_panels(measure_panel, probes[cut])
+            sums[cut] = measure_cut_mode(engine, probes[cut])
         longest_first = sorted(probes, key=lambda n: -self._unfolding(n).size)
         found = engine.pool.each(lambda n: decompose(sums[n], self._unfolding(n)), longest_first)
         self.spectra = dict(sorted(found.items()))
