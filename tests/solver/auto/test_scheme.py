@@ -35,9 +35,12 @@ def test_a_tight_tolerance_is_met():
     assert relerr(complete(truth, sample(truth.shape, 0.3), tol=1e-10).tensor, truth) < 1e-10
 
 
-def test_it_recovers_from_few_samples():
-    truth = low_rank((40, 40, 40), 5)
-    assert relerr(complete(truth, sample(truth.shape, 0.06)).tensor, truth) < 1e-3
+@pytest.mark.parametrize(
+    ("shape", "rank", "ratio"), [((40,) * 3, 5, 0.06), ((20,) * 4, 7, 0.05), ((20,) * 4, 4, 0.03)]
+)
+def test_it_recovers_from_few_samples(shape, rank, ratio):
+    truth = low_rank(shape, rank)
+    assert relerr(complete(truth, sample(shape, ratio)).tensor, truth) < 1e-3
 
 
 def test_it_beats_the_papers_settings_on_real_data():

@@ -11,10 +11,15 @@ _FIRST_RIDGE = 1.0
 _TINY = 1e-30
 _SHRINK = 0.86
 _WAITING_SHRINK = 0.975
+# Below the first share of the error, Z moves at a speed in proportion to the ridge.
+# Below the second, the ridge stands still for as long as the error falls.
+_STIFF_RIDGE, _HELD_RIDGE = 0.1, 0.02
 # This far below the error, a smaller ridge only rescales the filters.
 _LEAST_RIDGE = 1e-4
 # On real data the best ridge is a few hundredths of the error, or less.
 _DEEP_RIDGE = 0.03
+# With zeros in the gaps the eigenvalues start near the sample ratio, and a ridge acts below them.
+_DEEP_SHARE_OF_RATIO = 0.2
 # The error on Ω is optimistic, so against it the best ridge is a larger share.
 _BLIND_RIDGE = 0.5
 # The fall in the error that counts as progress, and the fall a step that is worth waiting for.
@@ -75,8 +80,7 @@ class Course:
         self.ridge = max(min(self.ridge, _LEAST_RIDGE * error), self.ridge * self._shrink(), _TINY)
 
     def search_is_spent(self, sample_ratio: float) -> bool:
-        """With zeros in the gaps the eigenvalues start small, and so the ridge must, to act."""
-        deep = max(2 * _LEAST_RIDGE, min(_DEEP_RIDGE, sample_ratio))
+        deep = max(2 * _LEAST_RIDGE, min(_DEEP_RIDGE, _DEEP_SHARE_OF_RATIO * sample_ratio))
         return self.idle >= _PATIENCE and self.ridge < deep * self.last
 
     @property
@@ -93,12 +97,14 @@ class Course:
 
     @property
     def _is_falling(self) -> bool:
-        """Recovery from few samples starts slowly, so less is asked while little is explained."""
-        return self.fall > _RAPID_FALL * max(_PROGRESS, 1 - self.last)
+        """Less is asked where less can be had: while little is explained, or Z is stiff."""
+        freedom = self.ridge / (_STIFF_RIDGE * self.last or _TINY)
+        return self.fall > _RAPID_FALL * max(_PROGRESS, min(1 - self.last, freedom))
 
     def _shrink(self) -> float:
         if self.stage == Stage.CLOSE:
             return _SHRINK if self.steps < self.closing_steps else 1.0
         # A ridge far below a falling error takes that error for signal, and Z freezes.
-        waiting = self.stage != Stage.HARDEN and self._is_falling and self.ridge < self.last
-        return _WAITING_SHRINK if waiting else _SHRINK
+        if self.stage == Stage.HARDEN or not self._is_falling or self.ridge >= self.last:
+            return _SHRINK
+        return 1.0 if self.ridge < _HELD_RIDGE * self.last else _WAITING_SHRINK
