@@ -30,6 +30,34 @@ def test_exact_tensors_are_recovered_to_the_tolerance(shape, rank, ratio, is_com
     assert relerr(result.tensor, truth) < 1e-4
 
 
+@pytest.mark.parametrize("shape", [(120, 140), (30, 30, 30)])
+def test_a_weak_component_is_not_lost_to_the_gap_above_it(shape):
+    truth = low_rank(shape, 3) + 1.5e-3 * low_rank(shape, 1, seed=1)
+    result = complete(truth, sample(shape, 0.4))
+    assert result.ranks == [4] * len(shape)
+    assert relerr(result.tensor, truth) < 1e-4
+
+
+def test_a_positive_tensor_with_one_huge_component_reaches_the_tolerance():
+    rng = np.random.default_rng(0)
+    factors = [rng.random((length, 8)) for length in (45, 30, 40)]
+    truth = np.einsum("abc,ia,jb,kc", rng.random((8, 8, 8)), *factors, optimize=True)
+    assert relerr(complete(truth, sample(truth.shape, 0.2)).tensor, truth) < 1e-4
+
+
+@pytest.mark.parametrize("noise", [3e-4, 3e-3, 3e-2])
+def test_noise_does_not_raise_the_ranks(noise):
+    data = noisy(low_rank((30, 30, 30), 3), noise)
+    assert complete(data, sample(data.shape, 0.3)).ranks == [3, 3, 3]
+
+
+@pytest.mark.parametrize("alpha", [(9, 1), (1, 9)])
+def test_one_dominant_mode_does_not_make_the_run_swing(alpha):
+    truth = low_rank((120, 140), 6)
+    result = complete(truth, sample(truth.shape, 0.5), alpha=alpha)
+    assert relerr(result.tensor, truth) < 1e-4
+
+
 def test_a_tight_tolerance_is_met():
     truth = low_rank((25, 25, 25), 3)
     assert relerr(complete(truth, sample(truth.shape, 0.3), tol=1e-10).tensor, truth) < 1e-10

@@ -5,11 +5,13 @@ import numpy as np
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.solver.auto.course import NEARLY_EXACT
 from tmac_cli.solver.auto.spectrum import Spectrum
+from tmac_cli.sources import Array
 
 _CLEAR_GAP, _UNMISTAKABLE_GAP = 5.0, 50.0
 _SMALL_ERROR = 10 * NEARLY_EXACT
 # A mode this short, such as colour, may have full rank in a tensor that is exactly low-rank.
 _TOO_SHORT_FOR_A_GAP = 4
+_PEAK, _WIDEST_PEAK = 1.5, 3
 
 
 def ranks_at_gaps(
@@ -24,6 +26,24 @@ def ranks_at_gaps(
     if lacking and error > _SMALL_ERROR:
         return {}
     return {n: rank for n, rank in ranks.items() if rank}
+
+
+def widened_ranks(spectra: dict[int, Spectrum], ranks: dict[int, int]) -> dict[int, int]:
+    """The hard ranks with the weak directions that they missed, or nothing if they missed none.
+
+    What the model leaves on Ω has a flat spectrum if it is noise, and a peak if it is not.
+    """
+    wider = {n: rank + _peak_width(spectra[n].values[rank:]) for n, rank in ranks.items()}
+    return wider if wider != ranks else {}
+
+
+def _peak_width(values: Array) -> int:
+    head = values[: min(_WIDEST_PEAK + 1, len(values) // 2)]
+    drops = head[:-1] / head[1:] >= _PEAK
+    if drops.any():
+        return int(drops.argmax()) + 1
+    # Eigenvalues are cut off at rounding, and a peak may lie unseen below that.
+    return int(len(head) > 0 and head[-1] == values[-1])
 
 
 def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int | None:

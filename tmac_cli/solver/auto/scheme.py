@@ -9,7 +9,7 @@ import numpy as np
 from tmac_cli.result import StopReason
 from tmac_cli.solver.auto.course import NEARLY_EXACT, Course, Stage
 from tmac_cli.solver.auto.empty_slices import fill_empty_slices
-from tmac_cli.solver.auto.gaps import ranks_at_gaps
+from tmac_cli.solver.auto.gaps import ranks_at_gaps, widened_ranks
 from tmac_cli.solver.auto.smoothing import measure_roughness
 from tmac_cli.solver.auto.stepper import Stepper
 from tmac_cli.solver.auto.tuning import FIRST_SMOOTH, tempered
@@ -29,6 +29,8 @@ _TIE = 0.1
 _UNTUNED_STEPS = 3
 # With few samples, the mean squared error in the gaps can be this many times that on Ω.
 _BLIND_OPTIMISM = 30
+# Higher hard ranks must bring the error down to this share.
+_WORTH_WIDENING = 0.7
 
 
 @dataclass
@@ -41,6 +43,8 @@ class AutoScheme(Scheme):
     best: dict[str, Any] = field(default_factory=dict)
     """The error, the ridge and the stepper's settings at the best iterate so far."""
     verdict: str = StopReason.STALLED
+    widened_at: float = math.inf
+    """The error when the hard ranks were last raised."""
 
     def __post_init__(self) -> None:
         self.stepper = Stepper(self.run)
@@ -134,10 +138,11 @@ class AutoScheme(Scheme):
         course.advance(error, noise)
         if course.stage == Stage.SEARCH:
             spent = course.search_is_spent(run.survey.sample_ratio)
-            if (spent or error < NEARLY_EXACT) and self._harden(self.least_error, Stage.HARDEN):
+            is_ripe = error < NEARLY_EXACT or (spent and not self._relies_on_smoothing())
+            if is_ripe and self._harden(self.least_error, Stage.HARDEN):
                 return None
         else:
-            spent = course.hard_ranks_are_spent
+            spent = course.hard_ranks_are_spent and not self._widen(course.mark)
         # The true error strays from the held-out one, so aim below the tolerance.
         met = untempered <= (run.options.tol / 2) ** 2
         if not (met or spent):
@@ -164,12 +169,24 @@ class AutoScheme(Scheme):
         return StopReason(self.verdict) if done and tol else None
 
     def _harden(self, error: float, stage: Stage) -> bool:
-        engine = self.run.engine
-        ranks = ranks_at_gaps(self.stepper.spectra, engine.layout.unfoldings, error)
+        unfoldings = self.run.engine.layout.unfoldings
+        return self._try_ranks(ranks_at_gaps(self.stepper.spectra, unfoldings, error), stage)
+
+    def _widen(self, error: float) -> bool:
+        """Raise hard ranks that have stalled, for as long as doing so pays."""
+        if error > _WORTH_WIDENING * self.widened_at:
+            return False
+        self.widened_at = error
+        ranks = widened_ranks(self.stepper.spectra, self.stepper.hard_ranks)
+        if ranks:
+            self.least_error *= _WORTH_WIDENING  # so that a tie goes to the lower ranks
+        return self._try_ranks(ranks, Stage.HARDEN)
+
+    def _try_ranks(self, ranks: dict[int, int], stage: Stage) -> bool:
         if ranks:
             self.stepper.hard_ranks = ranks
             self.course.begin(stage)
-            engine.map_slabs(clear_second)
+            self.run.engine.map_slabs(clear_second)
         return bool(ranks)
 
     def _model(self) -> Model:
@@ -196,6 +213,11 @@ class AutoScheme(Scheme):
         """Along a fibre that is wholly missing, there is no observation to spread."""
         probes, length = self.run.probes, self.run.survey.shape[mode]
         return probes is not None and probes.extents[mode] < length and self._is_ordered(mode)
+
+    def _relies_on_smoothing(self) -> bool:
+        """Smoothing makes gaps of its own in the spectra, and hard ranks would switch it off."""
+        chosen = [w for n, w in self.stepper.smooth.items() if self.run.modes[n].smooth is None]
+        return any(weight > FIRST_SMOOTH for weight in chosen)
 
     def _is_ordered(self, mode: int) -> bool:
         if (given := self.run.modes[mode].smooth) is not None:

@@ -26,6 +26,9 @@ _MOMENTUM = 0.88
 _STRIDE_PER_MOMENTUM = 2.2
 # The spectra cost half as much as a step and change slowly, so soft steps share them in pairs.
 _SOFT_REFRESH = 2
+# A filter that is a step old throws back Z's motion along its subspace. If one mode has much more
+# of the stride than each of a matrix's two equal ones, that swings wider at every pair of steps.
+_MOST_STALE_STRIDE = 1.5
 # The offset's two corrections act on what is a step old, and overshoot if taken whole.
 _OFFSET_DAMPING = 0.5
 
@@ -71,6 +74,9 @@ class Stepper(Stateful):
         weights = {n: alpha[n] * self.emphasis[n] for n in alpha}
         norm = sum(weights[n] * (responses[n].rest + penalties.get(n, 0)) for n in alpha)
         stride = 1 + _STRIDE_PER_MOMENTUM * _momentum(age)
+        if not self.hard_ranks:
+            strongest = max(weights[n] * responses[n].rest for n in alpha)
+            stride = min(stride, _MOST_STALE_STRIDE * norm / strongest)
         factors = {n: -stride * weights[n] / norm for n in alpha}
         probes = self._spectrum_probes(ridge) if refresh else {}
 
