@@ -87,6 +87,14 @@ def test_noise_is_not_overfitted():
     assert relerr(auto, truth, ~mask) < 1.2 * relerr(oracle, truth, ~mask)
 
 
+def test_a_long_modes_noise_is_not_taken_for_signal():
+    truth = low_rank((550, 12, 10), [2, 3, 4])
+    data, mask = noisy(truth, 0.3), sample(truth.shape, 0.25)
+    found, given = complete(data, mask), complete(data, mask, rank=[2, 3, 4])
+    assert found.ranks[0] == 2
+    assert relerr(found.tensor, truth, ~mask) < 1.2 * relerr(given.tensor, truth, ~mask)
+
+
 def test_kelvin_does_as_well_as_celsius():
     data, mask = noisy(smooth_field((24, 24, 24)), 0.05), sample((24, 24, 24), 0.2)
     celsius, kelvin = (complete(data + offset, mask).tensor - offset for offset in (0, 273.15e3))

@@ -84,6 +84,11 @@ class Course:
         return self.idle >= _PATIENCE and self.ridge < deep * self.last
 
     @property
+    def is_settled(self) -> bool:
+        """At first, new hard ranks only show the error of the iterate that they took over."""
+        return self.stage != Stage.HARDEN or self.idle >= _PATIENCE
+
+    @property
     def hard_ranks_are_spent(self) -> bool:
         """Momentum makes the error ripple at hard ranks, so they get twice the patience."""
         return self.idle >= 2 * _PATIENCE

@@ -8,6 +8,8 @@ from tmac_cli.solver.auto.spectrum import Spectrum
 from tmac_cli.sources import Array
 
 _CLEAR_GAP, _UNMISTAKABLE_GAP = 5.0, 50.0
+# A tall unfolding has so many weak directions that soft filters let much noise through them.
+_TALL_GAP = 15.0
 _SMALL_ERROR = 10 * NEARLY_EXACT
 # A mode this short, such as colour, may have full rank in a tensor that is exactly low-rank.
 _TOO_SHORT_FOR_A_GAP = 4
@@ -19,11 +21,13 @@ def ranks_at_gaps(
 ) -> dict[int, int]:
     """The ranks to harden, by mode. `error` is the mean squared error of the filled entries.
 
-    Real data often has a gap in one mode. Unless the error is already tiny, all must have one.
+    Real data often has a gap in one mode. So all must have one, unless the error is already tiny
+    or the gap is in a tall unfolding.
     """
     ranks = {n: _rank_at_gap(spectrum, unfoldings[n], error) for n, spectrum in spectra.items()}
     lacking = [n for n in ranks if not ranks[n] and unfoldings[n].full_rank > _TOO_SHORT_FOR_A_GAP]
-    if lacking and error > _SMALL_ERROR:
+    is_worthwhile = any(ranks[n] and _is_tall(unfoldings[n]) for n in ranks)
+    if lacking and error > _SMALL_ERROR and not is_worthwhile:
         return {}
     return {n: rank for n, rank in ranks.items() if rank}
 
@@ -57,5 +61,10 @@ def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int 
     if error > _SMALL_ERROR:
         # Marchenko and Pastur's bound on the largest eigenvalue of noise.
         edge = error * (1 + np.sqrt(unfolding.size / unfolding.others)) ** 2
-        parts &= (values[1:] < 2 * edge) | (quotients >= _UNMISTAKABLE_GAP)
+        enough = _TALL_GAP if _is_tall(unfolding) else _UNMISTAKABLE_GAP
+        parts &= (values[1:] < 2 * edge) | (quotients >= enough)
     return int(parts.argmax()) + 1 if parts.any() else None
+
+
+def _is_tall(unfolding: Unfolding) -> bool:
+    return unfolding.size > unfolding.others

@@ -129,9 +129,11 @@ class AutoScheme(Scheme):
         assert run.probes
         squares = np.abs(tempered(errors)) ** 2
         error, untempered = float(squares.mean()), squared_norm(errors) / len(errors)
-        self.least_error = min(self.least_error, error)
         noise = _TIE * float(squares.std()) / (error or 1) / math.sqrt(run.probes.cells)
-        if error <= self.least_error * (1 + noise):
+        # The true error strays from the held-out one, so aim below the tolerance.
+        met = untempered <= (run.options.tol / 2) ** 2
+        if met or (course.is_settled and error <= self.least_error * (1 + noise)):
+            self.least_error = min(self.least_error, error)
             names = ("emphasis", "smooth", "hard_ranks")
             settings = {name: dict(getattr(self.stepper, name)) for name in names}
             self.best = {"error": untempered, "ridge": course.ridge, "settings": settings}
@@ -143,8 +145,6 @@ class AutoScheme(Scheme):
                 return None
         else:
             spent = course.hard_ranks_are_spent and not self._widen(course.mark)
-        # The true error strays from the held-out one, so aim below the tolerance.
-        met = untempered <= (run.options.tol / 2) ** 2
         if not (met or spent):
             return None
         self.verdict = StopReason.FIT if met else StopReason.HOLDOUT
