@@ -15,7 +15,7 @@ from tmac_cli.sources import Array
 FIRST_SMOOTH = 0.1
 # The merit looks one step ahead, and goes on asking for more well after more has stopped
 # helping; hence the bounds. At 1 the penalty weighs as much as the mode's filter.
-_SMOOTH_RANGE = (1e-3, 1.0)
+_SMOOTH_RANGE = (1e-3, 3.0)
 _MOST_EMPHASIS = 2.5
 _SMOOTH_RATE = 4.0
 _EMPHASIS_RATE = 0.4
