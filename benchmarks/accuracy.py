@@ -10,7 +10,9 @@ from matplotlib.ticker import LogLocator
 
 from benchmarks import data
 from benchmarks.measure import header, row, run_python, run_tmac
+from benchmarks.paper import PAPER_SETTINGS
 from tmac_cli import complete
+from tmac_cli.options import flag
 from tmac_cli.sources import Array
 
 CASES = {
@@ -21,7 +23,7 @@ CASES = {
 SWEEPS = {"tucker": (3, 5, 8, 12, 20, 32), "cp": (4, 8, 16, 32, 64)}
 FLAGS = {
     "default": "",
-    "increase": "--rank 5 --delta-r 3 --r-max 50 --tol 1e-3",
+    "increase": " ".join(f"{flag(name)} {value}" for name, value in PAPER_SETTINGS.items()),
     "decrease": "--rank-scheme decrease --tol 1e-3",
     "matcomp": "--method matcomp",
     "falrtc": "--method falrtc",

@@ -17,7 +17,8 @@ from tmac_cli.experiments.sampling import with_noise
 from tmac_cli.experiments.scores import relative_error
 from tmac_cli.experiments.synthetic import random_tensor
 
-_INCREASE: dict[str, Any] = {"rank": 5, "delta_r": 3, "r_max": 50, "tol": 1e-3, "denoise": True}
+PAPER_SETTINGS: dict[str, Any] = {"rank": 5, "delta_r": 3, "r_max": 50, "tol": 1e-3}
+_INCREASE = PAPER_SETTINGS | {"denoise": True}
 VIDEO_METHODS: dict[str, dict[str, Any]] = {
     "dynamic α": _INCREASE | {"alpha_mode": "dynamic"},
     "fixed α": _INCREASE,

@@ -82,7 +82,7 @@ class Engine(ABC):
 
     @abstractmethod
     def project(self, matrix: Array) -> Array:
-        """`matrix` (r × rows) times Z. It is valid until the next call."""
+        """`matrix` (r × rows) times Z. It is valid until the next call, or `map_panels`."""
 
     @abstractmethod
     def read(self, name: str, start: int, stop: int) -> Array:

@@ -28,6 +28,8 @@ def partition(
 class LocalEngine(Engine):
     """Holds the rows `rows` of the tensor: all of them, unless it is one Dask worker's share."""
 
+    _projection: Array
+
     def __init__(
         self,
         layout: Layout,
@@ -42,7 +44,7 @@ class LocalEngine(Engine):
         height = self.stop - self.start
         self.slabs = partition(self.start, self.stop, layout.columns, slab_entries, pool.threads)
         self.panels = partition(0, layout.columns, height, panel_entries, pool.threads)
-        self._projection = np.empty((0, layout.columns), dtype)
+        self._drop_projection()
 
     @abstractmethod
     def run_on_slab(self, rows: tuple[int, int], kernel: Callable[..., T], *args: Any) -> T: ...
@@ -59,6 +61,8 @@ class LocalEngine(Engine):
     def map_panels(
         self, kernel: Callable[..., tuple[Array | None, T]], *args: Any, into: str | None = None
     ) -> T:
+        self._drop_projection()  # the panels' buffers take its place
+
         def run(columns: tuple[int, int]) -> T:
             increment, partial = kernel(self.read_panel(ITERATE, columns), columns[0], *args)
             if into and increment is not None:
@@ -69,7 +73,7 @@ class LocalEngine(Engine):
 
     def project(self, matrix: Array) -> Array:
         if len(self._projection) != len(matrix):
-            self._projection = self._projection[:0].copy()  # free the old one first
+            self._drop_projection()  # first, so that the two never stand together
             self._projection = np.empty((len(matrix), self.layout.columns), self.dtype)
         own = matrix[:, self.start : self.stop]
 
@@ -79,3 +83,6 @@ class LocalEngine(Engine):
 
         self.pool.sum(run, self.panels)
         return self._projection
+
+    def _drop_projection(self) -> None:
+        self._projection = np.empty((0, self.layout.columns), self.dtype)
