@@ -27,6 +27,11 @@ class Unfolding:
     def full_rank(self) -> int:
         return min(self.size, self.others)
 
+    @property
+    def tallness(self) -> float:
+        """Rows over columns, if above 1: noise's eigenvalues are this many times its variance."""
+        return max(1.0, self.size / self.others)
+
     def view(self, rows: Array) -> Array:
         """Whole rows (or, for the cut mode, whole columns) as (before, size, after); no copy."""
         return rows[None] if self.is_cut else rows.reshape(-1, self.size, self.after)

@@ -95,6 +95,22 @@ def test_a_long_modes_noise_is_not_taken_for_signal():
     assert relerr(found.tensor, truth, ~mask) < 1.2 * relerr(given.tensor, truth, ~mask)
 
 
+def test_a_tall_unfolding_of_real_data_is_not_overfitted():
+    spectra = np.load(SAMPLES / "indian_pines.npy")[::2, ::2].astype(float).reshape(-1, 10, 10)
+    truth, mask = np.random.default_rng(0).permutation(spectra), sample(spectra.shape, 0.2)
+    folded = complete(truth, mask).tensor
+    flat = complete(truth.reshape(-1, 100), mask.reshape(-1, 100)).tensor.reshape(truth.shape)
+    assert relerr(folded, truth) < 1.15 * relerr(flat, truth)
+
+
+@pytest.mark.parametrize("shape", [(900, 40), (36, 101), (66, 330)])
+@pytest.mark.parametrize("noise", [0, 0.05, 0.3])
+def test_a_matrix_has_one_rank(shape, noise):
+    data = noisy(low_rank(shape, 3), noise)
+    rows, columns = complete(data, sample(shape, 0.5)).ranks
+    assert rows == columns
+
+
 def test_kelvin_does_as_well_as_celsius():
     data, mask = noisy(smooth_field((24, 24, 24)), 0.05), sample((24, 24, 24), 0.2)
     celsius, kelvin = (complete(data + offset, mask).tensor - offset for offset in (0, 273.15e3))

@@ -25,6 +25,7 @@ def ranks_at_gaps(
     or the gap is in a tall unfolding.
     """
     ranks = {n: _rank_at_gap(spectrum, unfoldings[n], error) for n, spectrum in spectra.items()}
+    ranks = _consistent(ranks, unfoldings)
     lacking = [n for n in ranks if not ranks[n] and unfoldings[n].full_rank > _TOO_SHORT_FOR_A_GAP]
     is_worthwhile = any(ranks[n] and _is_tall(unfoldings[n]) for n in ranks)
     if lacking and error > _SMALL_ERROR and not is_worthwhile:
@@ -32,13 +33,23 @@ def ranks_at_gaps(
     return {n: rank for n, rank in ranks.items() if rank}
 
 
-def widened_ranks(spectra: dict[int, Spectrum], ranks: dict[int, int]) -> dict[int, int]:
+def widened_ranks(
+    spectra: dict[int, Spectrum], unfoldings: dict[int, Unfolding], ranks: dict[int, int]
+) -> dict[int, int]:
     """The hard ranks with the weak directions that they missed, or nothing if they missed none.
 
     What the model leaves on Ω has a flat spectrum if it is noise, and a peak if it is not.
     """
     wider = {n: rank + _peak_width(spectra[n].values[rank:]) for n, rank in ranks.items()}
+    wider = _consistent(wider, unfoldings)
     return wider if wider != ranks else {}
+
+
+def _consistent(ranks: dict[int, int], unfoldings: dict[int, Unfolding]) -> dict[int, int]:
+    """A matrix has one rank, and its shorter side's spectrum is the better measured."""
+    if len(unfoldings) > 2:
+        return ranks
+    return dict.fromkeys(ranks, ranks[min(ranks, key=lambda n: unfoldings[n].size)])
 
 
 def _peak_width(values: Array) -> int:
@@ -50,8 +61,8 @@ def _peak_width(values: Array) -> int:
     return int(len(head) > 0 and head[-1] == values[-1])
 
 
-def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int | None:
-    """Noise has eigenvalues the size of its variance: signal must exceed that, the rest not."""
+def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int:
+    """0 if there is none. The signal's eigenvalues must exceed those of noise, the rest not."""
     values = spectrum.values
     error = max(error, 2 * float(np.finfo(spectrum.vectors.dtype).eps) * values[0])
     unmeasured = spectrum.tail * (unfolding.full_rank - len(values))
@@ -63,8 +74,8 @@ def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int 
         edge = error * (1 + np.sqrt(unfolding.size / unfolding.others)) ** 2
         enough = _TALL_GAP if _is_tall(unfolding) else _UNMISTAKABLE_GAP
         parts &= (values[1:] < 2 * edge) | (quotients >= enough)
-    return int(parts.argmax()) + 1 if parts.any() else None
+    return int(parts.argmax()) + 1 if parts.any() else 0
 
 
 def _is_tall(unfolding: Unfolding) -> bool:
-    return unfolding.size > unfolding.others
+    return unfolding.tallness > 1

@@ -177,7 +177,8 @@ class AutoScheme(Scheme):
         if error > _WORTH_WIDENING * self.widened_at:
             return False
         self.widened_at = error
-        ranks = widened_ranks(self.stepper.spectra, self.stepper.hard_ranks)
+        unfoldings = self.run.engine.layout.unfoldings
+        ranks = widened_ranks(self.stepper.spectra, unfoldings, self.stepper.hard_ranks)
         if ranks:
             self.least_error *= _WORTH_WIDENING  # so that a tie goes to the lower ranks
         return self._try_ranks(ranks, Stage.HARDEN)
@@ -200,7 +201,8 @@ class AutoScheme(Scheme):
             rank = stepper.rank(n, max(noise, ridge))
             values, vectors = stepper.spectra[n].values[:rank], stepper.spectra[n].vectors
             bases[n] = np.ascontiguousarray(vectors[:, :rank])
-            gains[n] = np.maximum(0, 1 - noise * (n not in stepper.hard_ranks) / values)
+            floor = 0.0 if n in stepper.hard_ranks else stepper.level(n, noise)
+            gains[n] = np.maximum(0, 1 - floor / values)
         return Model(normalised(weights), bases, gains)
 
     def _given_alpha(self) -> dict[int, float]:

@@ -71,7 +71,7 @@ class Stepper(Stateful):
         responses = {n: self.response(n, ridge) for n in alpha}
         means = {n: responses[n].mean(self._unfolding(n).full_rank) for n in alpha}
         penalties = {n: weight * means[n] for n, weight in self.active_smooth.items()}
-        weights = {n: alpha[n] * self.emphasis[n] for n in alpha}
+        weights = {n: alpha[n] * self.emphasis[n] * self._advantage(n) for n in alpha}
         norm = sum(weights[n] * (responses[n].rest + penalties.get(n, 0)) for n in alpha)
         stride = 1 + _STRIDE_PER_MOMENTUM * _momentum(age)
         if not self.hard_ranks:
@@ -122,12 +122,17 @@ class Stepper(Stateful):
     def response(self, mode: int, ridge: float) -> Response:
         if mode in self.hard_ranks:
             return Response.hard(self.spectra[mode], self.rank(mode, ridge))
-        full_rank = self._unfolding(mode).full_rank
-        return Response.soft(self.spectra[mode], ridge, self._r_max(mode), full_rank)
+        spectrum, full_rank = self.spectra[mode], self._unfolding(mode).full_rank
+        return Response.soft(spectrum, self.level(mode, ridge), self._r_max(mode), full_rank)
+
+    def level(self, mode: int, variance: float) -> float:
+        """A variance, such as the ridge, on the scale of the mode's eigenvalues."""
+        return variance * self._unfolding(mode).tallness
 
     def rank(self, mode: int, ridge: float) -> int:
         """The hard rank, or the effective one: how many eigenvalues exceed the ridge."""
-        effective = max(1, int(np.count_nonzero(self.spectra[mode].values > ridge)))
+        above = self.spectra[mode].values > self.level(mode, ridge)
+        effective = max(1, int(np.count_nonzero(above)))
         return min(self.hard_ranks.get(mode, effective), self._r_max(mode))
 
     def _tune(self, sums: dict[Any, Any], penalty_factors: dict[int, float]) -> None:
@@ -141,10 +146,19 @@ class Stepper(Stateful):
             if run.modes[n].smooth is None:
                 merit = tuning.merit(push, common, errors)
                 self.smooth[n] = tuning.adjust_smooth(self.smooth[n], merit)
-        # Weights that the user chose, or asked to be dynamic, are left to mean what they say.
-        if run.options.alpha is None and run.options.alpha_mode == "fixed":
+        if self._weights_are_free:
             merits = {n: tuning.merit(push, common, errors) for n, push in pushes.items()}
             self.emphasis = tuning.adjust_emphasis(self.emphasis, merits)
+
+    @property
+    def _weights_are_free(self) -> bool:
+        """Weights that the user chose, or asked to be dynamic, are left to mean what they say."""
+        return self.run.options.alpha is None and self.run.options.alpha_mode == "fixed"
+
+    def _advantage(self, mode: int) -> float:
+        """A tall mode's filter sees all other modes jointly, which in a matrix adds nothing."""
+        is_matrix = len(self.run.engine.layout.unfoldings) == 2
+        return self._unfolding(mode).tallness if self._weights_are_free and not is_matrix else 1.0
 
     def _unfolding(self, mode: int) -> Unfolding:
         return self.run.engine.layout.unfoldings[mode]
@@ -162,7 +176,7 @@ class Stepper(Stateful):
             n: next_probe(
                 self.spectra.get(n),
                 self._unfolding(n),
-                ridge,
+                self.level(n, ridge),
                 self._r_max(n),
                 run.engine.dtype,
                 run.seed(n, self.steps),
