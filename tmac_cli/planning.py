@@ -22,7 +22,8 @@ from tmac_cli.sources import BLOCK_ENTRIES, InMemory, Source
 INDEX_BYTES = np.dtype(INDEX_DTYPE).itemsize
 # The cut mode's products run at full speed on slabs of this many rows.
 _EFFICIENT_ROWS = 96
-_LEAST_SLAB_ENTRIES = 2**20
+_LEAST_SLAB_BYTES = 2**22
+_STAGING_ENTRIES = 2**20
 _PANEL_ENTRIES = 2**18
 _LARGEST_DISK_SLAB = 2**24
 # Libraries that load later, BLAS's buffers, and what the allocator holds back.
@@ -112,7 +113,7 @@ def memory_slab_entries(layout: Layout, threads: int, dtype: np.dtype[Any]) -> i
     """Tall enough for BLAS, but with the threads' buffers within a single-precision tensor."""
     slabs = threads * np.finfo(dtype).bits // 32
     rows = min(_EFFICIENT_ROWS, math.ceil(layout.rows / slabs))
-    entries = max(rows * layout.columns, _LEAST_SLAB_ENTRIES)
+    entries = max(rows * layout.columns, _LEAST_SLAB_BYTES // dtype.itemsize)
     return min(entries, np.iinfo(INDEX_DTYPE).max)
 
 
@@ -130,8 +131,8 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
         slab = memory_slab_entries(layout, costs.threads, costs.dtype)
         panel = max(_PANEL_ENTRIES, min(_EFFICIENT_ROWS * layout.rows, slab))
         # Beside double-precision planes, a copy of the input would pass three times its size.
-        staging = _LEAST_SLAB_ENTRIES * (
-            np.finfo(costs.dtype).bits == 64 and problem.data.size > _LEAST_SLAB_ENTRIES
+        staging = _STAGING_ENTRIES * (
+            np.finfo(costs.dtype).bits == 64 and problem.data.size > _STAGING_ENTRIES
         )
         return Plan("memory", layout, slab, panel, needed, limit, staging)
 

@@ -67,10 +67,8 @@ class _Lottery:
         return mixed < self.fraction * 2**32
 
 
-def hold_out(
-    engine: Engine, survey: Survey, fraction: float | None, seed: int, planes: list[str]
-) -> Probes | None:
-    """Take entries out of Ω and of the planes. None if there are too few to spare."""
+def hold_out(engine: Engine, survey: Survey, fraction: float | None, seed: int) -> Probes | None:
+    """Take entries out of Ω and of Z. None if there are too few to spare."""
     extents = _cell_extents(survey)
     cells = survey.observed / math.prod(extents)
     if fraction is None:
@@ -88,7 +86,7 @@ def hold_out(
     occupied[engine.layout.cut] = np.concatenate(occupied[engine.layout.cut])
     ones = (1,) * len(extents)
     sample = _Lottery.make(survey.shape, ones, _MOST_PROBES / max(count, 1), seed, _DRAWS)
-    count, positions, values = engine.map_slabs(_withhold, lottery, occupied, sample, planes)
+    count, positions, values = engine.map_slabs(_withhold, lottery, occupied, sample)
     probes = Probes(np.concatenate(positions), np.concatenate(values), 0, 0, extents)
     cells = min(count / math.prod(extents), len(probes.values))
     return replace(probes, cells=max(cells, 1), fraction=count / survey.observed) if count else None
@@ -125,7 +123,7 @@ def _try_draw(slab: Slab, lottery: _Lottery) -> tuple[int, dict[int, Any]]:
 
 
 def _withhold(
-    slab: Slab, lottery: _Lottery, occupied: dict[int, Array], sample: _Lottery, planes: list[str]
+    slab: Slab, lottery: _Lottery, occupied: dict[int, Array], sample: _Lottery
 ) -> tuple[int, list[Array], list[Array]]:
     layout, count = slab.layout, 0
     inner_shape = [layout.shape[axis] for axis in layout.order]
@@ -142,8 +140,7 @@ def _withhold(
         count += len(held)
         positions.append(probed + start * layout.columns)
         values.append(gather(slab.plane(ITERATE)[rows], probed))
-        for name in planes:
-            slab.edit(name)[rows].reshape(-1)[held] = 0
+        slab.edit(ITERATE)[rows].reshape(-1)[held] = 0
         remaining = np.delete(observed, drawn) + rows.start * layout.columns
         kept.append(remaining.astype(INDEX_DTYPE))
     slab.set_observed(np.concatenate(kept))

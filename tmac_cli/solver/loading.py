@@ -8,14 +8,14 @@ import numpy as np
 
 from tmac_cli.engines.base import INDEX_DTYPE, ITERATE, Slab
 from tmac_cli.problem import Problem, wide_dtype
-from tmac_cli.solver.products import squared_norm
+from tmac_cli.solver.products import gather, squared_norm
 from tmac_cli.solver.survey import Survey
 from tmac_cli.sources import Array, Source, block_ranges
 
 TRUTH = "truth"
 """The plane with the truth in the gaps, and NaN elsewhere. Only `true_error` reads it."""
 DATA = "data"
-"""The plane with the observed values, for when Z may leave them."""
+"""The observed values, for when Z may leave them, packed at the start of each slab."""
 SECOND = "second"
 """The plane in which a scheme keeps its momentum or its previous iterate."""
 
@@ -54,17 +54,24 @@ class Scaling:
         return values
 
 
-def load_observed(slab: Slab, problem: Problem, scaling: Scaling, planes: list[str]) -> None:
-    """Set Ω, and write the observed values into the planes. The gaps keep what they hold."""
+def load_observed(slab: Slab, problem: Problem, scaling: Scaling) -> None:
+    """Set Ω, and write the observed values into Z. The gaps keep what they hold."""
     layout, found = slab.layout, []
     for start, stop, rows in _blocks(slab):
         values, observed = problem.read(layout.cut, start, stop)
         positions = np.flatnonzero(layout.inward(observed))
         known = scaling.inward(layout.inward(values).ravel().take(positions))
-        for name in planes:
-            slab.edit(name)[rows].reshape(-1)[positions] = known
+        slab.edit(ITERATE)[rows].reshape(-1)[positions] = known
         found.append((positions + rows.start * layout.columns).astype(INDEX_DTYPE))
     slab.set_observed(np.concatenate(found))
+
+
+def pack_data(slab: Slab) -> None:
+    """Copy Z on Ω into `DATA`. The rest of that plane is never touched, and so takes no memory."""
+    packed, done = slab.edit(DATA).reshape(-1), 0
+    for rows, observed in slab.tiles():
+        packed[done : done + len(observed)] = gather(slab.plane(ITERATE)[rows], observed)
+        done += len(observed)
 
 
 def load_plane(slab: Slab, name: str, source: Source) -> None:

@@ -43,25 +43,22 @@ class PaperScheme(Scheme):
             for n, rank in self.ranks.items()
             if n in self._informative() or n in self.seeking_gap
         }
-        self._renew_bases(self._lefts(engine.map_slabs(sweep_slab, self._plan({}))))
+        self._renew_bases(self._take_lefts(engine.map_slabs(sweep_slab, self._plan({}))))
 
     def step(self) -> Step:
         run, options = self.run, self.run.options
         given = {n: run.modes[n].alpha for n in self._informative()}
         alpha = choose_alpha(given, self.fits, options.alpha_mode == "dynamic")
-        sweep = self._plan(alpha)
-        if options.noise_norm:
-            trial = run.engine.map_slabs(sweep_slab, replace(sweep, slack=0.0, trial=True))
-            allowed = options.noise_norm / run.scaling.scale
-            sweep = replace(sweep, slack=allowed / max(allowed, math.sqrt(trial["misfit"])))
-        sums = run.engine.map_slabs(sweep_slab, sweep)
+        ranks = dict(self.ranks)
+        if self._model_is_wanted:
+            self.last_alpha = alpha
+            self.last_bases = {n: self.bases[n][:, : ranks[n]] for n in alpha}
+        sums = self._sweep(alpha)
 
         fits = {n: math.sqrt(sums["fit", n]) for n in alpha}
-        ranks, lefts = dict(self.ranks), self._lefts(sums)
-        self.last_alpha = alpha
-        self.last_bases = {n: self.bases[n][:, : ranks[n]] for n in alpha}
+        lefts = self._take_lefts(sums)
         self._raise_ranks(fits)
-        self._lower_ranks(lefts, sums, sweep)
+        self._lower_ranks(lefts, sums)
         settled = not self.ranks_moved and ranks == self.ranks
         change = relative_change(self.fits, fits) if settled else None
         stop = stop_reason(relative_fit(fits, alpha, run.observed_norm), change, options.tol)
@@ -93,24 +90,34 @@ class PaperScheme(Scheme):
     def _full_rank(self, mode: int) -> int:
         return self.run.engine.layout.unfoldings[mode].full_rank
 
+    def _sweep(self, alpha: dict[int, float]) -> dict[Any, Any]:
+        run, sweep = self.run, self._plan(alpha)
+        if run.options.noise_norm:
+            trial = run.engine.map_slabs(sweep_slab, replace(sweep, slack=0.0, trial=True))
+            allowed = run.options.noise_norm / run.scaling.scale
+            sweep = replace(sweep, slack=allowed / max(allowed, math.sqrt(trial["misfit"])))
+        sums = run.engine.map_slabs(sweep_slab, sweep)
+        if run.engine.layout.cut in self.seeking_gap and sweep.cut_right is not None:
+            sums["gram", run.engine.layout.cut] = sweep.cut_right @ adjoint(sweep.cut_right)
+        return sums
+
     def _plan(self, alpha: dict[int, float]) -> Sweep:
         engine = self.run.engine
-        adjoints = {n: np.ascontiguousarray(adjoint(basis)) for n, basis in self.bases.items()}
-        cut = engine.layout.cut
+        cut, bases = engine.layout.cut, self.bases
         return Sweep(
-            adjoints=adjoints,
-            lefts={n: weight * self.bases[n][:, : self.ranks[n]] for n, weight in alpha.items()},
+            adjoints={n: np.ascontiguousarray(adjoint(bases[n])) for n in bases if n != cut},
+            lefts={n: weight * bases[n][:, : self.ranks[n]] for n, weight in alpha.items()},
             alpha=alpha,
-            cut_right=engine.project(adjoints[cut]) if cut in adjoints else None,
+            cut_right=engine.project(adjoint(bases[cut])) if cut in bases else None,
             grams=frozenset(self.seeking_gap),
             keep_previous=self._model_is_wanted,
         )
 
-    def _lefts(self, sums: dict[Any, Any]) -> dict[int, Array]:
+    def _take_lefts(self, sums: dict[Any, Any]) -> dict[int, Array]:
+        """Each Xₙ, removed from the sums, since a long mode's is large."""
+        lefts = {n: sums.pop(("left", n)) for n in self.bases}
         cut = self.run.engine.layout.cut
-        return {
-            n: np.concatenate(sums["left", n]) if n == cut else sums["left", n] for n in self.bases
-        }
+        return {n: np.concatenate(left) if n == cut else left for n, left in lefts.items()}
 
     def _raise_ranks(self, fits: dict[int, float]) -> None:
         for n in sorted(fits.keys() & self.fits.keys()):
@@ -118,11 +125,9 @@ class PaperScheme(Scheme):
                 ceiling = self._full_rank(n) - (self._informative() == [n])
                 self.ranks[n] = min(self.bases[n].shape[1], ceiling)
 
-    def _lower_ranks(self, lefts: dict[int, Array], sums: dict[Any, Any], sweep: Sweep) -> None:
+    def _lower_ranks(self, lefts: dict[int, Array], sums: dict[Any, Any]) -> None:
         run = self.run
         for n in list(self.seeking_gap):
-            if n == run.engine.layout.cut and sweep.cut_right is not None:
-                sums["gram", n] = sweep.cut_right @ adjoint(sweep.cut_right)
             kept = directions_before_gap(sums["gram", n], run.modes[n].r_min, run.variance)
             if kept is not None:
                 self.ranks[n], lefts[n] = kept.shape[1], lefts[n] @ kept
@@ -130,12 +135,14 @@ class PaperScheme(Scheme):
                 self.seeking_gap.remove(n)
 
     def _renew_bases(self, lefts: dict[int, Array]) -> None:
+        """Uses up `lefts`."""
         self.sweeps += 1
+        self.bases = {}
 
         def renew(n: int) -> Array:
             mode, rank = self.run.modes[n], self.ranks[n]
             spare = min(mode.delta_r, mode.r_max - rank) if mode.scheme == "increase" else 0
-            return orthonormal(np.hstack([lefts[n][:, :rank], self._random(n, spare)]))
+            return orthonormal(np.hstack([lefts.pop(n)[:, :rank], self._random(n, spare)]))
 
         wanted = sorted({*self._informative(), *self.seeking_gap})
         work = sum(lefts[n].size * self.ranks[n] for n in wanted)

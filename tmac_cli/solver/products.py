@@ -63,7 +63,8 @@ def orthonormal(matrix: Array) -> Array:
     """Q of a QR factorization: its first k columns span the matrix's first k, for every k."""
     if len(matrix) > 16 * matrix.shape[1]:
         try:
-            return _cholesky_q(_cholesky_q(matrix))
+            matrix = _cholesky_q(matrix)
+            return _cholesky_q(matrix)
         except np.linalg.LinAlgError:
             pass
     return np.linalg.qr(widened(matrix))[0].astype(matrix.dtype)

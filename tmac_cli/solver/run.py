@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.engines.base import ITERATE, Engine
+from tmac_cli.engines.base import Engine
 from tmac_cli.options import Options
 from tmac_cli.problem import Problem
 from tmac_cli.result import StopReason
@@ -40,7 +40,6 @@ class Run:
         self.probes: Probes | None = None
         self.observed_norm: float = 0.0
         self._problem = problem
-        self._planes = [ITERATE, loading.DATA] if options.noise_norm else [ITERATE]
         self._first_scaling = Scaling.choose(survey, centred=options.is_auto)
         self._truth_energy = 0.0
         self.restore_observed()
@@ -64,10 +63,9 @@ class Run:
         options = self.options
         if options.holdout == 0 or (options.holdout is None and not options.is_auto):
             return
-        self.probes = hold_out(
-            self.engine, self.survey, options.holdout, options.seed, self._planes
-        )
+        self.probes = hold_out(self.engine, self.survey, options.holdout, options.seed)
         if self.probes:
+            self._keep_data()
             self.observed_norm *= math.sqrt(1 - self.probes.fraction)
         else:
             self.warnings.append(
@@ -76,7 +74,8 @@ class Run:
 
     def restore_observed(self) -> None:
         """Put every observed entry, held out or not, into Z and Ω."""
-        self.engine.map_slabs(loading.load_observed, self._problem, self.scaling, self._planes)
+        self.engine.map_slabs(loading.load_observed, self._problem, self.scaling)
+        self._keep_data()
         self.probes = None
         self.observed_norm = math.sqrt(self.survey.observed) * self.survey.rms / self.scaling.scale
 
@@ -103,6 +102,10 @@ class Run:
         if not self._truth_energy:
             return None
         return math.sqrt(self.engine.map_slabs(loading.true_error, self.shift) / self._truth_energy)
+
+    def _keep_data(self) -> None:
+        if self.options.noise_norm:
+            self.engine.map_slabs(loading.pack_data)
 
 
 @dataclass(frozen=True)

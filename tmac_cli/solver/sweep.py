@@ -28,7 +28,7 @@ class Sweep:
     """What every slab needs. Dicts are by mode."""
 
     adjoints: dict[int, Array]
-    """Uₙᴴ, kₙ × Iₙ, for each mode whose next Xₙ is wanted."""
+    """Uₙᴴ, kₙ × Iₙ, for each mode within a slab whose next Xₙ is wanted."""
     lefts: dict[int, Array]
     """αₙ times the first rₙ ≤ kₙ columns of Uₙ, for each mode in the blend."""
     alpha: dict[int, float]
@@ -60,12 +60,16 @@ def sweep_slab(slab: Slab, sweep: Sweep) -> dict[Any, Any]:
         _rebuild_cut_mode(slab, sweep, cut_model)
 
     sums: dict[Any, Any] = {}
-    local = {n: layout.unfoldings[n] for n in sweep.adjoints if n != cut}
+    local = {n: layout.unfoldings[n] for n in sweep.adjoints}
+    unread = None if sweep.slack is None else slab.plane(DATA).reshape(-1)
     for rows, observed in slab.tiles():
         old, tile = previous[rows], iterate[rows]
         rights = {n: multiply(sweep.adjoints[n], local[n].view(old), ("right", n)) for n in local}
         if sweep.lefts:
-            known = gather(old if sweep.slack is None else slab.plane(DATA)[rows], observed)
+            if unread is None:
+                known = gather(old, observed)
+            else:
+                known, unread = np.split(unread, [len(observed)])
             start = None if cut_model is None else cut_model[rows]
             add(sums, _update_tile(tile, start, rights, observed, known, sweep))
         if not sweep.trial:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmac_cli.engines.layout import Unfolding
-from tmac_cli.engines.pool import workspace
 from tmac_cli.solver.auto.smoothing import add_penalty, add_penalty_matrix
 from tmac_cli.solver.auto.spectrum import Spectrum
 from tmac_cli.solver.products import adjoint, multiply
@@ -54,11 +53,11 @@ class Response:
 
 @dataclass(frozen=True)
 class Filter:
-    """A multiple of Wₙ: `matrix` alone, or `matrix` · `right` + `identity` · I + the penalty."""
+    """A multiple of Wₙ: `matrix` alone, or `scale` · (I + `matrix` · `right`) + the penalty."""
 
     matrix: Array
     right: Array | None = None
-    identity: float = 0.0
+    scale: float = 1.0
     penalty: float = 0.0
 
     @classmethod
@@ -71,11 +70,12 @@ class Filter:
             # Without the subtraction, small weights keep their precision.
             matrix = (basis * (factor * response.passed).astype(basis.dtype)) @ adjoint(basis)
         else:
-            left = basis * (factor * (response.passed - response.rest)).astype(basis.dtype)
+            left = basis * (response.passed / response.rest - 1).astype(basis.dtype)
             if unfolding.size > 2 * basis.shape[1] + 64:
                 return cls(left, adjoint(basis), factor * response.rest, factor * penalty)
             matrix = left @ adjoint(basis)
-            matrix[np.diag_indices(unfolding.size)] += factor * response.rest
+            matrix[np.diag_indices(unfolding.size)] += 1
+            matrix *= factor * response.rest
         if penalty:
             add_penalty_matrix(matrix, factor * penalty)
         return cls(matrix)
@@ -85,7 +85,8 @@ class Filter:
         if self.right is None:
             return multiply(self.matrix, view, "product")
         out = multiply(self.matrix, multiply(self.right, view, "right"), "product")
-        out += np.multiply(view, self.identity, out=workspace("scaled", view.shape, view.dtype))
+        out += view
+        out *= self.scale
         if self.penalty:
             add_penalty(view, self.penalty, out)
         return out
