@@ -42,6 +42,13 @@ def test_whole_fibres_are_held_out_where_whole_fibres_are_missing():
     assert (held.any(axis=1) == held.all(axis=1)).all()
 
 
+@pytest.mark.parametrize("scattered", [False, True])
+def test_it_says_when_empty_fibres_are_not_covered(scattered):
+    mask = np.broadcast_to(sample((40, 1, 40), 0.8), SHAPE) & sample(SHAPE, 1 - 0.5 * scattered, 2)
+    warnings = complete(low_rank(SHAPE, 2), mask, max_iter=2).warnings
+    assert any("does not cover the fibres" in warning for warning in warnings) == scattered
+
+
 def test_the_share_that_was_asked_for_is_taken_from_the_observed_entries():
     mask = MASKS["scattered"]
     held = held_out(mask, holdout=0.2)

@@ -9,7 +9,7 @@ from tmac_cli.sources import Array
 _MANY_ZEROS = 0.05
 _MANY_SENTINELS = 0.001
 _LOW_SAMPLE_RATIO = 0.2
-_NOTABLE_FIBRE_SHARE = 0.2
+NOTABLE_FIBRE_SHARE = 0.2
 
 
 def suspected_markers(survey: Survey) -> dict[float, int]:
@@ -72,7 +72,7 @@ def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[s
         if len(empty)
     ]
     fibre_axis = survey.fibre_axis
-    has_fibres = survey.fibre_share(fibre_axis) > _NOTABLE_FIBRE_SHARE
+    has_fibres = survey.fibre_share(fibre_axis) > NOTABLE_FIBRE_SHARE
     if has_fibres and not problem.region:
         warnings.append(
             f"{survey.fibre_share(fibre_axis):.0%} of the gaps lie in fibres along axis "

@@ -12,6 +12,7 @@ from tmac_cli.options import Options
 from tmac_cli.problem import Problem
 from tmac_cli.result import StopReason
 from tmac_cli.solver import loading
+from tmac_cli.solver.checks import NOTABLE_FIBRE_SHARE
 from tmac_cli.solver.holdout import Probes, hold_out, read_probes
 from tmac_cli.solver.loading import Scaling
 from tmac_cli.solver.model import Model
@@ -64,13 +65,25 @@ class Run:
         if options.holdout == 0 or (options.holdout is None and not options.is_auto):
             return
         self.probes = hold_out(self.engine, self.survey, options.holdout, options.seed)
-        if self.probes:
-            self._keep_data()
-            self.observed_norm *= math.sqrt(1 - self.probes.fraction)
-        else:
+        if not self.probes:
             self.warnings.append(
                 "There are too few observations to hold any out, so there is no error estimate."
             )
+            return
+        self._keep_data()
+        self.observed_norm *= math.sqrt(1 - self.probes.fraction)
+        if self.unprobed_fibre_share(self.survey.fibre_axis) > NOTABLE_FIBRE_SHARE:
+            self.warnings.append(
+                "The error estimate does not cover the fibres that are never observed. "
+                "Their error may be much larger."
+            )
+
+    def unprobed_fibre_share(self, mode: int) -> float:
+        """The share of the gaps in a mode's empty fibres, unless whole fibres are held out too."""
+        assert self.probes
+        shape = self.survey.shape
+        is_unprobed = mode < len(shape) and self.probes.extents[mode] < shape[mode]
+        return self.survey.fibre_share(mode) if is_unprobed else 0.0
 
     def restore_observed(self) -> None:
         """Put every observed entry, held out or not, into Z and Ω."""

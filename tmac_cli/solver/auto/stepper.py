@@ -71,7 +71,7 @@ class Stepper(Stateful):
         responses = {n: self.response(n, ridge) for n in alpha}
         means = {n: responses[n].mean(self._unfolding(n).full_rank) for n in alpha}
         penalties = {n: weight * means[n] for n, weight in self.active_smooth.items()}
-        weights = {n: alpha[n] * self.emphasis[n] * self._advantage(n) for n in alpha}
+        weights = {n: alpha[n] * self.emphasis[n] for n in alpha}
         norm = sum(weights[n] * (responses[n].rest + penalties.get(n, 0)) for n in alpha)
         stride = 1 + _STRIDE_PER_MOMENTUM * _momentum(age)
         if not self.hard_ranks:
@@ -146,19 +146,21 @@ class Stepper(Stateful):
             if run.modes[n].smooth is None:
                 merit = tuning.merit(push, common, errors)
                 self.smooth[n] = tuning.adjust_smooth(self.smooth[n], merit)
-        if self._weights_are_free:
+        # Weights that the user chose, or asked to be dynamic, are left to mean what they say.
+        if run.options.alpha is None and run.options.alpha_mode == "fixed":
             merits = {n: tuning.merit(push, common, errors) for n, push in pushes.items()}
-            self.emphasis = tuning.adjust_emphasis(self.emphasis, merits)
+            self.emphasis = tuning.adjust_emphasis(self.emphasis, merits, self._most_emphasis())
 
-    @property
-    def _weights_are_free(self) -> bool:
-        """Weights that the user chose, or asked to be dynamic, are left to mean what they say."""
-        return self.run.options.alpha is None and self.run.options.alpha_mode == "fixed"
+    def _most_emphasis(self) -> float:
+        """A tall mode sees the others jointly, and may deserve far more weight than they do.
 
-    def _advantage(self, mode: int) -> float:
-        """A tall mode's filter sees all other modes jointly, which in a matrix adds nothing."""
-        is_matrix = len(self.run.engine.layout.unfoldings) == 2
-        return self._unfolding(mode).tallness if self._weights_are_free and not is_matrix else 1.0
+        It cannot fill its own empty fibres, so it gets none from probes that do not show them.
+        """
+        tallest = max(self.emphasis, key=lambda n: self._unfolding(n).tallness)
+        tallness = self._unfolding(tallest).tallness
+        if tallness > 1 and self.run.unprobed_fibre_share(tallest):
+            return 1.0
+        return tuning.MOST_EMPHASIS * math.sqrt(tallness)
 
     def _unfolding(self, mode: int) -> Unfolding:
         return self.run.engine.layout.unfoldings[mode]

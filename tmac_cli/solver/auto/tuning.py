@@ -16,7 +16,7 @@ FIRST_SMOOTH = 0.1
 # The merit looks one step ahead, and goes on asking for more well after more has stopped
 # helping; hence the bounds. At 1 the penalty weighs as much as the mode's filter.
 _SMOOTH_RANGE = (1e-3, 3.0)
-_MOST_EMPHASIS = 2.5
+MOST_EMPHASIS = 2.5
 _SMOOTH_RATE = 4.0
 _EMPHASIS_RATE = 0.4
 _OUTLIER_DEVIATIONS = 4.0
@@ -46,10 +46,12 @@ def merit(push: Array, common: Array, errors: Array) -> float:
     return -float(np.vdot(own, errors).real) / size
 
 
-def adjust_emphasis(emphasis: dict[int, float], merits: dict[int, float]) -> dict[int, float]:
+def adjust_emphasis(
+    emphasis: dict[int, float], merits: dict[int, float], most: float
+) -> dict[int, float]:
     """New factors on the modes' filters, with a geometric mean of 1."""
     logs = {mode: math.log(emphasis[mode]) + _EMPHASIS_RATE * merits[mode] for mode in emphasis}
-    centre, bound = sum(logs.values()) / len(logs), math.log(_MOST_EMPHASIS)
+    centre, bound = sum(logs.values()) / len(logs), math.log(most)
     return {mode: math.exp(min(bound, max(-bound, log - centre))) for mode, log in logs.items()}
 
 
