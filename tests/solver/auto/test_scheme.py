@@ -104,9 +104,9 @@ def test_a_tall_unfolding_of_real_data_is_not_overfitted():
 
 
 def test_a_long_modes_empty_fibres_are_filled_among_scattered_gaps():
-    truth = low_rank((1500, 16, 10), 3)
-    mask = sample((1, 16, 10), 0.8) & sample(truth.shape, 0.5, seed=2)
-    assert relerr(complete(truth, mask).tensor, truth) < 2e-3
+    truth = low_rank((1500, 16, 10), 5)
+    mask = sample((1, 16, 10), 0.8) & sample(truth.shape, 0.6, seed=2)
+    assert relerr(complete(truth, mask).tensor, truth) < 1e-4
 
 
 @pytest.mark.parametrize("shape", [(900, 40), (36, 101), (66, 330)])
