@@ -28,6 +28,10 @@ class Unfolding:
         return min(self.size, self.others)
 
     @property
+    def is_tall(self) -> bool:
+        return self.size > self.others
+
+    @property
     def tallness(self) -> float:
         """Rows over columns, if above 1: noise's eigenvalues are this many times its variance."""
         return max(1.0, self.size / self.others)

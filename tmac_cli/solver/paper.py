@@ -137,7 +137,7 @@ class PaperScheme(Scheme):
     def _renew_bases(self, lefts: dict[int, Array]) -> None:
         """Uses up `lefts`."""
         self.sweeps += 1
-        self.bases = {}
+        self.bases = {}  # freed first, since a long mode's is large
 
         def renew(n: int) -> Array:
             mode, rank = self.run.modes[n], self.ranks[n]

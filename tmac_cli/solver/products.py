@@ -63,7 +63,7 @@ def orthonormal(matrix: Array) -> Array:
     """Q of a QR factorization: its first k columns span the matrix's first k, for every k."""
     if len(matrix) > 16 * matrix.shape[1]:
         try:
-            matrix = _cholesky_q(matrix)
+            matrix = _cholesky_q(matrix)  # rebinding lets a temporary input be freed
             return _cholesky_q(matrix)
         except np.linalg.LinAlgError:
             pass

@@ -78,11 +78,13 @@ class Run:
                 "Their error may be much larger."
             )
 
+    def probes_lie_within_fibres(self, axis: int) -> bool:
+        """Whether entries are held out in pieces shorter than the axis."""
+        return self.probes is not None and self.probes.extents[axis] < self.survey.shape[axis]
+
     def unprobed_fibre_share(self, mode: int) -> float:
         """The share of the gaps in a mode's empty fibres, unless whole fibres are held out too."""
-        assert self.probes
-        shape = self.survey.shape
-        is_unprobed = mode < len(shape) and self.probes.extents[mode] < shape[mode]
+        is_unprobed = mode < len(self.survey.shape) and self.probes_lie_within_fibres(mode)
         return self.survey.fibre_share(mode) if is_unprobed else 0.0
 
     def restore_observed(self) -> None:

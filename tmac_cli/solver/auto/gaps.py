@@ -27,7 +27,7 @@ def ranks_at_gaps(
     ranks = {n: _rank_at_gap(spectrum, unfoldings[n], error) for n, spectrum in spectra.items()}
     ranks = _consistent(ranks, unfoldings)
     lacking = [n for n in ranks if not ranks[n] and unfoldings[n].full_rank > _TOO_SHORT_FOR_A_GAP]
-    is_worthwhile = any(ranks[n] and _is_tall(unfoldings[n]) for n in ranks)
+    is_worthwhile = any(ranks[n] and unfoldings[n].is_tall for n in ranks)
     if lacking and error > _SMALL_ERROR and not is_worthwhile:
         return {}
     return {n: rank for n, rank in ranks.items() if rank}
@@ -72,10 +72,6 @@ def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int:
     if error > _SMALL_ERROR:
         # Marchenko and Pastur's bound on the largest eigenvalue of noise.
         edge = error * (1 + np.sqrt(unfolding.size / unfolding.others)) ** 2
-        enough = _TALL_GAP if _is_tall(unfolding) else _UNMISTAKABLE_GAP
+        enough = _TALL_GAP if unfolding.is_tall else _UNMISTAKABLE_GAP
         parts &= (values[1:] < 2 * edge) | (quotients >= enough)
     return int(parts.argmax()) + 1 if parts.any() else 0
-
-
-def _is_tall(unfolding: Unfolding) -> bool:
-    return unfolding.tallness > 1

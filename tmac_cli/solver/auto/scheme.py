@@ -213,8 +213,7 @@ class AutoScheme(Scheme):
 
     def _smoothing_may_help(self, mode: int) -> bool:
         """Along a fibre that is wholly missing, there is no observation to spread."""
-        probes, length = self.run.probes, self.run.survey.shape[mode]
-        return probes is not None and probes.extents[mode] < length and self._is_ordered(mode)
+        return self.run.probes_lie_within_fibres(mode) and self._is_ordered(mode)
 
     def _relies_on_smoothing(self) -> bool:
         """Smoothing makes gaps of its own in the spectra, and hard ranks would switch it off."""

@@ -157,10 +157,10 @@ class Stepper(Stateful):
         It cannot fill its own empty fibres, so it gets none from probes that do not show them.
         """
         tallest = max(self.emphasis, key=lambda n: self._unfolding(n).tallness)
-        tallness = self._unfolding(tallest).tallness
-        if tallness > 1 and self.run.unprobed_fibre_share(tallest):
+        unfolding = self._unfolding(tallest)
+        if unfolding.is_tall and self.run.unprobed_fibre_share(tallest):
             return 1.0
-        return tuning.MOST_EMPHASIS * math.sqrt(tallness)
+        return tuning.MOST_EMPHASIS * math.sqrt(unfolding.tallness)
 
     def _unfolding(self, mode: int) -> Unfolding:
         return self.run.engine.layout.unfoldings[mode]
