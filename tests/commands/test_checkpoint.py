@@ -92,3 +92,18 @@ def test_checkpoints_of_format_version_1_still_resume(tmac, name, options):
     shutil.copy(STORED / f"{name}.v1.h5", "state.h5")
     assert "after iteration 10." in tmac(*RESUMABLE, *options.split()).stderr
     assert_allclose(np.load("out.npy"), np.load(STORED / "truth.npy"), atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "options"),
+    [
+        *[(name, "noisy.npy", "") for name in ("search", "closing", "finished", "disk")],
+        ("hard", "in.npy", ""),
+        ("decrease", "noisy.npy", "--rank-scheme decrease --rank 4 --holdout 0.1 --denoise"),
+    ],
+)
+def test_a_version_1_checkpoint_ends_where_its_own_release_did(tmac, name, data, options):
+    shutil.copy(STORED / data, "in.npy")
+    shutil.copy(STORED / f"{name}.v1.h5", "state.h5")
+    assert "Resuming" in tmac(*RESUMABLE, *options.split()).stderr
+    assert_allclose(np.load("out.npy"), np.load(STORED / "ends.v1.npz")[name], atol=2e-3)
