@@ -6,12 +6,13 @@ from pathlib import Path
 import click
 import numpy as np
 
-from benchmarks import accuracy, iteration, paper, scaling
+from benchmarks import accuracy, constants, iteration, paper, scaling
 from tmac_cli.engines.machine import usable_cpus
 
 SUITES = {
     "iteration": iteration.run,
     "accuracy": accuracy.run,
+    "constants": constants.run,
     "growth": scaling.growth,
     "engines": scaling.engines,
     "large": scaling.large,

@@ -12,8 +12,8 @@ from benchmarks import data
 from benchmarks.measure import header, row, run_python, run_tmac
 from benchmarks.paper import PAPER_SETTINGS
 from tmac_cli import complete
-from tmac_cli.options import flag
-from tmac_cli.sources import Array
+from tmac_cli.core.parsing import flag
+from tmac_cli.core.sources import Array
 
 CASES = {
     "Indian Pines, 10%": (data.indian_pines, 0.1),

@@ -6,8 +6,8 @@ import numpy as np
 import skimage.data
 import tensorly.datasets
 
-from tmac_cli.experiments.scores import relative_error
-from tmac_cli.sources import Array, Shape
+from tmac_cli.core.sources import Array, Shape
+from tmac_cli.reports.scores import relative_error
 
 
 def indian_pines() -> Array:

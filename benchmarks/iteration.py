@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import header, row
 from tmac_cli import complete
-from tmac_cli.sizes import format_shape
-from tmac_cli.sources import Array
+from tmac_cli.core.sizes import format_shape
+from tmac_cli.core.sources import Array
 
 VIDEO, MRI = (130, 160, 200), (181, 217, 181)
 # Shape, rank, precision, threads, memory order.

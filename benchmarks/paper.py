@@ -14,8 +14,8 @@ from benchmarks.measure import header, row, run_python
 from tmac_cli import complete
 from tmac_cli.experiments.phase import Panel
 from tmac_cli.experiments.sampling import with_noise
-from tmac_cli.experiments.scores import relative_error
 from tmac_cli.experiments.synthetic import random_tensor
+from tmac_cli.reports.scores import relative_error
 
 PAPER_SETTINGS: dict[str, Any] = {"rank": 5, "delta_r": 3, "r_max": 50, "tol": 1e-3}
 _INCREASE = PAPER_SETTINGS | {"denoise": True}

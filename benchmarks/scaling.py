@@ -8,8 +8,8 @@ from pathlib import Path
 
 from benchmarks.data import write_gappy
 from benchmarks.measure import header, row, run_python, run_tmac
-from tmac_cli.sizes import format_shape
-from tmac_cli.sources import Shape
+from tmac_cli.core.sizes import format_shape
+from tmac_cli.core.sources import Shape
 
 SCHEMES = {"auto": "--tol 0", "rank 20": "--tol 0 --rank 20"}
 _MIB = 2**20

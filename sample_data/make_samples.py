@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from tensorly.datasets import load_indian_pines
 
+from tmac_cli.core.sources import InMemory
 from tmac_cli.experiments.sampling import random_mask
 from tmac_cli.experiments.synthetic import random_tensor
 from tmac_cli.formats.writing import Destination
-from tmac_cli.sources import InMemory
 
 FOLDER = Path(__file__).parent
 

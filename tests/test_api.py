@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 import tmac_cli
 from tmac_cli import InputError, OptionError, complete
-from tmac_cli.options import Options
+from tmac_cli.core.options import Options
 
 
 def test_gaps_can_be_given_in_every_way(truth, mask, gappy):
@@ -76,3 +76,11 @@ def test_the_public_names_stay():
         *("complete", "Result", "Iteration", "StopReason", "TmacError", "InputError"),
         *("OptionError", "OutputError", "ResourceError", "NumericalError", "__version__"),
     } <= {name for name in tmac_cli.__all__ if hasattr(tmac_cli, name)}
+
+
+def test_every_keyword_is_documented():
+    section = inspect.getdoc(complete).split("----------")[1].split("Raises")[0]
+    headings = [line for line in section.splitlines() if line and not line.startswith(" ")]
+    assert {name for line in headings for name in line.split(", ")} == set(
+        inspect.signature(complete).parameters
+    )

@@ -12,7 +12,7 @@ import pytest
 
 from tests.formats.savers import load, save_mat5
 from tests.helpers import ROOT, SAMPLES, names, read_json, relerr
-from tmac_cli.commands.complete import command
+from tmac_cli.commands.complete.command import command
 
 DOCS = ROOT / "docs"
 TRUTH = np.load(SAMPLES / "small_truth.npy")
@@ -78,7 +78,15 @@ def test_every_option_and_log_key_is_documented(clean):
     assert {*log, *log["input"], *log["output"], *log["result"], *log["iterations"][0]} <= {*words}
 
 
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    for page in (ROOT / "README.md", *DOCS.glob("*.md"), SAMPLES / "README.md"):
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {name}#{anchor}"

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tmac_cli import OptionError
-from tmac_cli.options import Options
-from tmac_cli.sizes import format_size, parse_size
+from tmac_cli.core.options import Options
+from tmac_cli.core.sizes import format_size, parse_size
 from tmac_cli.solver.settings import resolve_modes
 
 
@@ -47,6 +47,8 @@ def test_rank_options_imply_a_scheme(given_options, schemes):
         ({"holdout": 1}, "share"),
         ({"clip": (2, 1)}, "MIN ≤ MAX"),
         ({"dtype": "object"}, "takes one of"),
+        ({"denoise": 2}, "True or False"),
+        ({"denoize": True}, "no option denoize"),
         ({"memory_limit": "lots"}, "500M or 4G"),
     ],
 )

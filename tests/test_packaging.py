@@ -13,13 +13,13 @@ from tests.helpers import ROOT, relerr
 # A module may import from its own layer and from those after it.
 LAYERS = [
     ["__main__", "commands"],
-    ["experiments", "plots", "runlog"],
+    ["experiments"],
+    ["reports"],
     ["formats", "api"],
-    ["job", "planning"],
-    ["rivals"],
+    ["job"],
     ["solver"],
     ["engines"],
-    ["problem", "masks", "sources", "options", "sizes", "result", "errors", "version"],
+    ["core", "result", "errors", "version"],
 ]
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from tmac_cli.core.masks import as_mask, fit_shape
+from tmac_cli.core.options import DECLARATIONS, Options
+from tmac_cli.core.problem import Problem, check_tensor
+from tmac_cli.core.sources import InMemory, Source
 from tmac_cli.errors import InputError, OptionError
-from tmac_cli.job import Job
-from tmac_cli.masks import as_mask, fit_shape
-from tmac_cli.options import Options
-from tmac_cli.problem import Problem, check_tensor
+from tmac_cli.job.job import Job
 from tmac_cli.result import Iteration, Result
 from tmac_cli.solver.model import unfold
-from tmac_cli.sources import InMemory, Source
 
 Ints = int | Sequence[int] | None
 Floats = float | Sequence[float] | None
@@ -66,8 +66,44 @@ def complete(
         masked entries are missing.
     mask
         True or 1 where the entry is observed.
+    invert_mask
+        The mask marks the missing entries.
+    missing_value
+        One or more values that mean missing too.
+    method
+        "tmac", or a rival from the paper: "matcomp", "falrtc", "squaredeal" or "square-lmafit".
+    rank_scheme
+        "auto", or the paper's "increase", "decrease" or "fixed", which mix per mode.
+    rank, delta_r, r_max, r_min
+        The starting ranks, their step and their bounds: one for all modes, or one a mode.
+    alpha_mode, alpha
+        "fixed" or "dynamic", and the modes' weights. A weight of 0 leaves a mode out.
+    tol, max_iter, max_time
+        When to stop. A `tol` of 0 runs to a limit; `max_time` is in seconds.
+    holdout
+        The share of observed entries held out to estimate the error.
+    smooth
+        "auto", or the smoothness weight of each mode. 0 turns smoothing off.
+    square
+        From order 4, also use the most nearly square unfolding.
+    noise_norm
+        Let the paper's schemes leave the observed values by this norm.
+    seed
+        The same seed gives the same result.
+    precision
+        "auto", "single" or "double".
+    denoise
+        Return the model at the observed entries too.
+    dtype, clip
+        The result's type, and the least and greatest value that it may hold.
+    fill_region
+        Fill only where this is true. Other gaps stay NaN.
     factors
         Also return each mode's Xₙ and Yₙ, in `Result.factors`.
+    truth
+        The full tensor, to record the true error. It never steers the solver.
+    threads, memory_limit, scratch
+        A job that needs more memory than the limit, such as "4G", works in the folder `scratch`.
     callback
         Called with an `Iteration` after each one.
 
@@ -81,7 +117,7 @@ def complete(
     Y. Xu, R. Hao, W. Yin and Z. Su, "Parallel matrix factorization for low-rank tensor
     completion", Algorithm 1.
     """
-    keywords = {name: value for name, value in locals().items() if hasattr(Options, name)}
+    keywords = {name: value for name, value in locals().items() if name in DECLARATIONS}
     options = Options.parse(**keywords)
     data = _source(array, "The array", np.nan)
     check_tensor(data.shape, "The array")
@@ -105,7 +141,7 @@ def complete(
         job.prepare()
         report = job.solve(callback)
         tensor = job.tensor.load()
-    pairs = job.factors and {n: (x, unfold(y, n)) for n, (x, y) in job.factors.items()}
+    pairs = job.run.factors and {n: (x, unfold(y, n)) for n, (x, y) in job.run.factors.items()}
     return Result(**vars(report), tensor=tensor, factors=pairs)
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import (
     STORED,
+    fold,
     low_rank,
     names,
     noisy,
@@ -17,6 +18,7 @@ from tests.helpers import (
     start_process,
     wait_for_iteration,
 )
+from tmac_cli.formats.checkpoint import read_checkpoint, write_checkpoint
 
 RESUMABLE = ("complete", "in.npy", "-o", "out.npy", "--checkpoint", "state.h5")
 
@@ -107,3 +109,35 @@ def test_a_version_1_checkpoint_ends_where_its_own_release_did(tmac, name, data,
     shutil.copy(STORED / f"{name}.v1.h5", "state.h5")
     assert "Resuming" in tmac(*RESUMABLE, *options.split()).stderr
     assert_allclose(np.load("out.npy"), np.load(STORED / "ends.v1.npz")[name], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda state: state.pop("least_error"), "lacks the field least_error"),
+        (lambda state: state.update(lowest=1.0), "unknown field lowest"),
+        (lambda state: state["course"].update(ridge="small"), "course.ridge is a str"),
+        (lambda state: state["course"].update(phase="rest"), "course.phase is 'rest'"),
+    ],
+)
+@pytest.mark.parametrize("version", ["first", "present"])
+def test_a_state_that_does_not_match_its_type_is_refused(tmac, version, change, cause):
+    shutil.copy(STORED / "noisy.npy", "in.npy")
+    shutil.copy(STORED / "search.v1.h5", "state.h5")
+    if version == "present":
+        tmac(*RESUMABLE, "--max-iter", 21)
+    number, state = read_checkpoint(Path("state.h5"))
+    change(state["scheme"] if version == "first" else state["stages"]["soft ranks"])
+    if "phase" in cause and version == "first":
+        state["scheme"]["course"]["stage"] = state["scheme"]["course"].pop("phase")
+    write_checkpoint(Path("state.h5"), number, state)
+    assert cause in tmac.refuses(*RESUMABLE)
+
+
+def test_a_version_1_result_and_its_factors_still_open(tmac):
+    result = STORED / "result.v1.h5"
+    factors, model = np.load(STORED / "factors.v1.npz"), 0
+    for mode, weight in enumerate(factors["alpha"]):
+        model += weight * fold(factors[f"X{mode}"] @ factors[f"Y{mode}"], mode, (12, 13, 14))
+    np.save("model.npy", model)
+    assert tmac.json("score", result, "--truth", "model.npy")["all"]["relerr"] < 1e-5

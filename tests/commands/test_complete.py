@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.formats.savers import load, save_hdf5, save_mat5
 from tests.helpers import SAMPLES, SHORT_RUN, TMAC, names, read_json, relerr
 from tmac_cli import __version__
-from tmac_cli.commands.complete import command
+from tmac_cli.commands.complete.command import command
 
 ITERATION_KEYS = {
     *("iteration", "fit", "relative_fit", "relative_change", "ranks", "alpha"),

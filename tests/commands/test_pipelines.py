@@ -22,8 +22,8 @@ from tests.helpers import (
     start_process,
     wait_for_iteration,
 )
-from tmac_cli.commands.completion import Completion
-from tmac_cli.solver import paper
+from tmac_cli.commands.complete.pipeline import Pipeline
+from tmac_cli.solver.paper import scheme as paper
 
 ENDLESS = ("--tol", 0, "--max-iter", 10**8, "-v")
 
@@ -87,6 +87,18 @@ def test_a_failed_rename_puts_the_earlier_log_back(tmac, clean, monkeypatch):
     assert "Cannot write" in tmac.refuses(*words)
 
 
+def test_the_tensor_is_the_last_file_to_appear(tmac, gappy, monkeypatch):
+    replace, appeared = Path.replace, []
+
+    def recording(source, target):
+        appeared.append(Path(target).name)
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", recording)
+    tmac("complete", "in.npy", "-o", "out.npy", "--factors", "f.npz", *SHORT_RUN)
+    assert (sorted(appeared[:-1]), appeared[-1]) == (["f.npz", "out.log.json"], "out.npy")
+
+
 def test_a_numerical_breakdown_changes_nothing(tmac, clean, monkeypatch):
     monkeypatch.setattr(paper, "orthonormal", lambda matrix: matrix * np.inf)
     assert "broke down" in tmac.refuses("complete", "in.npy", "-o", "out.npy", "--rank", 2)
@@ -113,13 +125,13 @@ def test_no_two_outputs_may_be_one_file(tmac, gappy, option):
 
 @pytest.mark.parametrize("option", ["-o", "--log", "--factors", "--checkpoint", "--scratch"])
 def test_a_missing_folder_is_refused_before_solving(tmac, gappy, option, monkeypatch):
-    monkeypatch.delattr(Completion, "run")
+    monkeypatch.delattr(Pipeline, "run")
     words = ("complete", "in.npy", "-o", "out.npz", option, "absent/file.npz")
     assert "Create it first" in tmac.refuses(*words)
 
 
 def test_a_folder_that_is_not_writable_is_refused_before_solving(tmac, gappy, monkeypatch):
-    monkeypatch.delattr(Completion, "run")
+    monkeypatch.delattr(Pipeline, "run")
     Path("locked").mkdir(0o555)
     # Permissions do not bind root, but nobody can make a file in /proc.
     folder = "/proc" if os.geteuid() == 0 else "locked"
@@ -159,4 +171,4 @@ def test_a_closed_pipe_is_no_traceback(gappy, words):
     process.stdout.close()
     said = process.stderr.read()
     process.wait(timeout=60)
-    assert said == ""
+    assert (said, process.returncode) == ("", 1)

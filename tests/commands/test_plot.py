@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import STORED, read_json, sample, smooth_field
-from tmac_cli import plots
+from tmac_cli.reports import plots
 
 
 @pytest.fixture

@@ -49,3 +49,25 @@ def test_unsigned_and_huge_values_do_not_overflow(tmac, words):
         np.save("truth.npy", (np.full((2, 2), 200) * scale).astype(dtype))
         np.save("result.npy", (np.full((2, 2), 100) * scale).astype(dtype))
         assert tmac.json(*words)["all"]["relerr"] == pytest.approx(0.5)
+
+
+def test_scores_add_up_over_blocks(tmac, words):
+    rng = np.random.default_rng(0)
+    growing = np.linspace(3, 1, 700)[:, None]  # so that no block stands for the others
+    truth = growing * (1 + rng.random((700, 500)))
+    errors, mask = rng.standard_normal(truth.shape) / growing, rng.random(truth.shape) < 0.5
+    for name, values in (("truth", truth), ("result", truth + errors), ("mask", mask)):
+        np.save(name, values)
+    scores = tmac.json(*words, "--mask", "mask.npy")
+    for part, where in (("all", Ellipsis), ("missing", ~mask)):
+        rmse = np.sqrt(np.mean(errors[where] ** 2))
+        assert scores[part] == pytest.approx(
+            {
+                "relerr": np.linalg.norm(errors[where]) / np.linalg.norm(truth[where]),
+                "rmse": rmse,
+                "mape": np.mean(abs(errors / truth)[where]),
+                "psnr": 20 * np.log10(truth.max() / rmse),
+                "count": truth[where].size,
+                "unfilled": 0,
+            }
+        )

@@ -19,7 +19,7 @@ from tests.helpers import (
     start_process,
     wait_for_iteration,
 )
-from tmac_cli import planning
+from tmac_cli.job import planning
 
 SHAPE = (40, 36, 50)
 OPTIONS = [

@@ -6,11 +6,12 @@ import pytest
 from tests.engines.dask_processes import running_cluster
 from tests.helpers import wait_until
 from tmac_cli.engines.base import ITERATE
-from tmac_cli.engines.cluster import ClusterEngine, connect
+from tmac_cli.engines.cluster import connect
 from tmac_cli.engines.layout import layout_for_shape
 from tmac_cli.engines.pool import Pool
+from tmac_cli.engines.sharded import ClusterEngine
 from tmac_cli.errors import ResourceError
-from tmac_cli.solver.loading import clear_second
+from tmac_cli.solver.prepare.loading import clear_second
 
 
 @pytest.mark.parametrize("victim", [0, 1], ids=["scheduler", "worker"])

@@ -10,10 +10,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
 
 from tests.formats.savers import SAVERS, load
+from tmac_cli.core.sources import InMemory, Staged
 from tmac_cli.formats.atomic import replacing
 from tmac_cli.formats.catalog import read_catalog
 from tmac_cli.formats.writing import Destination
-from tmac_cli.sources import InMemory, Staged
 
 DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "c8", "c16"]
 OUTPUTS = [("a.npy", None), ("a.npz", None), ("a.h5", None), ("a.mat", "5"), ("a.mat", "7.3")]

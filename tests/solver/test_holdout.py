@@ -5,10 +5,10 @@ import pytest
 
 from tests.helpers import low_rank, noisy, relerr, sample, smooth_field
 from tmac_cli import complete
-from tmac_cli.job import Job
-from tmac_cli.options import Options
-from tmac_cli.problem import Problem
-from tmac_cli.sources import InMemory
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import InMemory
+from tmac_cli.job.job import Job
 
 SHAPE = (40, 40, 40)
 MASKS = {

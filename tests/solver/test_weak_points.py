@@ -5,7 +5,7 @@ import pytest
 
 from tests.helpers import low_rank, noisy, relerr, sample
 from tmac_cli import InputError, complete
-from tmac_cli.solver.ranks import directions_before_gap, rank_at_gap
+from tmac_cli.solver.paper.ranks import directions_before_gap, rank_at_gap
 
 
 def test_tiny_values_do_not_stop_the_run_at_once(truth, mask):

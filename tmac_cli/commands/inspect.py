@@ -7,9 +7,9 @@ import click
 
 from tmac_cli.commands import shared
 from tmac_cli.commands.terminal import show, show_table
+from tmac_cli.core.parsing import flag
+from tmac_cli.core.sizes import format_shape, format_size
 from tmac_cli.errors import InputError, ResourceError
-from tmac_cli.options import flag
-from tmac_cli.sizes import format_shape, format_size
 
 if TYPE_CHECKING:
     from tmac_cli.formats.inputs import Reader
@@ -26,7 +26,7 @@ _SUFFIXES = {"npy": ".npy", "npz": ".npz", "hdf5": ".h5", "netcdf3": ".nc"}
 @shared.json_option
 def command(as_json: bool, scan: bool, **values: Any) -> None:
     """Show a file's variables, its gaps, and how to complete it."""
-    from tmac_cli.runlog import to_json
+    from tmac_cli.reports.log import to_json
 
     reader = shared.make_reader(values)
     catalog = reader.catalog()
@@ -53,7 +53,7 @@ def command(as_json: bool, scan: bool, **values: Any) -> None:
 
 
 def _examine(reader: "Reader", variable: "Variable", scan: bool) -> dict[str, Any]:
-    from tmac_cli.experiments.summary import default_memory, describe_gaps
+    from tmac_cli.reports.summary import default_memory, describe_gaps
 
     mask = reader.mask_variable
     found: dict[str, Any] = {
@@ -148,7 +148,7 @@ def _show(found: dict[str, Any]) -> None:
 
 
 def _gap_rows(gaps: dict[str, Any]) -> list[list[str]]:
-    from tmac_cli.solver.checks import list_indices
+    from tmac_cli.solver.prepare.checks import list_indices
 
     extents = format_shape(gaps["gap_extents"])
     pattern = {

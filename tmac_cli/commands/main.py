@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from tmac_cli.commands import complete, inspect, mask, phase, plot, score, synth
+from tmac_cli.commands import inspect, mask, phase, plot, score, synth
+from tmac_cli.commands.complete import command as complete
 from tmac_cli.commands.interrupts import Interrupted, catching_signals
 from tmac_cli.commands.terminal import printable, say
 from tmac_cli.errors import OptionError, TmacError

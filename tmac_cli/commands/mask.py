@@ -7,8 +7,9 @@ import click
 
 from tmac_cli.commands import shared
 from tmac_cli.commands.terminal import say
+from tmac_cli.core.options import Options
+from tmac_cli.core.parsing import real_numbers, whole_numbers
 from tmac_cli.errors import OptionError
-from tmac_cli.options import Options, real_numbers, whole_numbers
 
 pattern_option = shared.section("Pattern")
 
@@ -53,11 +54,11 @@ def command(sample_ratio: float, noise: float | None, mask_out: Path | None, **v
 
     import numpy as np
 
+    from tmac_cli.core.sources import InMemory
     from tmac_cli.experiments.sampling import cell_shape, hide_entries
     from tmac_cli.formats.atomic import Transaction, check_destinations
     from tmac_cli.formats.writing import Destination, check_mat_version
     from tmac_cli.solver.settings import output_dtype
-    from tmac_cli.sources import InMemory
 
     output = Destination("--output", values["output"], values["mat_version"])
     mask_output = Destination("--mask-out", mask_out, values["mat_version"]) if mask_out else None

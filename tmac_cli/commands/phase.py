@@ -9,8 +9,9 @@ import click
 from tmac_cli.commands import shared
 from tmac_cli.commands.shared import FILE, other_option
 from tmac_cli.commands.terminal import progress_bar, say
+from tmac_cli.core.options import METHODS, RANK_SCHEMES, Options
+from tmac_cli.core.parsing import indices, real_numbers, whole_numbers
 from tmac_cli.errors import OptionError
-from tmac_cli.options import METHODS, RANK_SCHEMES, Options, real_numbers, whole_numbers
 
 panel_option = shared.section("Panels (repeat an option for more of them)")
 
@@ -66,15 +67,15 @@ def command(output: Path, plot: Path | None, order: int | None, quiet: bool, **v
     default_ranks = [
         r for r in whole_numbers("ranks", _RANKS[3 + (len(shape) > 3)]) if r < min(shape)
     ]
-    subsets = [whole_numbers("modes", text, least=0) for text in values["modes"]]
+    subsets = [indices("modes", text) for text in values["modes"]]
 
     from tmac_cli.engines.machine import usable_cpus
     from tmac_cli.experiments.phase import Experiment, make_panels
     from tmac_cli.formats.atomic import check_destinations, replacing
-    from tmac_cli.runlog import to_json
+    from tmac_cli.reports.log import to_json
 
     if plot:
-        from tmac_cli import plots
+        from tmac_cli.reports import plots
 
         plots.check_picture_path("--plot", plot)
     experiment = Experiment(

@@ -14,7 +14,7 @@ from tmac_cli.errors import InputError, OptionError
 
 if TYPE_CHECKING:
     from tmac_cli.formats.inputs import Request
-    from tmac_cli.plots import Slices
+    from tmac_cli.reports.plots import Slices
 
 _EPILOG = "Example: tmac plot filled.log.json -o filled.png --slice 2:40"
 
@@ -49,9 +49,10 @@ def command(
     """
     asked = dict(map(_parse_cut, cuts))
 
-    from tmac_cli import plots, runlog
     from tmac_cli.formats.atomic import check_destinations
     from tmac_cli.formats.inputs import Request
+    from tmac_cli.reports import log as runlog
+    from tmac_cli.reports import plots
 
     plots.check_picture_path("--output", output)
     log = runlog.read_log(log_path)
@@ -87,9 +88,9 @@ def _parse_cut(text: str) -> tuple[int, int]:
 
 
 def _read_slices(inputs: "Request", recovered: "Request | None", asked: dict[int, int]) -> "Slices":
-    from tmac_cli.experiments.slicing import Cut
-    from tmac_cli.masks import fit_shape
-    from tmac_cli.plots import Slices
+    from tmac_cli.core.masks import fit_shape
+    from tmac_cli.reports.plots import Slices
+    from tmac_cli.reports.slicing import Cut
 
     if not recovered:
         raise InputError("The run was interrupted and wrote no result. Finish it first.")

@@ -33,8 +33,8 @@ def command(
     if not (values["truth"] or values["truth_var"]):
         raise OptionError("There is nothing to compare with. Give --truth.")
 
-    from tmac_cli.experiments.scores import score
-    from tmac_cli.runlog import to_json
+    from tmac_cli.reports.log import to_json
+    from tmac_cli.reports.scores import score
 
     reader = shared.make_reader(values)
     scores = score(reader.problem(reader.choose()))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from tmac_cli.options import Options
+from tmac_cli.core.options import Options
 
 if TYPE_CHECKING:
     from tmac_cli.formats.inputs import Reader

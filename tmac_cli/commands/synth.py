@@ -7,8 +7,8 @@ import click
 
 from tmac_cli.commands import shared
 from tmac_cli.commands.terminal import say
-from tmac_cli.options import whole_numbers
-from tmac_cli.sizes import format_shape
+from tmac_cli.core.parsing import whole_numbers
+from tmac_cli.core.sizes import format_shape
 
 _EPILOG = "Example: tmac synth -o full.npy --shape 50,50,50 --rank 10 --kind power-law"
 
@@ -26,10 +26,10 @@ def command(kind: str, seed: int, quiet: bool, **values: Any) -> None:
 
     import numpy as np
 
+    from tmac_cli.core.sources import InMemory
     from tmac_cli.experiments.synthetic import check_ranks, random_tensor
     from tmac_cli.formats.atomic import check_destinations, replacing
     from tmac_cli.formats.writing import Destination, check_mat_version
-    from tmac_cli.sources import InMemory
 
     ranks = check_ranks(shape, rank)
     output = Destination("--output", values["output"], values["mat_version"])

@@ -3,34 +3,42 @@
 An engine holds named planes: matrices of the tensor's size, laid out as in `layout.Layout`.
 It runs a kernel on every slab (some whole rows) or every panel (some whole columns), and adds
 up what the kernels return. A slab holds whole fibres of every mode but the cut one; a panel
-holds whole fibres of that one.
+holds whole fibres of that one. Work that is local in every axis reads and writes boxes instead.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from tmac_cli.core.sources import Array, Box, block_ranges
 from tmac_cli.engines.layout import Layout
+from tmac_cli.engines.observed import Listed, Masked, Observed, sparse_positions
 from tmac_cli.engines.pool import Pool
-from tmac_cli.sources import Array, block_ranges
 
 T = TypeVar("T")
 
 ITERATE = "iterate"
 """The plane that holds Z."""
-INDEX_DTYPE = np.uint32
+OMEGA = "omega"
+"""The plane of booleans that is true where Z is held to the data."""
+FLAGS = "flags"
+"""A plane of bytes, which say why an observed entry is not in `OMEGA`."""
 # A tile of this size stays in cache with its temporaries; smaller ones pay for Python.
 TILE_BYTES = 2**20
 
 
+def plane_dtype(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """A plane's type in an engine that works in `dtype`."""
+    return np.dtype({OMEGA: bool, FLAGS: np.uint8}.get(name, dtype))
+
+
 class Slab(ABC):
-    """Rows `start` to `stop` of every plane, and the observed entries among them."""
+    """Rows `start` to `stop` of every plane."""
 
     def __init__(self, engine: "Engine", start: int, stop: int) -> None:
-        self.layout, self.start, self.stop = engine.layout, start, stop
-        self._tile_entries = TILE_BYTES // engine.dtype.itemsize
+        self.layout, self.dtype, self.start, self.stop = engine.layout, engine.dtype, start, stop
 
     @abstractmethod
     def plane(self, name: str) -> Array:
@@ -40,25 +48,34 @@ class Slab(ABC):
     def edit(self, name: str) -> Array:
         """The slab's rows of a plane, to change in place."""
 
-    @abstractmethod
-    def observed(self) -> Array:
-        """The flat positions of Ω within the slab, ascending."""
-
-    @abstractmethod
-    def set_observed(self, positions: Array) -> None: ...
-
     def tile_rows(self) -> list[slice]:
         """Cache-sized runs of the slab's rows."""
-        shape = (self.stop - self.start, self.layout.columns)
-        return [slice(*rows) for rows in block_ranges(shape, 0, entries=self._tile_entries)]
+        shape, entries = (
+            (self.stop - self.start, self.layout.columns),
+            TILE_BYTES // self.dtype.itemsize,
+        )
+        return [slice(*rows) for rows in block_ranges(shape, 0, entries=entries)]
 
-    def tiles(self) -> Iterator[tuple[slice, Array]]:
-        """Each of `tile_rows`, with the flat positions of Ω within it."""
-        tiles, positions = self.tile_rows(), self.observed()
-        firsts = [rows.start * self.layout.columns for rows in tiles]
-        splits = positions.searchsorted(np.array(firsts[1:], INDEX_DTYPE))
-        for rows, first, inside in zip(tiles, firsts, np.split(positions, splits), strict=True):
-            yield rows, (inside - INDEX_DTYPE(first)).astype(np.intp)
+    def tiles(self) -> Iterator[tuple[slice, Observed]]:
+        """Each of `tile_rows`, with Ω within it."""
+        for rows in self.tile_rows():
+            positions = self._positions(rows)
+            if positions is None:
+                yield rows, Masked(self.plane(OMEGA)[rows], self.dtype)
+            else:
+                yield rows, Listed(positions)
+
+    def _positions(self, rows: slice) -> Array | None:
+        return sparse_positions(self.plane(OMEGA)[rows])
+
+
+class Boxes(Protocol):
+    """The planes, a box at a time. Boxes and their values have the user's axes."""
+
+    def read_box(self, name: str, box: Box) -> Array:
+        """A C-ordered copy."""
+
+    def write_box(self, name: str, box: Box, values: Array) -> None: ...
 
 
 class Engine(ABC):
@@ -73,12 +90,20 @@ class Engine(ABC):
 
     @abstractmethod
     def map_panels(
-        self, kernel: Callable[..., tuple[Array | None, T]], *args: Any, into: str | None = None
+        self,
+        kernel: Callable[..., tuple[Array | None, T]],
+        *args: Any,
+        into: str | None = None,
+        plane: str = ITERATE,
     ) -> T:
-        """The sum over panels of the second value of `kernel(panel of Z, first column, *args)`.
+        """The sum over panels of the second value of `kernel(panel, first column, *args)`.
 
-        The first value is added to that panel of the plane `into`.
+        The panels are those of `plane`. The first value is added to that panel of `into`.
         """
+
+    @abstractmethod
+    def map_pieces(self, kernel: Callable[..., T], pieces: Sequence[Any], *args: Any) -> list[T]:
+        """`kernel(boxes, piece, *args)` for each piece. None may read what another writes."""
 
     @abstractmethod
     def project(self, matrix: Array) -> Array:

@@ -4,22 +4,25 @@ The files have no names, so the system removes them however the process ends. Ea
 stored as tiles, one for every slab and panel, so that both kinds of pass read long runs.
 """
 
+import math
 import tempfile
 import threading
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from tmac_cli.engines.base import INDEX_DTYPE, Slab, T
+from tmac_cli.core.sources import Array, Box, box_shape, read_into, write_from
+from tmac_cli.engines.base import Slab, T, plane_dtype
 from tmac_cli.engines.local import LocalEngine
 from tmac_cli.engines.pool import workspace
 from tmac_cli.errors import ResourceError
-from tmac_cli.sources import Array, read_into, write_from
 
-_POSITIONS = "positions"
+Range = tuple[int, int]
 
 
 @contextmanager
@@ -37,68 +40,101 @@ class DiskEngine(LocalEngine):
     def __init__(self, folder: Path, *args: Any) -> None:
         super().__init__(*args)
         self.folder = folder
-        self.counts: dict[int, int] = {}
         self._files: dict[str, IO[bytes]] = {}
-        self._lock = threading.Lock()
+        self._opening, self._rewriting = threading.Lock(), threading.Lock()
 
-    def descriptor(self, name: str) -> int:
-        with self._lock:
-            if name not in self._files:
-                self._files[name] = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
-                self._files[name].truncate(self.stop * self.layout.columns * self.dtype.itemsize)
-            return self._files[name].fileno()
-
-    def run_on_slab(self, rows: tuple[int, int], kernel: Callable[..., T], *args: Any) -> T:
-        with scratch_errors(self.folder):
-            slab = _DiskSlab(self, *rows)
-            result = kernel(slab, *args)
-            slab.write_back()
+    def run_on_slab(self, rows: Range, kernel: Callable[..., T], *args: Any) -> T:
+        slab = _DiskSlab(self, *rows)
+        result = kernel(slab, *args)
+        slab.write_back()
         return result
 
-    def read_panel(self, name: str, columns: tuple[int, int]) -> Array:
-        panel = workspace(("plane", name), (self.stop, columns[1] - columns[0]), self.dtype)
-        with scratch_errors(self.folder):
-            for rows in self.slabs:
-                read_into(self.descriptor(name), panel[slice(*rows)], self._offset(rows, columns))
-        return panel
+    def read_panel(self, name: str, columns: Range) -> Array:
+        return self.read_window(name, (0, self.stop), columns, ("plane", name))
 
-    def add_to_panel(self, name: str, columns: tuple[int, int], increment: Array) -> None:
+    def add_to_panel(self, name: str, columns: Range, increment: Array) -> None:
         panel = self.read_panel(name, columns)
         panel += increment
-        with scratch_errors(self.folder):
-            for rows in self.slabs:
-                write_from(self.descriptor(name), panel[slice(*rows)], self._offset(rows, columns))
+        self.write_window(name, (0, self.stop), columns, panel)
 
     def read(self, name: str, start: int, stop: int) -> Array:
-        block = np.empty((stop - start, self.layout.columns), self.dtype)
+        return self.read_window(name, (start, stop), (0, self.layout.columns))
+
+    def read_box(self, name: str, box: Box) -> Array:
+        values = np.empty(box_shape(box), plane_dtype(name, self.dtype))
+        for part, rows, columns, inside in self._windows(box):
+            window = self.read_window(name, rows, columns)
+            self.layout.inward(values)[part] = inside(window)
+        return values
+
+    def write_box(self, name: str, box: Box, values: Array) -> None:
+        for part, rows, columns, inside in self._windows(box):
+            with self._rewriting:  # another thread's box may share these tiles
+                window = self.read_window(name, rows, columns)
+                inside(window)[...] = self.layout.inward(values)[part]
+                self.write_window(name, rows, columns, window)
+
+    def read_window(self, name: str, rows: Range, columns: Range, buffer: object = None) -> Array:
+        """Some rows of some whole panels, in the workspace `buffer` if one is named."""
+        shape, dtype = (rows[1] - rows[0], columns[1] - columns[0]), plane_dtype(name, self.dtype)
+        window = workspace(buffer, shape, dtype) if buffer else np.empty(shape, dtype)
         with scratch_errors(self.folder):
-            for rows in self.slabs:
-                if rows[0] < stop and rows[1] > start:
-                    target = block[max(rows[0] - start, 0) : rows[1] - start]
-                    self.read_rows(name, rows, target, skipped=max(start - rows[0], 0))
-        return block
+            for part, offset in self._tiles(window, rows, columns):
+                tile = part if part.flags.c_contiguous else workspace("tile", part.shape, dtype)
+                read_into(self._descriptor(name), tile, offset)
+                if tile is not part:
+                    part[...] = tile
+        return window
 
-    def read_rows(self, name: str, rows: tuple[int, int], target: Array, skipped: int = 0) -> None:
-        """Fill `target` from the slab `rows`, leaving out its first `skipped` rows."""
-        for columns in self.panels:
-            tile = workspace("tile", (len(target), columns[1] - columns[0]), self.dtype)
-            offset = self._offset(rows, columns) + skipped * tile[0].nbytes
-            read_into(self.descriptor(name), tile, offset)
-            target[:, slice(*columns)] = tile
-
-    def write_rows(self, name: str, rows: tuple[int, int], values: Array) -> None:
-        for columns in self.panels:
-            tile = workspace("tile", (len(values), columns[1] - columns[0]), self.dtype)
-            tile[...] = values[:, slice(*columns)]
-            write_from(self.descriptor(name), tile, self._offset(rows, columns))
+    def write_window(self, name: str, rows: Range, columns: Range, window: Array) -> None:
+        with scratch_errors(self.folder):
+            for part, offset in self._tiles(window, rows, columns):
+                write_from(self._descriptor(name), np.ascontiguousarray(part), offset)
 
     def close(self) -> None:
         for file in self._files.values():
             file.close()
 
-    def _offset(self, rows: tuple[int, int], columns: tuple[int, int]) -> int:
-        entries = rows[0] * self.layout.columns + (rows[1] - rows[0]) * columns[0]
-        return entries * self.dtype.itemsize
+    def _descriptor(self, name: str) -> int:
+        with self._opening:
+            if name not in self._files:
+                self._files[name] = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+                itemsize = plane_dtype(name, self.dtype).itemsize
+                self._files[name].truncate(self.stop * self.layout.columns * itemsize)
+            return self._files[name].fileno()
+
+    def _tiles(self, window: Array, rows: Range, columns: Range) -> Iterator[tuple[Array, int]]:
+        """The window's part in each tile, and where in the file that part starts."""
+        for top, bottom in _overlapping(self.slabs, rows):
+            first, last = max(top, rows[0]), min(bottom, rows[1])
+            for left, right in _overlapping(self.panels, columns):
+                tile_start = top * self.layout.columns + (bottom - top) * left
+                part = window[
+                    first - rows[0] : last - rows[0], left - columns[0] : right - columns[0]
+                ]
+                yield part, (tile_start + (first - top) * (right - left)) * window.itemsize
+
+    def _windows(self, box: Box) -> Iterator[tuple[slice, Range, Range, Callable[[Array], Array]]]:
+        """For each slab that a box meets: its rows of the box, a window, and the box in that."""
+        layout = self.layout
+        rows, second, *rest = (box[axis] for axis in layout.order)
+        lengths = [layout.shape[axis] for axis in layout.order[2:]]
+        start, stop = second.start * math.prod(lengths), second.stop * math.prod(lengths)
+        panels = _overlapping(self.panels, (start, stop))
+        columns = (panels[0][0], panels[-1][1])
+
+        def inside(window: Array) -> Array:
+            spanned = window[:, start - columns[0] : stop - columns[0]]
+            return spanned.reshape(len(window), -1, *lengths)[:, :, *rest]
+
+        for top, bottom in _overlapping(self.slabs, (rows.start, rows.stop)):
+            first, last = max(top, rows.start), min(bottom, rows.stop)
+            yield slice(first - rows.start, last - rows.start), (first, last), columns, inside
+
+
+def _overlapping(ranges: list[Range], wanted: Range) -> list[Range]:
+    first = bisect_right(ranges, wanted[0], key=itemgetter(1))
+    return ranges[first : bisect_left(ranges, wanted[1], key=itemgetter(0))]
 
 
 class _DiskSlab(Slab):
@@ -106,31 +142,19 @@ class _DiskSlab(Slab):
 
     def __init__(self, engine: DiskEngine, start: int, stop: int) -> None:
         super().__init__(engine, start, stop)
-        self._engine = engine
+        self._engine, self._window = engine, ((start, stop), (0, engine.layout.columns))
         self._planes: dict[str, Array] = {}
         self._edited: set[str] = set()
-        self._positions_offset = start * self.layout.columns * np.dtype(INDEX_DTYPE).itemsize
 
     def plane(self, name: str) -> Array:
         if name not in self._planes:
-            shape = (self.stop - self.start, self.layout.columns)
-            self._planes[name] = workspace(("plane", name), shape, self._engine.dtype)
-            self._engine.read_rows(name, (self.start, self.stop), self._planes[name])
+            self._planes[name] = self._engine.read_window(name, *self._window, ("plane", name))
         return self._planes[name]
 
     def edit(self, name: str) -> Array:
         self._edited.add(name)
         return self.plane(name)
 
-    def observed(self) -> Array:
-        positions = workspace(_POSITIONS, (self._engine.counts[self.start],), INDEX_DTYPE)
-        read_into(self._engine.descriptor(_POSITIONS), positions, self._positions_offset)
-        return positions
-
-    def set_observed(self, positions: Array) -> None:
-        self._engine.counts[self.start] = len(positions)
-        write_from(self._engine.descriptor(_POSITIONS), positions, self._positions_offset)
-
     def write_back(self) -> None:
         for name in self._edited:
-            self._engine.write_rows(name, (self.start, self.stop), self._planes[name])
+            self._engine.write_window(name, *self._window, self._planes[name])

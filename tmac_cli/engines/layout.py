@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from tmac_cli.sources import Array, Shape, Source, storage_order, streaming_axis
+from tmac_cli.core.sources import Array, Box, Shape, Source, storage_order, streaming_axis
 
 # BLAS is slow on products with an inner or outer size much below this.
 _SHORT_AXIS = 64
@@ -78,6 +78,10 @@ class Layout:
     def inward(self, block: Array) -> Array:
         """A view of a user's block with its axes in the inner order."""
         return block.transpose(self.order)
+
+    def with_rows(self, box: Box, rows: slice) -> Box:
+        """The box with another side along the cut axis."""
+        return (*box[: self.cut], rows, *box[self.cut + 1 :])
 
     def outward(self, rows: Array) -> Array:
         """A view of whole rows with the user's axes."""

@@ -2,15 +2,15 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE, Engine, T
 from tmac_cli.engines.layout import Layout
 from tmac_cli.engines.pool import Pool, split
-from tmac_cli.sources import Array
 
 # Below this, handing work to another thread costs more than it saves.
 _LEAST_SHARED_ENTRIES = 2**15
@@ -58,13 +58,21 @@ class LocalEngine(Engine):
     def map_slabs(self, kernel: Callable[..., T], *args: Any) -> T:
         return self.pool.sum(lambda rows: self.run_on_slab(rows, kernel, *args), self.slabs)
 
+    def map_pieces(self, kernel: Callable[..., T], pieces: Sequence[Any], *args: Any) -> list[T]:
+        found = self.pool.each(lambda n: kernel(self, pieces[n], *args), range(len(pieces)))
+        return list(found.values())
+
     def map_panels(
-        self, kernel: Callable[..., tuple[Array | None, T]], *args: Any, into: str | None = None
+        self,
+        kernel: Callable[..., tuple[Array | None, T]],
+        *args: Any,
+        into: str | None = None,
+        plane: str = ITERATE,
     ) -> T:
         self._drop_projection()  # the panels' buffers take its place
 
         def run(columns: tuple[int, int]) -> T:
-            increment, partial = kernel(self.read_panel(ITERATE, columns), columns[0], *args)
+            increment, partial = kernel(self.read_panel(plane, columns), columns[0], *args)
             if into and increment is not None:
                 self.add_to_panel(into, columns, increment)
             return partial

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.engines.base import Slab, T
+from tmac_cli.core.sources import Array, Box
+from tmac_cli.engines.base import OMEGA, Slab, T, plane_dtype
 from tmac_cli.engines.local import LocalEngine
-from tmac_cli.sources import Array
 
 
 class MemoryEngine(LocalEngine):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.positions: dict[int, Array] = {}
+        self.positions: dict[int, dict[int, Array | None]] = {}
+        """Ω's lists, by slab and tile, kept until Ω changes."""
         self._planes: dict[str, Array] = {}
         self._lock = threading.Lock()
 
@@ -23,7 +24,7 @@ class MemoryEngine(LocalEngine):
         with self._lock:
             if name not in self._planes:
                 shape = (self.stop - self.start, self.layout.columns)
-                self._planes[name] = np.zeros(shape, self.dtype)
+                self._planes[name] = np.zeros(shape, plane_dtype(name, self.dtype))
             return self._planes[name]
 
     def run_on_slab(self, rows: tuple[int, int], kernel: Callable[..., T], *args: Any) -> T:
@@ -38,9 +39,20 @@ class MemoryEngine(LocalEngine):
     def read(self, name: str, start: int, stop: int) -> Array:
         return self.plane(name)[start - self.start : stop - self.start]
 
+    def read_box(self, name: str, box: Box) -> Array:
+        return self._view(name, box).copy()
+
+    def write_box(self, name: str, box: Box, values: Array) -> None:
+        self._view(name, box)[...] = values
+
     def close(self) -> None:
         self._planes.clear()
         self.positions.clear()
+
+    def _view(self, name: str, box: Box) -> Array:
+        rows = box[self.layout.cut]
+        within = self.layout.with_rows(box, slice(None))
+        return self.layout.outward(self.read(name, rows.start, rows.stop))[within]
 
 
 class _MemorySlab(Slab):
@@ -52,10 +64,12 @@ class _MemorySlab(Slab):
         return self._engine.read(name, self.start, self.stop)
 
     def edit(self, name: str) -> Array:
+        if name == OMEGA:
+            self._engine.positions.pop(self.start, None)
         return self.plane(name)
 
-    def observed(self) -> Array:
-        return self._engine.positions[self.start]
-
-    def set_observed(self, positions: Array) -> None:
-        self._engine.positions[self.start] = positions
+    def _positions(self, rows: slice) -> Array | None:
+        known = self._engine.positions.setdefault(self.start, {})
+        if rows.start not in known:
+            known[rows.start] = super()._positions(rows)
+        return known[rows.start]

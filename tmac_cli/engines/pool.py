@@ -4,13 +4,14 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import is_dataclass
 from functools import reduce
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
-from tmac_cli.sources import Array
+from tmac_cli.core.sources import Array
 
 T = TypeVar("T")
 Piece = TypeVar("Piece")
@@ -19,7 +20,7 @@ _local = threading.local()
 
 
 def add(total: Any, part: Any) -> Any:
-    """Add partial results: None is nothing, dicts add key by key, and lists concatenate."""
+    """Add partial results: None is nothing, lists concatenate, and the rest add part by part."""
     if total is None or part is None:
         return part if total is None else total
     if isinstance(total, dict):
@@ -28,6 +29,8 @@ def add(total: Any, part: Any) -> Any:
         return total
     if isinstance(total, tuple):
         return tuple(map(add, total, part))
+    if is_dataclass(total) and not isinstance(total, type):
+        return type(total)(**add(vars(total), vars(part)))
     return total + part
 
 
@@ -72,8 +75,13 @@ class Pool:
 
     def each(self, function: Callable[[Piece], T], pieces: Iterable[Piece]) -> dict[Piece, T]:
         """The function's value for each piece."""
+
+        def run(piece: Piece) -> T:
+            with np.errstate(all="ignore"):
+                return function(piece)
+
         pieces = list(pieces)
-        return dict(zip(pieces, self._executor.map(function, pieces), strict=True))
+        return dict(zip(pieces, self._executor.map(run, pieces), strict=True))
 
     def close(self) -> None:
         """Drop the work that has not begun, and wait for the rest."""

@@ -1,1 +1,1 @@
-"""Trials and measurements: synthetic tensors, masks, scores, summaries, phase plots."""
+"""Random tensors, trial masks and phase transitions."""

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.api import complete
+from tmac_cli.core.options import LMAFIT_METHODS
+from tmac_cli.core.sources import Shape
 from tmac_cli.errors import InputError, NumericalError, OptionError
 from tmac_cli.experiments.sampling import random_mask
-from tmac_cli.experiments.scores import relative_error
 from tmac_cli.experiments.synthetic import check_ranks, degrees_of_freedom, random_tensor
-from tmac_cli.options import LMAFIT_METHODS
-from tmac_cli.rivals.dense import row_axes
-from tmac_cli.sources import Shape
+from tmac_cli.reports.scores import relative_error
+from tmac_cli.solver.rivals.dense import row_axes
 from tmac_cli.version import __version__
 
 FORMAT_VERSION = 1

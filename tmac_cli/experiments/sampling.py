@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.parsing import per_mode
+from tmac_cli.core.problem import Problem, wide_dtype
+from tmac_cli.core.sources import Array, Shape, resized
 from tmac_cli.errors import OptionError
-from tmac_cli.options import per_mode
-from tmac_cli.planning import in_memory_copy, require_memory
-from tmac_cli.problem import Problem, wide_dtype
-from tmac_cli.sources import Array, Shape, resized
+from tmac_cli.job.planning import in_memory_copy, require_memory
 
 _BLOCKS_PER_AXIS = 10
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tmac_cli.core.parsing import per_mode
+from tmac_cli.core.sizes import format_shape
+from tmac_cli.core.sources import MAX_ORDER, Array, Shape, is_tensor
 from tmac_cli.errors import OptionError
-from tmac_cli.options import per_mode
-from tmac_cli.planning import require_memory
-from tmac_cli.sizes import format_shape
-from tmac_cli.sources import MAX_ORDER, Array, Shape, is_tensor
+from tmac_cli.job.planning import require_memory
 
 
 def check_ranks(shape: Shape, rank: Sequence[int]) -> list[int]:

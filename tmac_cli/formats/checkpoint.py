@@ -10,48 +10,40 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.sources import InMemory, Source
 from tmac_cli.errors import InputError
 from tmac_cli.formats.atomic import replacing
 from tmac_cli.formats.hdf5_access import Dataset, Writer, obstacle_to, open_file, walk, writing
 from tmac_cli.formats.isolation import isolated
-from tmac_cli.sources import InMemory, Source
 
-FORMAT_VERSION = 1
 _MARK = "tmac_checkpoint_format_version"
 
 
-def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
+def write_checkpoint(path: Path, version: int, state: dict[str, Any]) -> None:
     with replacing(path) as file, writing(file, path.parent) as writer:
-        writer.file.attrs[_MARK] = FORMAT_VERSION
+        writer.file.attrs[_MARK] = version
         writer.file.create_group("arrays")
         text = json.dumps(_encode(state, writer))
         writer.reserve("state", InMemory(np.frombuffer(text.encode(), np.uint8)))
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    def parse() -> dict[str, Any]:
+def read_checkpoint(path: Path) -> tuple[int, dict[str, Any]]:
+    """The state's format version, and the state."""
+
+    def parse() -> tuple[int, dict[str, Any]]:
         with open_file(path) as file:
-            version = file.attrs[_MARK]
-            if version != FORMAT_VERSION:
-                return {"version": int(version)}
-            datasets = dict(walk(path, file, descend=lambda _: True))
+            version, datasets = int(file.attrs[_MARK]), dict(walk(path, file, lambda _: True))
             if any(obstacle_to(dataset) for dataset in datasets.values()):
                 raise ValueError("it refers to other files")
-            return {"state": _decode(json.loads(datasets["state"][()].tobytes()), datasets, path)}
+            return version, _decode(json.loads(datasets["state"][()].tobytes()), datasets, path)
 
     try:
-        found = isolated(path, parse, reads_all=True)
+        return isolated(path, parse, reads_all=True)
     except InputError as error:
         raise InputError(
             f"{path} is not a tmac checkpoint, or is damaged, and was left as it is. "
             "Give --checkpoint another name, or delete the file to start again."
         ) from error
-    if "state" not in found:
-        raise InputError(
-            f"The checkpoint {path} has format version {found['version']}, and this tmac reads "
-            f"version {FORMAT_VERSION}. Upgrade tmac, or delete the file to start again."
-        )
-    return found["state"]
 
 
 def _encode(value: Any, writer: Writer) -> Any:

@@ -1,9 +1,9 @@
 """Which of a file's variables is meant."""
 
+from tmac_cli.core.sources import is_tensor
 from tmac_cli.errors import InputError
 from tmac_cli.formats.catalog import Catalog
 from tmac_cli.formats.variable import Variable
-from tmac_cli.sources import is_tensor
 
 _MASK_NAMES = {"mask", "omega", "observed", "known"}
 _COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude"}

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.sources import Array, Mapped, Source
 from tmac_cli.errors import InputError
 from tmac_cli.formats.variable import Variable
-from tmac_cli.sources import Array, Mapped, Source
 
 _PACKING = (
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),

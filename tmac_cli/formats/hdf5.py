@@ -10,6 +10,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
+from tmac_cli.core.sources import Source
 from tmac_cli.formats import conventions
 from tmac_cli.formats.hdf5_access import (
     describe,
@@ -22,7 +23,6 @@ from tmac_cli.formats.hdf5_access import (
 )
 from tmac_cli.formats.isolation import isolated
 from tmac_cli.formats.variable import Dimension, Variable, is_number
-from tmac_cli.sources import Source
 
 # How NetCDF marks a dimension that has no coordinate variable.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."

@@ -10,10 +10,10 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
+from tmac_cli.core.sources import Array, InMemory, Shape, Source, along, streaming_axis
 from tmac_cli.formats.isolation import isolated
 from tmac_cli.formats.raw import write_raw
 from tmac_cli.formats.variable import Variable, check_nesting, is_number, reading, type_name
-from tmac_cli.sources import Array, InMemory, Shape, Source, along, streaming_axis
 
 _OWN_FILE_REMEDY = "Give tmac that file itself, or copy the values into this one."
 

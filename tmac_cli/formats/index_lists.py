@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from tmac_cli.core.sources import Array, InMemory, Shape, Source, check_limits, is_tensor
 from tmac_cli.errors import InputError
 from tmac_cli.formats.catalog import Catalog
 from tmac_cli.formats.variable import Variable
-from tmac_cli.sources import Array, InMemory, Shape, Source, check_limits, is_tensor
 
 
 def authors_tensor(catalog: Catalog, load: Callable[[Variable], Array]) -> Variable | None:

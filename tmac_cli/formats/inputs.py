@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from tmac_cli.core.masks import as_mask, fit_shape
+from tmac_cli.core.problem import Problem, check_tensor
+from tmac_cli.core.sizes import format_size
+from tmac_cli.core.sources import Array, Shape, Source, check_limits
 from tmac_cli.errors import InputError, OptionError, ResourceError
 from tmac_cli.formats import choosing, conventions, index_lists
 from tmac_cli.formats.catalog import Catalog, read_catalog
 from tmac_cli.formats.variable import Variable
-from tmac_cli.masks import as_mask, fit_shape
-from tmac_cli.problem import Problem, check_tensor
-from tmac_cli.sizes import format_size
-from tmac_cli.sources import Array, Shape, Source, check_limits
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
+from tmac_cli.core.sources import Array, InMemory, Mapped, Source
 from tmac_cli.formats.isolation import isolated
 from tmac_cli.formats.matlab import CLASSES, HEADER_BYTES, class_of, file_header, matlab_shape
 from tmac_cli.formats.raw import write_raw
 from tmac_cli.formats.variable import Variable, check_nesting, damaged, is_number, type_name
-from tmac_cli.sources import Array, InMemory, Mapped, Source
 
 # Each class's code as an array and as a data element, from MathWorks' "MAT-File Format".
 _CODES = {

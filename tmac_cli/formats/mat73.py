@@ -7,6 +7,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
+from tmac_cli.core.sources import Array, InMemory, Shape, Source
 from tmac_cli.formats.hdf5_access import (
     as_numbers,
     describe,
@@ -20,7 +21,6 @@ from tmac_cli.formats.hdf5_access import (
 from tmac_cli.formats.isolation import isolated
 from tmac_cli.formats.matlab import CLASSES, class_of, file_header, matlab_shape
 from tmac_cli.formats.variable import Variable
-from tmac_cli.sources import Array, InMemory, Shape, Source
 
 _USER_BLOCK = 512
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.sources import Shape
+from tmac_cli.core.sources import Shape
 
 HEADER_BYTES = 128
 VERSION_5_BYTES = 2**31

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
+from tmac_cli.core.sources import InMemory, Source
 from tmac_cli.formats import conventions
 from tmac_cli.formats.isolation import isolated
 from tmac_cli.formats.variable import Dimension, Variable, is_number, type_name
-from tmac_cli.sources import InMemory, Source
 
 # What NetCDF leaves in entries that were never written, when there is no _FillValue.
 _DEFAULT_FILLS = {

@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
+from tmac_cli.core.sources import InMemory, Shape, Source, check_limits
 from tmac_cli.errors import InputError
 from tmac_cli.formats.raw import RawFile, write_raw
 from tmac_cli.formats.variable import (
@@ -21,7 +22,6 @@ from tmac_cli.formats.variable import (
     reading,
     type_name,
 )
-from tmac_cli.sources import InMemory, Shape, Source, check_limits
 
 
 def list_npy(path: Path) -> list[Variable]:

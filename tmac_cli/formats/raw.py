@@ -6,8 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from tmac_cli.formats.variable import reading
-from tmac_cli.sources import (
+from tmac_cli.core.sources import (
     BLOCK_ENTRIES,
     Array,
     Shape,
@@ -18,6 +17,7 @@ from tmac_cli.sources import (
     read_into,
     streaming_axis,
 )
+from tmac_cli.formats.variable import reading
 
 # A block that lies in more runs than this is slower to move run by run than by a detour.
 _MOST_RUNS = 1024

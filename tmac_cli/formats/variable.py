@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tmac_cli.core.sizes import format_shape
+from tmac_cli.core.sources import Array, Shape, Source
 from tmac_cli.errors import InputError, TmacError
-from tmac_cli.sizes import format_shape
-from tmac_cli.sources import Array, Shape, Source
 
 MAX_NESTING = 32
 MAX_VARIABLES = 50_000

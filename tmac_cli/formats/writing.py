@@ -7,12 +7,12 @@ from typing import IO, Any
 
 import numpy as np
 
+from tmac_cli.core.sizes import format_size
+from tmac_cli.core.sources import Source
 from tmac_cli.errors import OptionError, OutputError
 from tmac_cli.formats import conventions, matlab
 from tmac_cli.formats.npy import write_npy, write_npz
 from tmac_cli.formats.variable import Dimension, Variable
-from tmac_cli.sizes import format_size
-from tmac_cli.sources import Source
 
 DEFAULT_NAME = "tensor"
 _FORMATS = {

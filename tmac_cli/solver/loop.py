@@ -1,19 +1,20 @@
-"""The one loop that drives every scheme and method."""
+"""The one loop that drives every stage."""
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from tmac_cli.errors import NumericalError
 from tmac_cli.result import Iteration, StopReason
+from tmac_cli.solver.paper.stopping import relative_change, relative_fit
+from tmac_cli.solver.paper.weights import normalised
 from tmac_cli.solver.products import squared_norm
-from tmac_cli.solver.run import Scheme, Step
-from tmac_cli.solver.stopping import relative_change, relative_fit
-from tmac_cli.solver.weights import normalised
+from tmac_cli.solver.run import Run
+from tmac_cli.solver.stage import Stage, Step
 
 # An error within this share of the mean's is no gain worth having.
 _NO_BETTER_THAN_MEAN = 0.95
@@ -21,60 +22,74 @@ _NO_BETTER_THAN_MEAN = 0.95
 
 @dataclass
 class Progress:
-    """How far a run has come. With the scheme's state and Z, it is all that a resume needs."""
+    """How far a run has come. With the stages' states and planes, it is all a resume needs."""
 
     history: list[Iteration] = field(default_factory=list)
     fits: dict[int, float] = field(default_factory=dict)
     holdout_error: float | None = None
     beats_mean: bool = True
     held_out_restored: bool = False
+    stage: int = 0
+    """An index into the job's stages. It is past their end once the run has converged."""
+    stage_has_begun: bool = False
     stop: StopReason | None = None
-    """Set once the run has converged; a limit leaves it unset, so a resume can go on."""
-
-    def state(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Progress":
-        progress = cls(**state)
-        progress.history = [Iteration(**row) for row in state["history"]]
-        progress.stop = state["stop"] and StopReason(state["stop"])
-        return progress
+    """Why the first stage last stopped."""
 
 
 def iterate(
-    scheme: Scheme, progress: Progress, started: float, after_each: Callable[[Iteration], None]
+    stages: list[Stage[Any]],
+    progress: Progress,
+    started: float,
+    after_each: Callable[[Iteration], None],
 ) -> StopReason:
-    """Step until the scheme or a limit says stop. `started` is on the `perf_counter` clock."""
-    run, options = scheme.run, scheme.run.options
+    """Step until the stages or a limit say stop. `started` is on the `perf_counter` clock."""
+    options = stages[0].run.options
     earlier = progress.history[-1].seconds if progress.history else 0.0
-    while not progress.stop:
+    stage = _next_stage(stages, progress)
+    while stage:
         if len(progress.history) >= options.max_iter:
             return StopReason.MAX_ITER
-        step = _checked_step(scheme, len(progress.history) + 1)
-        held_error = step.held_error
+        step = _checked_step(stage, len(progress.history) + 1)
+        run, held_error = stage.run, step.held_error
         if run.probes and held_error is None:
             held_error = squared_norm(run.probe_errors()) / len(run.probes.values)
-        _note_estimate(scheme, progress, held_error)
+        _note_estimate(run, progress, held_error)
         elapsed = time.perf_counter() - started
-        progress.history.append(_row(scheme, progress, step, earlier + elapsed))
+        progress.history.append(_row(run, progress, step, earlier + elapsed))
         progress.fits = step.fits
-        if step.stop and run.probes:
-            _note_estimate(scheme, progress, scheme.take_back_held_out())
-            run.restore_observed()
-            progress.held_out_restored = True
-        else:
-            progress.stop = step.stop
+        if step.stop:
+            progress.stop = progress.stop if progress.stage else step.stop
+            progress.stage, progress.stage_has_begun = progress.stage + 1, False
+        stage = _next_stage(stages, progress)
         after_each(progress.history[-1])
-        if not progress.stop and options.max_time is not None and elapsed >= options.max_time:
+        if stage and options.max_time is not None and elapsed >= options.max_time:
             return StopReason.MAX_TIME
+    assert progress.stop
     return progress.stop
 
 
-def _checked_step(scheme: Scheme, number: int) -> Step:
+def _next_stage(stages: list[Stage[Any]], progress: Progress) -> Stage[Any] | None:
+    """The stage that takes the next step. Between the rounds, this puts the held-out back."""
+    run = stages[0].run
+    while not progress.stage_has_begun:
+        if progress.stage < len(stages):
+            stage = stages[progress.stage]
+            has_work = stage.restart() if progress.held_out_restored else stage.start()
+            progress.stage, progress.stage_has_begun = progress.stage + (not has_work), has_work
+        elif run.probes:
+            for stage in stages:
+                _note_estimate(run, progress, stage.take_back_held_out())
+            run.restore_observed()
+            progress.stage, progress.held_out_restored = 0, True
+        else:
+            return None
+    return stages[progress.stage]
+
+
+def _checked_step(stage: Stage[Any], number: int) -> Step:
     try:
         with np.errstate(all="ignore"):
-            step = scheme.step()
+            step = stage.step()
         if all(map(math.isfinite, step.fits.values())):
             return step
     except np.linalg.LinAlgError:
@@ -85,19 +100,18 @@ def _checked_step(scheme: Scheme, number: int) -> Step:
     )
 
 
-def _note_estimate(scheme: Scheme, progress: Progress, mean_square: float | None) -> None:
+def _note_estimate(run: Run, progress: Progress, mean_square: float | None) -> None:
     if mean_square is not None:
-        progress.holdout_error = scheme.run.relative_to_probes(mean_square)
-        progress.beats_mean = mean_square <= _NO_BETTER_THAN_MEAN * scheme.run.error_of_mean()
+        progress.holdout_error = run.relative_to_probes(mean_square)
+        progress.beats_mean = mean_square <= _NO_BETTER_THAN_MEAN * run.error_of_mean()
 
 
-def _row(scheme: Scheme, progress: Progress, step: Step, seconds: float) -> Iteration:
-    run = scheme.run
-    modes, scale = range(len(run.survey.shape)), run.scaling.scale
+def _row(run: Run, progress: Progress, step: Step, seconds: float) -> Iteration:
+    modes, outward = range(len(run.survey.shape)), run.scaling.length_outward
     alpha = normalised({n: step.alpha[n] for n in modes if n in step.alpha})
     return Iteration(
         iteration=len(progress.history) + 1,
-        fit=[step.fits[n] * scale if n in step.fits else None for n in modes],
+        fit=[outward(step.fits[n]) if n in step.fits else None for n in modes],
         relative_fit=relative_fit(step.fits, step.alpha, run.observed_norm),
         relative_change=relative_change(progress.fits, step.fits),
         ranks=[1 if run.survey.shape[n] == 1 else step.ranks.get(n) for n in modes],

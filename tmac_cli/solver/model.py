@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.engines.base import ITERATE, Engine, Slab
-from tmac_cli.solver.loading import SECOND, Scaling, clear_second
+from tmac_cli.solver.prepare.loading import SECOND, clear_second
+from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.products import adjoint, multiply
 from tmac_cli.solver.settings import ModeSettings
-from tmac_cli.sources import Array, InMemory, Source
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,7 @@ class Model:
         engine.map_slabs(_rebuild_slab, lefts, self.bases)
 
     def factors(self, engine: Engine, scaling: Scaling) -> dict[int, tuple[Array, Array]]:
-        """Each Xₙ (Iₙ × rₙ), and Yₙ as a tensor whose axis n has length rₙ, in the user's units.
-
-        An offset becomes one more column of Xₙ, so that the products need no correction.
-        """
+        """Each Xₙ (Iₙ × rₙ), and Yₙ as a tensor with rₙ along axis n, in the user's units."""
         layout, factors = engine.layout, {}
         for mode, basis in self.bases.items():
             if mode == layout.cut:
@@ -44,12 +42,7 @@ class Model:
                 inner = np.concatenate(engine.map_slabs(_project_slab, mode, basis))
             lengths = [basis.shape[1] if a == mode else layout.shape[a] for a in layout.order]
             right = inner.reshape(lengths).transpose(np.argsort(layout.order))
-            left = Scaling(0.0, scaling.scale).outward(basis * self.gains[mode])
-            if scaling.offset or not left.size:
-                left = np.column_stack([left, np.full(len(left), scaling.offset)])
-                widths = [(0, int(axis == mode)) for axis in range(right.ndim)]
-                right = np.pad(right, widths, constant_values=1)
-            factors[mode] = (left, right)
+            factors[mode] = scaling.factors_outward(basis * self.gains[mode], right, mode)
         return factors
 
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.engines.base import ITERATE, Engine
-from tmac_cli.options import Options
-from tmac_cli.problem import Problem
-from tmac_cli.solver.loading import Scaling
-from tmac_cli.sources import Array, Source
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Array, Source
+from tmac_cli.engines.base import ITERATE, Engine, plane_dtype
+from tmac_cli.solver.prepare.scaling import Scaling
 
 
 class Plane(Source):
@@ -16,7 +16,8 @@ class Plane(Source):
 
     def __init__(self, engine: Engine, name: str) -> None:
         self._engine, self._name = engine, name
-        self.shape, self.dtype, self.axis = engine.layout.shape, engine.dtype, engine.layout.cut
+        self.shape, self.axis = engine.layout.shape, engine.layout.cut
+        self.dtype = plane_dtype(name, engine.dtype)
 
     def read(self, axis: int, start: int, stop: int) -> Array:
         assert axis == self.axis

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.sources import Array
 from tmac_cli.engines.pool import workspace
-from tmac_cli.sources import Array
 
 # Cholesky QR loses the square of the condition number; a second round repairs this much.
 _WORST_CHOLESKY_PIVOT = 1e-2

@@ -1,25 +1,27 @@
-"""A problem loaded into an engine, and what a scheme must do to be run on it."""
+"""A problem loaded into an engine: what all the stages of a job share."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import Engine
-from tmac_cli.options import Options
-from tmac_cli.problem import Problem
-from tmac_cli.result import StopReason
-from tmac_cli.solver import loading
-from tmac_cli.solver.checks import NOTABLE_FIBRE_SHARE
-from tmac_cli.solver.holdout import Probes, hold_out, read_probes
-from tmac_cli.solver.loading import Scaling
-from tmac_cli.solver.model import Model
+from tmac_cli.solver.prepare import loading
+from tmac_cli.solver.prepare.checks import NOTABLE_FIBRE_SHARE
+from tmac_cli.solver.prepare.holdout import Probes, hold_out, read_probes
+from tmac_cli.solver.prepare.scaling import Scaling
+from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.products import squared_norm, widened
 from tmac_cli.solver.settings import ModeSettings
-from tmac_cli.solver.survey import Survey
-from tmac_cli.sources import Array
+
+
+@dataclass
+class RunState:
+    shift: complex = 0.0
+    """What has been subtracted from all of Z since it was loaded."""
 
 
 class Run:
@@ -30,31 +32,31 @@ class Run:
         engine: Engine,
         problem: Problem,
         survey: Survey,
+        scaling: Scaling,
         options: Options,
         modes: list[ModeSettings],
         warnings: list[str],
     ) -> None:
         self.engine, self.survey, self.options = engine, survey, options
         self.modes, self.warnings = modes, warnings
-        self.shift: complex = 0.0
-        """What has been subtracted from all of Z since it was loaded."""
+        self.state = RunState()
         self.probes: Probes | None = None
         self.observed_norm: float = 0.0
-        self._problem = problem
-        self._first_scaling = Scaling.choose(survey, centred=options.is_auto)
-        self._truth_energy = 0.0
+        self.factors: dict[int, tuple[Array, Array]] | None = None
+        self._problem, self._first_scaling = problem, scaling
+        self._truth_norm = 0.0
         self.restore_observed()
         if problem.truth:
-            self._truth_energy = engine.map_slabs(loading.load_truth, problem, self.scaling)
+            self._truth_norm = math.sqrt(engine.map_slabs(loading.load_truth, problem, scaling))
 
     @property
     def scaling(self) -> Scaling:
-        return self._first_scaling.shifted(self.shift)
+        return self._first_scaling.shifted(self.state.shift)
 
     @property
     def variance(self) -> float:
         """The whole tensor's squared norm about its mean, judged from the observed entries."""
-        return self.survey.size * (self.survey.std / self.scaling.scale) ** 2
+        return self.survey.size * self.scaling.length_inward(self.survey.std) ** 2
 
     def seed(self, mode: int, step: int) -> tuple[int, ...]:
         """For a mode's random numbers. Axes of length 1 are not counted, so they change nothing."""
@@ -62,8 +64,6 @@ class Run:
 
     def hold_out(self) -> None:
         options = self.options
-        if options.holdout == 0 or (options.holdout is None and not options.is_auto):
-            return
         self.probes = hold_out(self.engine, self.survey, options.holdout, options.seed)
         if not self.probes:
             self.warnings.append(
@@ -92,19 +92,21 @@ class Run:
         self.engine.map_slabs(loading.load_observed, self._problem, self.scaling)
         self._keep_data()
         self.probes = None
-        self.observed_norm = math.sqrt(self.survey.observed) * self.survey.rms / self.scaling.scale
+        self.observed_norm = math.sqrt(self.survey.observed) * self.scaling.length_inward(
+            self.survey.rms
+        )
 
     def probe_errors(self, predicted: Array | None = None) -> Array:
         """Z minus the held-out values. `predicted` is Z at the probes, if already at hand."""
         assert self.probes
         if predicted is None:
             predicted = np.concatenate(self.engine.map_slabs(read_probes, self.probes))
-        return widened(predicted) + self.shift - self.probes.values
+        return widened(predicted) + self.state.shift - self.probes.values
 
     def relative_to_probes(self, mean_square: float) -> float:
         """A mean squared error in the solver's units, as a relative error in the user's."""
         assert self.probes
-        values = widened(self.probes.values) + self._first_scaling.offset / self.scaling.scale
+        values = widened(self.probes.values) - self._first_scaling.inward(np.zeros(1))
         return math.sqrt(mean_square / (squared_norm(values) / len(values) or 1.0))
 
     def error_of_mean(self) -> float:
@@ -114,68 +116,13 @@ class Run:
         return squared_norm(self.probes.values - mean) / len(self.probes.values)
 
     def true_error(self) -> float | None:
-        if not self._truth_energy:
+        if not self._truth_norm:
             return None
-        return math.sqrt(self.engine.map_slabs(loading.true_error, self.shift) / self._truth_energy)
+        return (
+            math.sqrt(self.engine.map_slabs(loading.true_error, self.state.shift))
+            / self._truth_norm
+        )
 
     def _keep_data(self) -> None:
         if self.options.noise_norm:
             self.engine.map_slabs(loading.pack_data)
-
-
-@dataclass(frozen=True)
-class Step:
-    """What one iteration reports, in the solver's units. Dicts are by mode."""
-
-    fits: dict[int, float]
-    alpha: dict[int, float]
-    ranks: dict[int, int]
-    stop: StopReason | None
-    held_error: float | None = None
-    """The mean squared error at the probes, if the scheme measured it anyway."""
-    ridge: float | None = None
-    emphasis: dict[int, float] | None = None
-    smooth: dict[int, float] | None = None
-
-
-@dataclass
-class Stateful:
-    """Its fields other than `run` are its whole state. Checkpoints store them by name."""
-
-    run: Run = field(repr=False)
-
-    def state(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "run"}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-
-
-class Scheme(Stateful, ABC):
-    """A way to improve Z."""
-
-    @abstractmethod
-    def start(self) -> None:
-        """Set the state up from the loaded tensor."""
-
-    @abstractmethod
-    def step(self) -> Step: ...
-
-    @abstractmethod
-    def take_back_held_out(self) -> float | None:
-        """Get ready to go on with all of Ω.
-
-        Returns the held-out error of the state to which it went back, if it did.
-        """
-
-    def finish(self) -> Model | None:
-        """Leave Z as the output needs it. Returns the model, if the options ask for one."""
-        return None
-
-    def logged_options(self) -> dict[str, Any]:
-        """The options that the scheme resolved in a way of its own."""
-        return {}
-
-    def final_estimate(self, estimate: float | None) -> float | None:
-        """The relative error to report, given the one that the held-out entries showed."""
-        return estimate

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli import options as defaults
+from tmac_cli.core import options as defaults
+from tmac_cli.core.options import Options
+from tmac_cli.core.parsing import per_mode
+from tmac_cli.core.problem import Problem, wide_dtype
+from tmac_cli.core.sources import Shape
 from tmac_cli.errors import InputError, OptionError
-from tmac_cli.options import Options, per_mode
-from tmac_cli.problem import Problem, wide_dtype
-from tmac_cli.solver.survey import Survey
-from tmac_cli.sources import Shape
+from tmac_cli.solver.prepare.survey import Survey
 
 # Uncentred data whose spread is a smaller share of its size loses it in single precision.
 _LEAST_RELATIVE_SPREAD = 1e-3
@@ -38,7 +39,7 @@ def resolve_modes(options: Options, shape: Shape) -> list[ModeSettings]:
         raise OptionError("--square needs a tensor of order 4 or more. Drop it.")
     if not any(mode.alpha for mode in modes):
         raise OptionError("--alpha weighs only axes of length 1. Give a weight to a longer one.")
-    if options.method == "tmac" and not options.is_auto:
+    if options.family == "paper":
         _refuse_full_ranks(modes, shape)
     return modes
 
@@ -47,7 +48,8 @@ def resolve_ranks(options: Options, full_ranks: list[int]) -> list[ModeSettings]
     """Settings for matrices whose ranks can reach `full_ranks`."""
 
     def spread(name: str, default: Any = None) -> list[Any]:
-        values = getattr(options, name) or (default,)
+        values = getattr(options, name)
+        values = (default,) if values in (None, "auto") else values
         # A matrix method's lists are known to repeat one value.
         return per_mode(name, values if len(full_ranks) > 1 else values[:1], len(full_ranks))
 
@@ -82,14 +84,12 @@ def resolve_ranks(options: Options, full_ranks: list[int]) -> list[ModeSettings]
     return modes
 
 
-def working_dtype(options: Options, problem: Problem, survey: Survey | None) -> np.dtype[Any]:
-    """The precision of the iteration. Before the survey, what the options alone need."""
+def working_dtype(options: Options, problem: Problem, uncentred: Survey | None) -> np.dtype[Any]:
+    """The precision of the iteration. Give the survey if the data is to keep its mean."""
     double = options.precision == "double"
     if options.precision == "auto":
-        drowned = survey is not None and 0 < survey.std < _LEAST_RELATIVE_SPREAD * survey.rms
-        double = 0 < options.tol < defaults.SINGLE_PRECISION_TOL or (
-            drowned and not options.is_auto
-        )
+        drowned = bool(uncentred and 0 < uncentred.std < _LEAST_RELATIVE_SPREAD * uncentred.rms)
+        double = 0 < options.tol < defaults.SINGLE_PRECISION_TOL or drowned
     single = np.complex64 if problem.data.dtype.kind == "c" else np.float32
     return wide_dtype(problem.data.dtype) if double else np.dtype(single)
 
@@ -127,7 +127,7 @@ def as_logged(options: Options, modes: list[ModeSettings]) -> dict[str, Any]:
         "r_min": listed("r_min", "increase", "decrease"),
         "r_max": listed("r_max", "auto", "increase", "decrease"),
         "alpha": [mode.alpha for mode in modes] if options.method in ("tmac", "falrtc") else None,
-        "smooth": (listed("smooth", "auto") or "auto") if options.is_auto else None,
+        "smooth": (listed("smooth", "auto") or "auto") if "auto" in options.schemes else None,
     }
 
 

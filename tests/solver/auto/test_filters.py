@@ -10,8 +10,9 @@ from tmac_cli.engines.base import ITERATE
 from tmac_cli.engines.layout import Layout, Unfolding
 from tmac_cli.engines.memory import MemoryEngine
 from tmac_cli.engines.pool import Pool
-from tmac_cli.solver.auto.filters import SHARPNESS, Filter, Response
-from tmac_cli.solver.auto.spectrum import decompose, measure, measure_cut_mode
+from tmac_cli.solver.auto.constants import SHARPNESS
+from tmac_cli.solver.auto.soft.filters import Filter, Response
+from tmac_cli.solver.auto.soft.spectrum import decompose, measure, measure_cut_mode
 from tmac_cli.solver.products import orthonormal, random_columns
 
 
@@ -34,11 +35,11 @@ def test_the_soft_filter_is_its_formula(is_complex):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_a_probe_finds_a_long_modes_spectrum_and_the_papers_projector(is_complex):
+def test_a_sketch_finds_a_long_modes_spectrum_and_the_papers_projector(is_complex):
     view = low_rank((5, 300, 6), 4, is_complex=is_complex)
     unfolding, gram = middle_mode(view)
-    probe = orthonormal(random_columns(300, 8, view.dtype, 0))
-    spectrum = decompose(measure(view, probe), unfolding)
+    sketch = orthonormal(random_columns(300, 8, view.dtype, 0))
+    spectrum = decompose(measure(view, sketch), unfolding)
     values, vectors = np.linalg.eigh(gram)
     assert_allclose(spectrum.values[:4], values[::-1][:4])
 
@@ -55,9 +56,9 @@ def test_the_cut_modes_sums_are_those_of_the_whole_unfolding(columns, is_complex
     matrix = unfold(tensor, 0)
     engine = MemoryEngine(Layout(tensor.shape, (0, 1, 2)), tensor.dtype, Pool(2), 2000, 2000)
     engine.plane(ITERATE)[...] = matrix
-    probe = np.linalg.qr(matrix[:, :8])[0]
-    sums, right = measure_cut_mode(engine, probe), probe.conj().T @ matrix
-    assert_allclose(sums["gram"], right @ right.conj().T, atol=1e-8)
-    assert_allclose(sums["left"], matrix @ right.conj().T, atol=1e-8)
-    assert_allclose(sums["slice sums"][:, 0], matrix.sum(axis=1))
-    assert sums["energy"] == pytest.approx(np.linalg.norm(matrix) ** 2)
+    sketch = np.linalg.qr(matrix[:, :8])[0]
+    sums, right = measure_cut_mode(engine, sketch), sketch.conj().T @ matrix
+    assert_allclose(sums.gram, right @ right.conj().T, atol=1e-8)
+    assert_allclose(sums.left, matrix @ right.conj().T, atol=1e-8)
+    assert_allclose(sums.slice_sums[:, 0], matrix.sum(axis=1))
+    assert sums.energy == pytest.approx(np.linalg.norm(matrix) ** 2)

@@ -115,6 +115,7 @@ def test_a_matrix_has_one_rank(shape, noise):
     data = noisy(low_rank(shape, 3), noise)
     rows, columns = complete(data, sample(shape, 0.5)).ranks
     assert rows == columns
+    assert rows == 3 if noise < 0.3 else 3 <= rows < min(shape)
 
 
 def test_kelvin_does_as_well_as_celsius():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from tests.helpers import low_rank, noisy, relerr, sample, smooth_field
 from tmac_cli import complete
-from tmac_cli.solver.auto.smoothing import add_penalty, add_penalty_matrix, penalty_at
+from tmac_cli.solver.auto.soft.smoothing import add_penalty, add_penalty_matrix, penalty_at
 
 
 @given(st.integers(2, 12))

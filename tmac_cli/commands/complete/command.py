@@ -1,0 +1,98 @@
+"""`tmac complete`: its options. Those that `complete()` shares are declared in `core.options`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from tmac_cli.commands import shared
+from tmac_cli.commands.shared import FILE, output_option
+from tmac_cli.core import parsing
+from tmac_cli.core.options import DECLARATIONS, DEFAULT_CHECKPOINT_SECONDS, Options
+from tmac_cli.errors import OptionError
+
+resource_option = shared.section("Resources")
+
+_EPILOG = """LIST is one value for all modes, or one a mode with commas: --r-max 50,50,3.
+Axes count from 0.
+
+Exit status: 0 done; 1 bad input or a failure; 2 usage; 3 see --strict; 130 or 143 interrupted.
+
+\b
+Examples:
+  tmac complete scan.npy -o filled.npy
+  tmac complete scan.mat --var B --mask-var Omega -o filled.mat
+  tmac complete scan.h5 --mask omega.npy -o filled.h5 \\
+      --rank-scheme increase --rank 5 --delta-r 3 --r-max 50 --tol 1e-3
+"""
+
+
+def _declared(name: str) -> Callable[[Any], Any]:
+    """The Click option for one of `Options`. Its own parser, not Click, checks the value."""
+    declaration, default = DECLARATIONS[name], getattr(Options, name)
+    settings: dict[str, Any] = {"metavar": declaration.metavar}
+    if declaration.metavar in ("FILE", "DIR"):
+        settings["type"] = FILE
+    elif declaration.parse is parsing.switch:
+        settings["is_flag"] = True
+    elif isinstance(declaration.parse, parsing.Choice):
+        settings["type"] = click.Choice(declaration.parse.words)
+    else:
+        settings["nargs"] = len((declaration.metavar or "").split())
+    shown = declaration.shown_default or (None if isinstance(default, bool) else default)
+    text = declaration.help + ("" if shown is None else f"  [default: {shown}]")
+    return shared.section(declaration.section)(parsing.flag(name), help=text, **settings)
+
+
+def _section(title: str) -> Callable[[Any], Any]:
+    return shared.together(*(_declared(n) for n, d in DECLARATIONS.items() if d.section == title))
+
+
+@click.command("complete", cls=shared.Command, epilog=_EPILOG)
+@shared.input_options
+@_section("Solver")
+@shared.tensor_output_options
+@_section("Output")
+@output_option("--fill-region", type=FILE, help="Fill only where true; other gaps stay NaN.")
+@output_option("--fill-region-var", metavar="NAME", help="The fill region's variable.")
+@output_option(
+    "--log",
+    type=FILE,
+    help="The JSON log; - is standard output.  [default: the output's name with .log.json]",
+)
+@output_option("--truth", type=FILE, help="Log the true error. It never steers the solver.")
+@output_option("--truth-var", metavar="NAME", help="The truth's variable.")
+@output_option("--strict", is_flag=True, help="Exit 3 when a limit, not convergence, ends the run.")
+@output_option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+@output_option("-v", "--verbose", is_flag=True, help="Print a line for each iteration.")
+@_section("Resources")
+@resource_option(
+    "--checkpoint", type=FILE, help="Save the state at intervals, and resume from it if it exists."
+)
+@resource_option(
+    "--checkpoint-every",
+    metavar="SECONDS",
+    type=click.FloatRange(0),
+    help=f"[default: {DEFAULT_CHECKPOINT_SECONDS:g}]",
+)
+@click.pass_context
+def command(context: click.Context, /, **values: Any) -> None:
+    """Fill in the missing entries of a tensor.
+
+    NaN marks the gaps in FILE, and so can a mask or a missing value. With no other option, the
+    ranks are chosen automatically and the error is estimated.
+    """
+    wanted = {name: bool(values[name]) for name, d in DECLARATIONS.items() if d.metavar == "FILE"}
+    options = Options.parse(**shared.picked(Options, values) | wanted)
+    if values["quiet"] and values["verbose"]:
+        raise OptionError("-q and -v contradict each other. Give one of them.")
+    if values["checkpoint"] and options.method != "tmac":
+        raise OptionError(f"--method {options.method} cannot use --checkpoint. Drop it.")
+    if values["checkpoint_every"] is not None and not values["checkpoint"]:
+        raise OptionError("--checkpoint-every needs --checkpoint. Give both, or neither.")
+
+    from tmac_cli.commands.complete.pipeline import Pipeline
+
+    report = Pipeline(options, values, context.obj).run()
+    if values["strict"] and not report.converged:
+        context.exit(shared.EXIT_UNMET)

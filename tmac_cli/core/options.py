@@ -1,0 +1,257 @@
+"""The options of a run: one declaration each, and the checks that need no data."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from tmac_cli.core import parsing
+from tmac_cli.core.parsing import Choice, Parser, flag
+from tmac_cli.errors import OptionError
+
+PAPER_SCHEMES = ("increase", "decrease", "fixed")
+RANK_SCHEMES = ("auto", *PAPER_SCHEMES)
+METHODS = ("tmac", "matcomp", "falrtc", "squaredeal", "square-lmafit")
+LMAFIT_METHODS = ("matcomp", "square-lmafit")
+
+DEFAULT_START_RANK = 1
+DEFAULT_DELTA_R = 1
+DEFAULT_R_MIN = 1
+DEFAULT_R_MAX = 50
+DEFAULT_HOLDOUT = 0.05
+DEFAULT_CHECKPOINT_SECONDS = 60.0
+# Single precision carries seven digits, and the iteration loses about two.
+SINGLE_PRECISION_TOL = 1e-5
+
+
+@dataclass(frozen=True)
+class Declaration:
+    parse: Parser
+    help: str
+    metavar: str | None = None
+    """FILE means that the command takes a path to write, and `complete()` a switch."""
+    section: str = "Solver"
+    shown_default: str | None = None
+    """For the help, where the default depends on the tensor or on other options."""
+    users: tuple[str, ...] = ()
+    """The rank schemes and methods that can use it, if not all. `paper` stands for tmac with
+    any of the paper's schemes."""
+    may_change_on_resume: bool = False
+    """True if it sets where or how long a run goes, or how it is written, not what it computes."""
+
+
+def _option(parse: Parser, *texts: str, default: Any = None, **rest: Any) -> Any:
+    declaration = Declaration(parse, *texts, **rest)  # type: ignore[arg-type]
+    return field(default=default, metadata={"declaration": declaration})
+
+
+def _output(parse: Parser, *texts: str, **rest: Any) -> Any:
+    return _option(parse, *texts, section="Output", **rest)
+
+
+def _resource(parse: Parser, *texts: str, **rest: Any) -> Any:
+    return _option(parse, *texts, section="Resources", may_change_on_resume=True, **rest)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked for. A tuple has one value for all modes, or one a mode.
+
+    None means "not given": `solver.settings` resolves it once the tensor is known.
+    """
+
+    rank_scheme: tuple[str, ...] | None = _option(
+        parsing.list_of(Choice(RANK_SCHEMES)),
+        "auto, or the paper's increase, decrease or fixed, which mix per mode.",
+        "LIST",
+        shown_default="auto",
+        users=RANK_SCHEMES,
+    )
+    rank: tuple[int, ...] | None = _option(
+        parsing.whole_numbers,
+        "Starting or fixed ranks. Alone, it implies fixed.",
+        "LIST",
+        users=PAPER_SCHEMES,
+    )
+    delta_r: tuple[int, ...] | None = _option(
+        parsing.whole_numbers,
+        "The step of a rising rank. Implies increase.",
+        "LIST",
+        shown_default=str(DEFAULT_DELTA_R),
+        users=("increase",),
+    )
+    r_max: tuple[int, ...] | None = _option(
+        parsing.whole_numbers,
+        "The highest rank.",
+        "LIST",
+        shown_default=f"none under auto, else {DEFAULT_R_MAX}",
+        users=("auto", "increase", "decrease"),
+    )
+    r_min: tuple[int, ...] | None = _option(
+        parsing.whole_numbers,
+        "The lowest rank.",
+        "LIST",
+        shown_default=str(DEFAULT_R_MIN),
+        users=("increase", "decrease"),
+    )
+    alpha_mode: str = _option(
+        Choice(("fixed", "dynamic")),
+        "dynamic weighs each mode by 1 / its fit.",
+        default="fixed",
+        users=("auto", "paper"),
+    )
+    alpha: tuple[float, ...] | None = _option(
+        parsing.real_numbers,
+        "The modes' weights; 0 leaves one out.",
+        "LIST",
+        shown_default="uniform",
+        users=("auto", "paper", "falrtc"),
+    )
+    tol: float = _option(
+        parsing.real, "The stopping tolerance; 0 runs to the limit.", "X", default=1e-4
+    )
+    max_iter: int = _option(
+        parsing.whole, "The most iterations.", "N", default=1000, may_change_on_resume=True
+    )
+    max_time: float | None = _option(
+        parsing.real, "Stop with the best result so far.", "SECONDS", may_change_on_resume=True
+    )
+    holdout: float | None = _option(
+        parsing.share,
+        "The share of observed entries held out to estimate the error.",
+        "FRACTION",
+        shown_default=f"about {DEFAULT_HOLDOUT} under auto, else 0",
+    )
+    smooth: tuple[float, ...] | str | None = _option(
+        parsing.word_or(("auto",), parsing.real_numbers),
+        "Smoothness weight per mode under auto; 0 turns it off.",
+        "auto|LIST",
+        shown_default="auto",
+        users=("auto",),
+    )
+    square: bool = _option(
+        parsing.switch,
+        "Under auto, from order 4: add the most nearly square unfolding.",
+        default=False,
+        users=("auto",),
+    )
+    noise_norm: float | None = _option(
+        parsing.real,
+        "Let the paper's schemes leave the observed values by this norm.",
+        "DELTA",
+        users=("paper",),
+    )
+    method: str = _option(Choice(METHODS), "TMac, or a rival from the paper.", default="tmac")
+    seed: int = _option(parsing.index, "The same seed gives the same result.", "N", default=0)
+    precision: str = _option(
+        Choice(("auto", "single", "double")),
+        "auto takes single unless the data or --tol needs double.",
+        default="auto",
+    )
+    denoise: bool = _output(
+        parsing.switch, "Write the model at the observed entries too.", default=False
+    )
+    dtype: str | None = _output(
+        parsing.type_name,
+        "Such as float32 or uint8; integers are rounded and clipped.",
+        "NAME",
+        shown_default="single precision for single-precision input, else double",
+        may_change_on_resume=True,
+    )
+    clip: tuple[float, ...] | None = _output(
+        parsing.bounds, "Bound every value written.", "MIN MAX", may_change_on_resume=True
+    )
+    factors: bool = _output(
+        parsing.switch,
+        "Also write each mode's X and Y: .npz, .mat or .h5.",
+        "FILE",
+        default=False,
+        users=("auto", "paper"),
+    )
+    threads: int | None = _resource(
+        parsing.whole, "Threads to work on.", "N", shown_default="the CPUs that it may use"
+    )
+    memory_limit: int | None = _resource(
+        parsing.byte_count,
+        "Such as 4G or 500M. A job that needs more works from disk.",
+        "SIZE",
+        shown_default="what is available",
+    )
+    scratch: str | None = _resource(
+        parsing.text, "For scratch files.", "DIR", shown_default="the output's folder"
+    )
+    scheduler: str | None = _resource(
+        parsing.text, "Run on a Dask cluster; local starts one.", "ADDRESS"
+    )
+
+    @classmethod
+    def parse(cls, **given: Any) -> "Options":
+        """Check keywords, as the command line or a Python caller spells them."""
+        if unknown := sorted(given.keys() - DECLARATIONS.keys()):
+            raise OptionError(f"There is no option {unknown[0]}. Check its spelling.")
+        values = {
+            name: DECLARATIONS[name].parse(name, value)
+            for name, value in given.items()
+            if value is not None
+        }
+        options = cls(**values)
+        options._check_together({n for n, value in values.items() if value != getattr(cls, n)})
+        return options
+
+    @property
+    def schemes(self) -> tuple[str, ...]:
+        """The rank schemes, given or implied; none for a method that has no ranks."""
+        if self.method not in ("tmac", *LMAFIT_METHODS):
+            return ()
+        if self.rank_scheme:
+            return self.rank_scheme
+        if self.delta_r:
+            return ("increase",)
+        if self.rank:
+            return ("fixed",)
+        return ("auto",) if self.method == "tmac" else ("increase",)
+
+    @property
+    def family(self) -> str:
+        """`auto`, `paper`, or the name of a rival method."""
+        if self.method != "tmac":
+            return self.method
+        return "auto" if "auto" in self.schemes else "paper"
+
+    def _check_together(self, named: set[str]) -> None:
+        if "auto" in self.schemes and (self.method != "tmac" or set(self.schemes) != {"auto"}):
+            raise OptionError(
+                "--rank-scheme auto is for all modes of --method tmac at once. "
+                f"Give it alone, or choose from {', '.join(PAPER_SCHEMES)}."
+            )
+        for name in sorted(named):
+            users = DECLARATIONS[name].users
+            if users and not {*self.schemes, self.family} & {*users}:
+                raise OptionError(self._cannot_use(name, users))
+        if "fixed" in self.schemes and self.rank is None:
+            raise OptionError("--rank-scheme fixed needs the ranks. Give them with --rank.")
+        lists = (self.rank_scheme, self.rank, self.delta_r, self.r_min, self.r_max)
+        if self.method in LMAFIT_METHODS and any(len(set(values or ())) > 1 for values in lists):
+            raise OptionError(
+                f"--method {self.method} factors one matrix. Give its rank options one value each."
+            )
+        if self.alpha and not any(self.alpha):
+            raise OptionError("--alpha is 0 for every mode. Give at least one a positive weight.")
+        if self.scheduler and self.method != "tmac":
+            raise OptionError(f"--method {self.method} works in memory only. Drop --scheduler.")
+        if self.scheduler and self.scratch:
+            raise OptionError("Dask workers keep their slabs in memory. Drop --scratch.")
+
+    def _cannot_use(self, name: str, users: tuple[str, ...]) -> str:
+        chosen = [f"--method {self.method}"] if self.method != "tmac" else []
+        chosen += [f"--rank-scheme {','.join(self.schemes)}"] if self.schemes else []
+        takers = [s for s in RANK_SCHEMES if s in users or (s != "auto" and "paper" in users)]
+        method = "--method tmac with " if self.method != "tmac" else ""
+        return (
+            f"{' '.join(chosen)} cannot use {flag(name)}. Drop it, or choose "
+            f"{method}--rank-scheme {' or '.join(takers)}."
+        )
+
+
+# A field that was not made by `_option` has no parser, and fails here when the package loads.
+DECLARATIONS: dict[str, Declaration] = {
+    option.name: option.metadata["declaration"] for option in fields(Options)
+}

@@ -1,0 +1,130 @@
+"""Parsers for options. Each takes the option's name and a value, typed or as text."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from tmac_cli.core.sizes import parse_size
+from tmac_cli.errors import OptionError
+
+Parser = Callable[[str, Any], Any]
+
+_DTYPES = (
+    *("float16", "float32", "float64", "complex64", "complex128"),
+    *("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),
+)
+_DTYPE_ALIASES = {"single": "float32", "double": "float64"}
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of an option."""
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Choice:
+    words: tuple[str, ...]
+
+    def __call__(self, name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in self.words:
+            raise OptionError(f"{flag(name)} takes one of {', '.join(self.words)}, not {value!r}.")
+        return value
+
+
+def list_of(parse: Parser) -> Parser:
+    return lambda name, value: tuple(parse(name, item) for item in _items(name, value))
+
+
+def word_or(words: tuple[str, ...], parse: Parser) -> Parser:
+    """One of a few words, or else what `parse` takes."""
+
+    def either(name: str, value: Any) -> Any:
+        if isinstance(value, str) and value in words:
+            return value
+        try:
+            return parse(name, value)
+        except OptionError as error:
+            raise OptionError(f"{error} It also takes {' or '.join(words)}.") from None
+
+    return either
+
+
+def switch(name: str, value: Any) -> bool:
+    if getattr(value, "ndim", 0) or value not in (True, False):
+        raise OptionError(f"{name} takes True or False, not {value!r}.")
+    return bool(value)
+
+
+def text(_name: str, value: Any) -> str:
+    return str(value)
+
+
+def byte_count(_name: str, value: Any) -> int:
+    return parse_size(str(value))
+
+
+def type_name(name: str, value: Any) -> str:
+    word = getattr(value, "__name__", str(value))
+    return Choice(_DTYPES)(name, _DTYPE_ALIASES.get(word, word))
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    number = _number(value)
+    if not (number >= least and number.is_integer()):
+        raise OptionError(f"{flag(name)} takes whole numbers from {least} up, not {value!r}.")
+    return int(value) if isinstance(value, Integral) else int(number)
+
+
+def index(name: str, value: Any) -> int:
+    return whole(name, value, least=0)
+
+
+def real(name: str, value: Any) -> float:
+    number = _number(value)
+    if not 0 <= number < math.inf:
+        raise OptionError(f"{flag(name)} takes finite numbers from 0 up, not {value!r}.")
+    return number
+
+
+def share(name: str, value: Any) -> float:
+    if (number := real(name, value)) >= 1:
+        raise OptionError(f"{flag(name)} is a share from 0 up to, not including, 1: {value}.")
+    return number
+
+
+def bounds(name: str, value: Any) -> tuple[float, ...]:
+    pair = tuple(_number(item) for item in _items(name, value))
+    if len(pair) != 2 or not pair[0] <= pair[1]:
+        raise OptionError(f"{flag(name)} takes MIN and MAX with MIN ≤ MAX, not {value!r}.")
+    return pair
+
+
+whole_numbers, real_numbers, indices = list_of(whole), list_of(real), list_of(index)
+
+
+def per_mode(name: str, values: tuple[Any, ...], modes: int) -> list[Any]:
+    """A LIST, spread over the modes."""
+    if len(values) not in (1, modes):
+        raise OptionError(
+            f"{flag(name)} has {len(values)} values, but there are {modes} modes. "
+            "Give one value for all modes, or one for each."
+        )
+    return list(values) * (modes // len(values))
+
+
+def _items(name: str, value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",")]
+    is_list = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+    if not (items := list(value) if is_list else [value]):
+        raise OptionError(f"{flag(name)} is empty. Give at least one value.")
+    return items
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value) if isinstance(value, str | Real) else math.nan
+    except (ValueError, OverflowError):
+        return math.nan

@@ -1,0 +1,1 @@
+"""One completion: its plan, its list of stages, and resuming it."""

@@ -1,0 +1,125 @@
+"""A run's whole state as plain values and arrays, and the way back."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from tmac_cli.core.options import DECLARATIONS, Options
+from tmac_cli.core.parsing import flag
+from tmac_cli.core.sources import Source
+from tmac_cli.errors import InputError
+from tmac_cli.job.migrations import VERSION, migrate
+from tmac_cli.job.state import StateError, from_plain, to_plain
+from tmac_cli.solver.loop import Progress
+from tmac_cli.solver.output import Plane
+from tmac_cli.solver.prepare.loading import load_plane
+from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.solver.run import RunState
+from tmac_cli.solver.stage import Stage
+
+Stored = tuple[int, dict[str, Any]]
+"""A format version and a state: dicts, lists, numbers, strings, arrays, and sources."""
+
+
+class Checkpoint(Protocol):
+    """Somewhere to keep the state."""
+
+    name: str
+
+    def load(self) -> Stored | None: ...
+
+    def offer(self, state: Callable[[], Stored], last: bool) -> None:
+        """Called between iterations, and once more after the last; saves when it sees fit."""
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What must be the same for a run to go on from another's state."""
+
+    data: list[Any]
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, survey: Survey, options: Options) -> "Identity":
+        fixed = [name for name, option in DECLARATIONS.items() if not option.may_change_on_resume]
+        given = {name: to_plain(getattr(options, name)) for name in fixed}
+        return cls(
+            data=[list(survey.shape), survey.observed, survey.gaps, str(survey.checksum)],
+            # `--smooth auto` only spells out the default.
+            options={
+                name: None if value == DECLARATIONS[name].shown_default else value
+                for name, value in given.items()
+            },
+        )
+
+
+@dataclass(frozen=True)
+class Saved:
+    identity: Identity
+    run: RunState
+    progress: Progress
+    stages: dict[str, Any]
+    """Each stage's state, by its name."""
+    planes: dict[str, Source]
+
+
+def snapshot(
+    identity: Identity, stages: list[Stage[Any]], progress: Progress, planes: set[str]
+) -> Stored:
+    run = stages[0].run
+    states = {stage.name: stage.state for stage in stages}
+    sources: dict[str, Source] = {name: Plane(run.engine, name) for name in sorted(planes)}
+    return VERSION, to_plain(Saved(identity, run.state, progress, states, sources))
+
+
+def load(checkpoint: Checkpoint, identity: Identity) -> Saved | None:
+    """The checkpoint's state, if there is one, once it is known to belong to this job."""
+    if not (stored := checkpoint.load()):
+        return None
+    name, remedy = checkpoint.name, "Repeat the command that made it, or delete it to start again."
+    if stored[0] > VERSION:
+        raise InputError(
+            f"The checkpoint {name} has format version {stored[0]}, and this tmac reads up to "
+            f"version {VERSION}. Upgrade tmac, or delete the file to start again."
+        )
+    with _understanding(name):
+        saved: Saved = from_plain(Saved, migrate(*stored), "state")
+    if saved.identity.data != identity.data:
+        raise InputError(f"The checkpoint {name} was made for other data or another mask. {remedy}")
+    for option, value in identity.options.items():
+        # An option that is newer than the checkpoint had its default.
+        before = saved.identity.options.get(option, getattr(Options, option))
+        if before != value:
+            raise InputError(
+                f"The checkpoint {name} was made with other options: {flag(option)} was "
+                f"{before}, and is now {value}. {remedy}"
+            )
+    return saved
+
+
+def restore(stages: list[Stage[Any]], saved: Saved, planes: set[str], name: str) -> None:
+    """Bring a freshly loaded run, with its entries held out, to the saved state."""
+    run = stages[0].run
+    with _understanding(name):
+        found, wanted = ({*saved.stages, *saved.planes}, {*planes, *(s.name for s in stages)})
+        if found != wanted:
+            raise StateError(f"it has {sorted(found)} where the job has {sorted(wanted)}")
+        for stage in stages:
+            stage.state = from_plain(stage.state_type, saved.stages[stage.name], stage.name)
+    run.state = saved.run
+    if saved.progress.held_out_restored:
+        run.restore_observed()
+    for plane, source in saved.planes.items():
+        run.engine.map_slabs(load_plane, plane, source)
+
+
+@contextmanager
+def _understanding(name: str) -> Iterator[None]:
+    try:
+        yield
+    except StateError as error:
+        raise InputError(
+            f"The checkpoint {name} is damaged: {error}. It was left as it is; delete it to start "
+            "again."
+        ) from error

@@ -1,0 +1,75 @@
+"""How far a result is from the truth."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tmac_cli.core.problem import Problem, wide_dtype
+from tmac_cli.core.sources import Array, block_ranges
+
+
+def relative_error(result: Array, truth: Array) -> float:
+    return _norm(result - truth) / _norm(truth)
+
+
+def score(problem: Problem) -> dict[str, dict[str, Any]]:
+    """Scores of `problem.data` under `all` and, with a mask, `missing`.
+
+    Entries whose truth is not finite, or is one of the missing values, are skipped.
+    """
+    assert problem.truth
+    axis = problem.data.axis or 0
+    totals = {"all": _Totals(), "missing": _Totals()} if problem.mask else {"all": _Totals()}
+    for start, stop in block_ranges(problem.shape, axis):
+        result, truth = (source.read(axis, start, stop) for source in (problem.data, problem.truth))
+        known = problem.usable(truth) & np.isfinite(truth)
+        totals["all"].add(result[known], truth[known])
+        if problem.mask:
+            known &= ~problem.mask.read(axis, start, stop)
+            totals["missing"].add(result[known], truth[known])
+    return {name: total.scores(totals["all"].peak) for name, total in totals.items()}
+
+
+@dataclass
+class _Totals:
+    count: int = 0
+    unfilled: int = 0
+    nonzero: int = 0
+    error_norm: float = 0.0
+    truth_norm: float = 0.0
+    relative_sum: float = 0.0
+    peak: float = 0.0
+
+    def add(self, result: Array, truth: Array) -> None:
+        filled = np.isfinite(result)
+        self.unfilled += int(np.count_nonzero(~filled))
+        truth = truth[filled].astype(wide_dtype(truth.dtype))
+        errors, sizes = np.abs(result[filled] - truth), np.abs(truth)
+        self.count += len(truth)
+        self.nonzero += int(np.count_nonzero(sizes))
+        self.error_norm = math.hypot(self.error_norm, _norm(errors))
+        self.truth_norm = math.hypot(self.truth_norm, _norm(sizes))
+        self.relative_sum += float((errors[sizes > 0] / sizes[sizes > 0]).sum())
+        self.peak = max(self.peak, float(sizes.max(initial=0)))
+
+    def scores(self, peak: float) -> dict[str, Any]:
+        """None stands for a score that is undefined or infinite."""
+        rmse = self.error_norm / math.sqrt(self.count) if self.count else None
+        return {
+            "relerr": self.error_norm / self.truth_norm if self.truth_norm else None,
+            "rmse": rmse,
+            "mape": self.relative_sum / self.nonzero if self.nonzero else None,
+            "psnr": 20 * math.log10(peak / rmse) if rmse and peak else None,
+            "count": self.count,
+            "unfilled": self.unfilled,
+        }
+
+
+def _norm(values: ArrayLike) -> float:
+    """Without overflow."""
+    sizes = np.abs(values)
+    unit = float(sizes.max(initial=0))
+    return unit * float(np.linalg.norm(sizes / unit)) if unit else 0.0

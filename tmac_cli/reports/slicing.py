@@ -1,0 +1,75 @@
+"""Choosing and reading the slice that a picture shows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmac_cli.core.problem import Problem, wide_dtype
+from tmac_cli.core.sizes import format_shape
+from tmac_cli.core.sources import Array, Shape, Source, along, block_ranges
+from tmac_cli.errors import OptionError
+
+_CHANNELS = 3
+_FAR_SHORTER = 4
+
+
+@dataclass(frozen=True)
+class Cut:
+    """`fixed` gives the index on every axis but the two shown and the colour axis."""
+
+    shape: Shape
+    fixed: dict[int, int]
+    shown: tuple[int, int]
+    colour: int | None
+
+    @classmethod
+    def choose(cls, shape: Shape, asked: dict[int, int], is_complex: bool) -> "Cut":
+        """Of the axes not asked for, two are shown and the rest are cut in the middle."""
+        for axis, index in asked.items():
+            if axis >= len(shape) or index >= shape[axis]:
+                raise OptionError(
+                    f"--slice {axis}:{index} is outside the {format_shape(shape)} tensor. "
+                    "Axes and indices count from 0."
+                )
+        free = [axis for axis, length in enumerate(shape) if length > 1 and axis not in asked]
+        if len(free) < 2:
+            raise OptionError("--slice leaves fewer than two axes to draw. Fix fewer axes.")
+        channels = [axis for axis in free if shape[axis] == _CHANNELS]
+        colour = channels[-1] if channels and len(free) > 2 and not is_complex else None
+        free = [axis for axis in free if axis != colour]
+        # An axis far shorter than two others, such as the months of a map, makes a poor picture.
+        least = sorted(shape[axis] for axis in free)[-2] / _FAR_SHORTER
+        first, second = [axis for axis in free if shape[axis] >= least][:2]
+        others = [axis for axis in range(len(shape)) if axis not in (first, second, colour)]
+        fixed = {axis: asked.get(axis, shape[axis] // 2) for axis in others}
+        return cls(shape, fixed, (first, second), colour)
+
+    @property
+    def label(self) -> str:
+        index = ", ".join(str(self.fixed.get(axis, ":")) for axis in range(len(self.shape)))
+        return f"slice [{index}]"
+
+    def read(self, source: Source) -> Array:
+        """The slice in double precision, with colour last."""
+        axis = source.axis or 0
+        ranges = block_ranges(self.shape, axis)
+        if axis in self.fixed:
+            ranges = [(self.fixed[axis], self.fixed[axis] + 1)]
+        pieces = []
+        for start, stop in ranges:
+            block = source.read(axis, start, stop)
+            for other, index in self.fixed.items():
+                block = block if other == axis else block[along(other, index, index + 1)]
+            pieces.append(block.astype(wide_dtype(block.dtype)))
+        kept = [*self.shown, *([] if self.colour is None else [self.colour])]
+        whole = np.concatenate(pieces, axis).transpose(*kept, *self.fixed)
+        return whole.reshape([self.shape[axis] for axis in kept])
+
+    def read_observed(self, problem: Problem) -> Array:
+        """The slice of the input, with NaN in its gaps."""
+        values = self.read(problem.data)
+        stored = values.astype(problem.data.dtype) if problem.data.dtype.kind == "f" else values
+        observed = problem.usable(stored)
+        if problem.mask:
+            observed &= self.read(problem.mask) != 0
+        return np.where(observed, values, np.nan)

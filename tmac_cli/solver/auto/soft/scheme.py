@@ -1,0 +1,257 @@
+"""The soft-rank stage: it takes steps, moves from phase to phase, and remembers the best."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tmac_cli.core.options import Options
+from tmac_cli.core.sources import Array
+from tmac_cli.engines.layout import Unfolding
+from tmac_cli.result import StopReason
+from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.soft.course import Course, Phase
+from tmac_cli.solver.auto.soft.empty_slices import fill_empty_slices
+from tmac_cli.solver.auto.soft.gaps import ranks_at_gaps, widened_ranks
+from tmac_cli.solver.auto.soft.smoothing import measure_roughness
+from tmac_cli.solver.auto.soft.stepper import Stepper, StepperState
+from tmac_cli.solver.auto.soft.tuning import tempered
+from tmac_cli.solver.model import Model
+from tmac_cli.solver.paper.weights import choose_alpha, normalised
+from tmac_cli.solver.prepare.loading import SECOND, clear_second
+from tmac_cli.solver.products import squared_norm
+from tmac_cli.solver.stage import Needs, Stage, Step
+
+
+@dataclass(frozen=True)
+class Best:
+    """The best iterate so far, and the settings that gave it."""
+
+    error: float
+    ridge: float
+    emphasis: dict[int, float]
+    smooth: dict[int, float]
+    hard_ranks: dict[int, int]
+
+
+@dataclass
+class SoftState:
+    course: Course = field(default_factory=Course)
+    stepper: StepperState = field(default_factory=StepperState)
+    roughness: dict[int, tuple[float, float]] = field(default_factory=dict)
+    fits: dict[int, float] = field(default_factory=dict)
+    alpha: dict[int, float] = field(default_factory=dict)
+    least_error: float = math.inf
+    best: Best | None = None
+    verdict: StopReason = StopReason.STALLED
+    widened_at: float = math.inf
+    """The error when the hard ranks were last raised."""
+
+
+class SoftRanks(Stage[SoftState]):
+    name = "soft ranks"
+    state_type = SoftState
+
+    @classmethod
+    def needs(cls, options: Options) -> Needs:
+        return Needs(frozenset([SECOND]), frozenset([SECOND]), centred=True, holdout=True)
+
+    @classmethod
+    def matrix_entries(cls, unfolding: Unfolding, r_max: int, threads: int) -> int:
+        # Long modes seldom get past four times a short one's length; --r-max makes it certain.
+        is_long = unfolding.size > constants.SHORT_MODE
+        rank = min(r_max, 4 * constants.SHORT_MODE) if is_long else unfolding.size
+        return unfolding.size * rank * (6 + 2 * threads)
+
+    @property
+    def stepper(self) -> Stepper:
+        return Stepper(self.run, self.state.stepper)
+
+    def start(self) -> bool:
+        state, run = self.state, self.run
+        state.course.begin(Phase.SEARCH if run.probes else Phase.BLIND)
+        state.roughness = measure_roughness(run.engine)
+        state.stepper.emphasis = dict.fromkeys(self._given_alpha(), 1.0)
+        state.stepper.smooth = {
+            n: constants.FIRST_SMOOTH * self._smoothing_may_help(n)
+            if mode.smooth is None
+            else mode.smooth
+            for n, mode in enumerate(run.modes)
+            if mode.alpha
+        }
+        self.stepper.measure(state.course.ridge)
+        return True
+
+    def step(self) -> Step:
+        state = self.state
+        course, stepper, ridge = state.course, self.stepper, state.course.ridge
+        alpha = choose_alpha(
+            self._given_alpha(), state.fits, self.run.options.alpha_mode == "dynamic"
+        )
+        ranks = {n: stepper.rank(n, ridge) for n in alpha}
+        emphasis, smooth = state.stepper.emphasis, stepper.active_smooth
+        tune = course.phase == Phase.SEARCH and course.steps >= constants.UNTUNED_STEPS
+        outcome = stepper.step(alpha, ridge, course.steps, tune)
+        state.fits, state.alpha, error = outcome.fits, alpha, None
+        if outcome.errors is not None:
+            error = squared_norm(outcome.errors) / len(outcome.errors)
+            stop = self._after_held_out_step(outcome.errors)
+        else:
+            stop = self._after_full_step(outcome.inner_error)
+        return Step(state.fits, alpha, ranks, stop, error, ridge, emphasis, smooth)
+
+    def take_back_held_out(self) -> float:
+        state = self.state
+        best, settings = state.best, state.stepper
+        assert self.run.probes and best
+        settings.emphasis, settings.smooth = best.emphasis, best.smooth
+        settings.hard_ranks = best.hard_ranks
+        state.course.begin_closing(best.ridge, self.run.probes.fraction)
+        self.run.engine.map_slabs(clear_second)
+        return best.error
+
+    def finish(self) -> None:
+        run = self.run
+        for mode, empty in enumerate(run.survey.empty_slices):
+            if len(empty):
+                fill_empty_slices(run.engine, mode, empty, self._is_ordered(mode))
+                how = (
+                    "interpolated from their neighbours"
+                    if self._is_ordered(mode)
+                    else ("filled with the mean of the others")
+                )
+                run.warnings.append(f"The empty slices of axis {mode} were {how}.")
+        if run.options.denoise or run.options.factors:
+            model = self._model()
+            if run.options.factors:
+                run.factors = model.factors(run.engine, run.scaling)
+            if run.options.denoise:
+                model.replace_iterate(run.engine)
+
+    def final_estimate(self, estimate: float | None) -> float | None:
+        """Held-out entries never make up a slice, so they say nothing about empty ones."""
+        run, survey = self.run, self.run.survey
+        if estimate is None or survey.inner_gaps == survey.gaps:
+            return estimate
+        if survey.inner_gaps >= survey.gaps / 2:
+            run.warnings.append("The error estimate does not cover the empty slices.")
+            return estimate
+        run.warnings.append(
+            "Most gaps are in empty slices, so the error estimate is that of filling in a single "
+            "slice. A run of empty slices does worse."
+        )
+        mode = min(
+            range(len(survey.shape)), key=lambda n: survey.occupied_shape[n] / survey.shape[n]
+        )
+        midpoint_error, mean_error = self.state.roughness.get(mode, (1.0, 1.0))[1], 1.0
+        error = midpoint_error if self._is_ordered(mode) else mean_error
+        return math.sqrt(error) * survey.std / survey.rms
+
+    def _after_held_out_step(self, errors: Array) -> StopReason | None:
+        state, run, course = self.state, self.run, self.state.course
+        assert run.probes
+        squares = np.abs(tempered(errors)) ** 2
+        error, untempered = float(squares.mean()), squared_norm(errors) / len(errors)
+        noise = constants.TIE * float(squares.std()) / (error or 1) / math.sqrt(run.probes.cells)
+        # The true error strays from the held-out one, so aim below the tolerance.
+        met = untempered <= (run.options.tol / 2) ** 2
+        if met or (course.is_settled and error <= state.least_error * (1 + noise)):
+            state.least_error = min(state.least_error, error)
+            now = state.stepper
+            state.best = Best(
+                untempered, course.ridge, {**now.emphasis}, {**now.smooth}, now.hard_ranks
+            )
+        course.advance(error, noise)
+        if course.phase == Phase.SEARCH:
+            spent = course.search_is_spent(run.survey.sample_ratio)
+            is_ripe = error < constants.NEARLY_EXACT or (spent and not self._relies_on_smoothing())
+            if is_ripe and self._harden(state.least_error, Phase.HARDEN):
+                return None
+        else:
+            spent = course.hard_ranks_are_spent and not self._widen(course.mark)
+        if not (met or spent):
+            return None
+        state.verdict = StopReason.FIT if met else StopReason.HOLDOUT
+        return state.verdict
+
+    def _after_full_step(self, error: float) -> StopReason | None:
+        """`error` is the one on Ω."""
+        state = self.state
+        course, tol = state.course, self.run.options.tol
+        course.advance(error)
+        if course.phase == Phase.BLIND:
+            # Nothing can check hard ranks here, so they wait until the fit is nearly exact.
+            if error < constants.NEARLY_EXACT and self._harden(
+                constants.BLIND_OPTIMISM * error, Phase.CLOSE
+            ):
+                return None
+            if done := course.blind_search_is_spent:
+                course.begin(Phase.CLOSE)
+        elif state.stepper.hard_ranks and state.verdict != StopReason.FIT:
+            if constants.BLIND_OPTIMISM * error <= tol**2:
+                state.verdict = StopReason.FIT
+            done = state.verdict == StopReason.FIT or course.hard_ranks_are_spent
+        else:
+            done = course.steps >= course.closing_steps
+        return state.verdict if done and tol else None
+
+    def _harden(self, error: float, phase: Phase) -> bool:
+        unfoldings = self.run.engine.layout.unfoldings
+        return self._try_ranks(ranks_at_gaps(self.state.stepper.spectra, unfoldings, error), phase)
+
+    def _widen(self, error: float) -> bool:
+        """Raise hard ranks that have stalled, for as long as doing so pays."""
+        state = self.state
+        if error > constants.WORTH_WIDENING * state.widened_at:
+            return False
+        state.widened_at = error
+        unfoldings = self.run.engine.layout.unfoldings
+        ranks = widened_ranks(state.stepper.spectra, unfoldings, state.stepper.hard_ranks)
+        if ranks:
+            state.least_error *= constants.WORTH_WIDENING  # so that a tie goes to the lower ranks
+        return self._try_ranks(ranks, Phase.HARDEN)
+
+    def _try_ranks(self, ranks: dict[int, int], phase: Phase) -> bool:
+        if ranks:
+            self.state.stepper.hard_ranks = ranks
+            self.state.course.begin(phase)
+            self.run.engine.map_slabs(clear_second)
+        return bool(ranks)
+
+    def _model(self) -> Model:
+        """The soft filters explain noise too, so denoising drops what is below the error."""
+        state, run, stepper = self.state, self.run, self.stepper
+        ridge = state.course.ridge
+        stepper.measure(ridge)
+        weights = {n: weight for n, weight in state.alpha.items() if n < len(run.modes)}
+        noise = (state.best.error if state.best else ridge) if run.options.denoise else 0.0
+        bases, gains = {}, {}
+        for n in weights:
+            rank = stepper.rank(n, max(noise, ridge))
+            spectrum = state.stepper.spectra[n]
+            bases[n] = np.ascontiguousarray(spectrum.vectors[:, :rank])
+            floor = 0.0 if n in state.stepper.hard_ranks else stepper.level(n, noise)
+            gains[n] = np.maximum(0, 1 - floor / spectrum.values[:rank])
+        return Model(normalised(weights), bases, gains)
+
+    def _given_alpha(self) -> dict[int, float]:
+        given = {n: mode.alpha for n, mode in enumerate(self.run.modes) if mode.alpha}
+        if self.run.options.square:
+            given[len(self.run.modes)] = 1 / len(given)
+        return given
+
+    def _smoothing_may_help(self, mode: int) -> bool:
+        """Along a fibre that is wholly missing, there is no observation to spread."""
+        return self.run.probes_lie_within_fibres(mode) and self._is_ordered(mode)
+
+    def _relies_on_smoothing(self) -> bool:
+        """Smoothing makes gaps of its own in the spectra, and hard ranks would switch it off."""
+        chosen = [
+            w for n, w in self.state.stepper.smooth.items() if self.run.modes[n].smooth is None
+        ]
+        return any(weight > constants.FIRST_SMOOTH for weight in chosen)
+
+    def _is_ordered(self, mode: int) -> bool:
+        if (given := self.run.modes[mode].smooth) is not None:
+            return given > 0
+        return mode in self.state.roughness and self.state.roughness[mode][0] < constants.ORDERED

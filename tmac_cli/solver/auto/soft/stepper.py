@@ -1,0 +1,204 @@
+"""One step of the `auto` scheme, at a ridge and with hard ranks that someone else chooses."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tmac_cli.core.sources import Array
+from tmac_cli.engines.layout import Unfolding
+from tmac_cli.engines.pool import add
+from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.soft import tuning
+from tmac_cli.solver.auto.soft.descent import Descent, DescentSums, descend_panel, descend_slab
+from tmac_cli.solver.auto.soft.filters import Filter, Response
+from tmac_cli.solver.auto.soft.spectrum import (
+    Spectrum,
+    SpectrumSums,
+    decompose,
+    measure_cut_mode,
+    measure_slab,
+    next_sketch,
+)
+from tmac_cli.solver.prepare.loading import SECOND
+from tmac_cli.solver.run import Run
+
+
+@dataclass(frozen=True)
+class Outcome:
+    fits: dict[int, float]
+    inner_error: float
+    """The mean squared error with which the filters predict each entry of Ω from the others."""
+    errors: Array | None
+    """At the probes."""
+
+
+@dataclass
+class StepperState:
+    """Dicts are by mode, and leave out modes of weight 0."""
+
+    emphasis: dict[int, float] = field(default_factory=dict)
+    smooth: dict[int, float] = field(default_factory=dict)
+    hard_ranks: dict[int, int] = field(default_factory=dict)
+    spectra: dict[int, Spectrum] = field(default_factory=dict)
+    pull: complex = 0.0
+    """The mean by which the last step would have moved the observed entries."""
+    steps: int = 0
+
+
+class Stepper:
+    def __init__(self, run: Run, state: StepperState) -> None:
+        self.run, self.state = run, state
+
+    def measure(self, ridge: float) -> None:
+        """Find the spectra of Z as it is."""
+        engine, sketches = self.run.engine, self._sketches(ridge)
+        self._renew_spectra(engine.map_slabs(measure_slab, self._local(sketches)), sketches)
+
+    def step(self, alpha: dict[int, float], ridge: float, age: int, tune: bool) -> Outcome:
+        """`age` counts the steps since Z was last at rest."""
+        state, run, engine, layout = self.state, self.run, self.run.engine, self.run.engine.layout
+        state.steps += 1
+        refresh = bool(state.hard_ranks) or state.steps % constants.SOFT_REFRESH == 0
+        responses = {n: self.response(n, ridge) for n in alpha}
+        means = {n: responses[n].mean(self._unfolding(n).full_rank) for n in alpha}
+        penalties = {n: weight * means[n] for n, weight in self.active_smooth.items()}
+        weights = {n: alpha[n] * state.emphasis[n] for n in alpha}
+        norm = sum(weights[n] * (responses[n].rest + penalties.get(n, 0)) for n in alpha)
+        stride = 1 + constants.STRIDE_PER_MOMENTUM * _momentum(age)
+        if not state.hard_ranks:
+            strongest = max(weights[n] * responses[n].rest for n in alpha)
+            stride = min(stride, constants.MOST_STALE_STRIDE * norm / strongest)
+        factors = {n: -stride * weights[n] / norm for n in alpha}
+        sketches = self._sketches(ridge) if refresh else {}
+
+        def make_filter(n: int) -> Filter:
+            return Filter.make(responses[n], penalties.get(n, 0), factors[n], self._unfolding(n))
+
+        descent = Descent(
+            filters=engine.pool.each(make_filter, alpha),
+            momentum=_momentum(age + 1),
+            shift=_best_shift(responses, weights, norm) if refresh and not state.hard_ranks else 0,
+            data_shift=-constants.OFFSET_DAMPING * state.pull if refresh else 0,
+            sketches=self._local(sketches),
+            probes=run.probes,
+            traced=tune and refresh,
+            smoothed=tuple(penalties),
+        )
+        sums = DescentSums()
+        if layout.cut in alpha:
+            sums = engine.map_panels(descend_panel, descent, layout, into=SECOND)
+        sums = add(sums, engine.map_slabs(descend_slab, descent))
+        if descent.traced:
+            self._tune(sums, {n: factors[n] * penalty for n, penalty in penalties.items()})
+        run.state.shift += descent.shift + descent.data_shift
+        state.pull = sums.pull / run.survey.observed / stride
+        if refresh:
+            self._renew_spectra(sums.spectra, sketches)
+        fits = {n: math.sqrt(sums.fits[n]) / -factors[n] for n in alpha}
+        return Outcome(
+            fits=fits,
+            inner_error=(sum(fits.values()) / sum(means.values())) ** 2 / run.survey.observed,
+            errors=run.probe_errors(np.concatenate(sums.after)) if run.probes else None,
+        )
+
+    @property
+    def active_smooth(self) -> dict[int, float]:
+        """Hard ranks mean an exact model, which only a weight that the user gave may bend."""
+        return {
+            n: weight
+            for n, weight in self.state.smooth.items()
+            if weight and (self.run.modes[n].smooth or not self.state.hard_ranks)
+        }
+
+    def response(self, mode: int, ridge: float) -> Response:
+        state = self.state
+        if mode in state.hard_ranks:
+            return Response.hard(state.spectra[mode], self.rank(mode, ridge))
+        spectrum, full_rank = state.spectra[mode], self._unfolding(mode).full_rank
+        return Response.soft(spectrum, self.level(mode, ridge), self._r_max(mode), full_rank)
+
+    def level(self, mode: int, variance: float) -> float:
+        """A variance, such as the ridge, on the scale of the mode's eigenvalues."""
+        return variance * self._unfolding(mode).tallness
+
+    def rank(self, mode: int, ridge: float) -> int:
+        """The hard rank, or the effective one: how many eigenvalues exceed the ridge."""
+        above = self.state.spectra[mode].values > self.level(mode, ridge)
+        effective = max(1, int(np.count_nonzero(above)))
+        return min(self.state.hard_ranks.get(mode, effective), self._r_max(mode))
+
+    def _tune(self, sums: DescentSums, penalty_factors: dict[int, float]) -> None:
+        state, run = self.state, self.run
+        errors = tuning.tempered(run.probe_errors(np.concatenate(sums.before)))
+        pushes = {n: tuning.assemble(sums.terms[n], len(errors)) for n in state.emphasis}
+        common = np.sum(list(pushes.values()), axis=0)
+        for n, factor in penalty_factors.items():
+            push = factor * tuning.assemble(sums.penalties[n], len(errors))
+            pushes[n] -= push
+            if run.modes[n].smooth is None:
+                merit = tuning.merit(push, common, errors)
+                state.smooth[n] = tuning.adjust_smooth(state.smooth[n], merit)
+        # Weights that the user chose, or asked to be dynamic, are left to mean what they say.
+        if run.options.alpha is None and run.options.alpha_mode == "fixed":
+            merits = {n: tuning.merit(push, common, errors) for n, push in pushes.items()}
+            state.emphasis = tuning.adjust_emphasis(state.emphasis, merits, self._most_emphasis())
+
+    def _most_emphasis(self) -> float:
+        """A tall mode sees the others jointly, and may deserve far more weight than they do.
+
+        It cannot fill its own empty fibres, so it gets none from probes that do not show them.
+        """
+        tallest = max(self.state.emphasis, key=lambda n: self._unfolding(n).tallness)
+        unfolding = self._unfolding(tallest)
+        if unfolding.is_tall and self.run.unprobed_fibre_share(tallest):
+            return 1.0
+        return constants.MOST_EMPHASIS * math.sqrt(unfolding.tallness)
+
+    def _unfolding(self, mode: int) -> Unfolding:
+        return self.run.engine.layout.unfoldings[mode]
+
+    def _r_max(self, mode: int) -> int:
+        modes = self.run.modes
+        return modes[mode].r_max if mode < len(modes) else self._unfolding(mode).full_rank
+
+    def _local(self, sketches: dict[int, Array | None]) -> dict[int, Array | None]:
+        return {n: sketch for n, sketch in sketches.items() if not self._unfolding(n).is_cut}
+
+    def _sketches(self, ridge: float) -> dict[int, Array | None]:
+        state, run = self.state, self.run
+        return {
+            n: next_sketch(
+                state.spectra.get(n),
+                self._unfolding(n),
+                self.level(n, ridge),
+                self._r_max(n),
+                run.engine.dtype,
+                run.seed(n, state.steps),
+            )
+            for n in state.emphasis
+        }
+
+    def _renew_spectra(
+        self, sums: dict[int, SpectrumSums], sketches: dict[int, Array | None]
+    ) -> None:
+        engine, cut = self.run.engine, self.run.engine.layout.cut
+        self.state.spectra = {}  # long modes' vectors are large
+        if cut in sketches:
+            sums[cut] = measure_cut_mode(engine, sketches[cut])
+        longest_first = sorted(sketches, key=lambda n: -self._unfolding(n).size)
+        found = engine.pool.each(lambda n: decompose(sums[n], self._unfolding(n)), longest_first)
+        self.state.spectra = dict(sorted(found.items()))
+
+
+def _momentum(age: int) -> float:
+    return min(age / (age + constants.MOMENTUM_DELAY), constants.MOMENTUM)
+
+
+def _best_shift(responses: dict[int, Response], weights: dict[int, float], norm: float) -> complex:
+    """Toward the constant whose removal leaves Z with the lowest rank."""
+    terms = {n: response.offset_terms() for n, response in responses.items()}
+    slope = sum(weights[n] * terms[n][0] for n in terms)
+    curvature = sum(weights[n] * terms[n][1] for n in terms)
+    # Where a constant is low-rank in every mode the curvature is rounding, and any offset does.
+    return constants.OFFSET_DAMPING * slope / float(curvature + 1e-4 * norm)

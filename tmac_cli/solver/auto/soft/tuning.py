@@ -1,0 +1,56 @@
+"""Each mode's emphasis and smoothness, adjusted along the way by the held-out errors.
+
+At the held-out entries, every term of the step pushes Z some way. Once their common push is taken
+out, a term that pushes against the error deserves more weight, and one that pushes with it less.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.core.sources import Array
+from tmac_cli.solver.auto import constants
+from tmac_cli.solver.products import squared_norm
+
+
+def assemble(pieces: list[tuple[Any, Array]], count: int) -> Array:
+    """One value a probe, from the (which probes, their values) that slabs or panels gave."""
+    values = np.zeros(count, np.result_type(pieces[0][1], np.float64))
+    for chosen, part in pieces:
+        values[chosen] = part
+    return values
+
+
+def tempered(errors: Array) -> Array:
+    """The errors with their outliers softly clipped, so that a few cannot steer the run."""
+    bound = constants.TEMPERING**2 * squared_norm(errors) / len(errors)
+    return errors / np.sqrt(1 + np.abs(errors) ** 2 / (bound or 1))
+
+
+def merit(push: Array, common: Array, errors: Array) -> float:
+    """From −1 to 1: how much of a term's own push goes against the errors."""
+    own = push - common * (np.vdot(common, push).real / (squared_norm(common) or 1))
+    size = math.sqrt(squared_norm(own) * squared_norm(errors))
+    # A term that is all but the whole push has nothing of its own but rounding.
+    if not size or squared_norm(own) < 1e-6 * squared_norm(push):
+        return 0.0
+    return -float(np.vdot(own, errors).real) / size
+
+
+def adjust_emphasis(
+    emphasis: dict[int, float], merits: dict[int, float], most: float
+) -> dict[int, float]:
+    """New factors on the modes' filters, with a geometric mean of 1."""
+    logs = {
+        mode: math.log(emphasis[mode]) + constants.EMPHASIS_RATE * merits[mode] for mode in emphasis
+    }
+    centre, bound = sum(logs.values()) / len(logs), math.log(most)
+    return {mode: math.exp(min(bound, max(-bound, log - centre))) for mode, log in logs.items()}
+
+
+def adjust_smooth(weight: float, merit: float) -> float:
+    """A new smoothness weight; 0, for good, once it has dwindled to nothing."""
+    least, most = constants.LEAST_SMOOTH, constants.MOST_SMOOTH
+    weight = min(most, weight * math.exp(constants.SMOOTH_RATE * merit))
+    return weight if weight >= least else 0.0

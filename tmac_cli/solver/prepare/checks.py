@@ -1,0 +1,96 @@
+"""What the survey says about whether a problem can be solved, and how well."""
+
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Array
+from tmac_cli.errors import InputError
+from tmac_cli.solver.prepare.survey import SENTINELS, Survey
+
+_MANY_ZEROS = 0.05
+_MANY_SENTINELS = 0.001
+_LOW_SAMPLE_RATIO = 0.2
+NOTABLE_FIBRE_SHARE = 0.2
+
+
+def suspected_markers(survey: Survey) -> dict[float, int]:
+    """Observed values so common that they look like marks for gaps, with their counts."""
+    least = {0.0: _MANY_ZEROS} | dict.fromkeys(SENTINELS, _MANY_SENTINELS)
+    return {
+        value: survey.tallies[value]
+        for value in (*SENTINELS, 0.0)
+        if least[value] * survey.observed < survey.tallies[value] < survey.observed
+    }
+
+
+def refuse_unusable(problem: Problem, survey: Survey) -> None:
+    tallies = survey.tallies
+    if tallies["marked"] and tallies["hidden_values"] and tallies[0.0] == survey.observed:
+        raise InputError(
+            "The mask looks inverted: the entries that it marks as observed are all NaN or 0, and "
+            "the others hold values. True means observed; add --invert-mask (or drop it)."
+        )
+    if not survey.observed:
+        raise InputError(
+            "Nothing is observed: every entry is NaN, a missing value or masked out. "
+            "Check --var, --mask, --invert-mask and --missing-value."
+        )
+    if tallies["infinite"]:
+        raise InputError(
+            f"{tallies['infinite']:,} observed entries are infinite (Inf). Mask them out, or mark "
+            "them with --missing-value inf and --missing-value -inf."
+        )
+    if survey.observed == survey.size and not problem.mask and not problem.missing_values:
+        for value, count in suspected_markers(survey).items():
+            raise InputError(
+                f"Nothing is marked missing, but {count / survey.size:.1%} of the entries are "
+                f"{value:g}. If those are the gaps, add --missing-value {value:g}; if they are "
+                "real, add --missing-value nan; or give the gaps with --mask."
+            )
+
+
+def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[str]:
+    warnings = []
+    if count := survey.tallies["marked_nan"]:
+        warnings.append(
+            f"{count:,} entries that the mask marks observed are NaN: taken as missing."
+        )
+    if not survey.gaps:
+        where = " in the fill region" if problem.region else ""
+        written = "denoised" if options.denoise else "unchanged"
+        warnings.append(f"Nothing is missing{where}: the tensor is written {written}.")
+    if not problem.missing_values:
+        warnings += [
+            f"{count:,} observed entries are {value:g} and were taken as data. "
+            f"If they are gaps, add --missing-value {value:g}."
+            for value, count in suspected_markers(survey).items()
+            if value
+        ]
+    warnings += [
+        f"Axis {axis} has no observation at {list_indices(empty)}: "
+        "such a slice is not recovered from data."
+        for axis, empty in enumerate(survey.empty_slices)
+        if len(empty)
+    ]
+    fibre_axis = survey.fibre_axis
+    has_fibres = survey.fibre_share(fibre_axis) > NOTABLE_FIBRE_SHARE
+    if has_fibres and not problem.region:
+        warnings.append(
+            f"{survey.fibre_share(fibre_axis):.0%} of the gaps lie in fibres along axis "
+            f"{fibre_axis} that are never observed, and are inferred from the other axes alone. "
+            "If they should stay empty (land in an ocean field), use --fill-region."
+        )
+    if options.alpha_mode == "dynamic" and (has_fibres or survey.sample_ratio < _LOW_SAMPLE_RATIO):
+        cause = "with empty fibres" if has_fibres else "at low sample ratios"
+        warnings.append(f"Dynamic weights often hurt {cause}. Compare with --alpha-mode fixed.")
+    if options.clip and (survey.low < options.clip[0] or survey.high > options.clip[1]):
+        warnings.append(
+            f"The observed values run from {survey.low:g} to {survey.high:g}, "
+            "so --clip changes some of them too."
+        )
+    return warnings
+
+
+def list_indices(indices: Array | list[int], most: int = 10) -> str:
+    listed = ", ".join(map(str, indices[:most]))
+    more = f" and {len(indices) - most:,} more" if len(indices) > most else ""
+    return f"{'index' if len(indices) == 1 else 'indices'} {listed}{more}"
