@@ -10,7 +10,7 @@ from tmac_cli.errors import (
     ResourceError,
     TmacError,
 )
-from tmac_cli.result import Iteration, Result, StopReason
+from tmac_cli.result import Iteration, Result, StageReport, StopReason
 from tmac_cli.version import __version__
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ __all__ = [
     "OutputError",
     "ResourceError",
     "Result",
+    "StageReport",
     "StopReason",
     "TmacError",
     "__version__",

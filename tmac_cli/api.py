@@ -39,6 +39,10 @@ def complete(
     max_time: float | None = None,
     holdout: float | None = None,
     smooth: str | Floats = None,
+    patches: str | Ints = None,
+    outliers: str | None = None,
+    standardize: str | int | None = None,
+    transform: str | None = None,
     square: bool = False,
     noise_norm: float | None = None,
     seed: int | None = None,
@@ -47,6 +51,9 @@ def complete(
     dtype: DTypeLike | None = None,
     clip: Sequence[float] | None = None,
     fill_region: ArrayLike | None = None,
+    uncertainty: bool = False,
+    max_uncertainty: float | None = None,
+    outlier_mask: bool = False,
     factors: bool = False,
     truth: ArrayLike | None = None,
     threads: int | None = None,
@@ -84,6 +91,14 @@ def complete(
         The share of observed entries held out to estimate the error.
     smooth
         "auto", or the smoothness weight of each mode. 0 turns smoothing off.
+    patches
+        "auto", "off", or a patch's extent along each axis.
+    outliers
+        "exclude" leaves them out of the fit, "replace" fills them too, and "keep" trusts them.
+    standardize
+        "auto", "none", or the axis whose slices each get their own centre and spread.
+    transform
+        "log" completes the logarithm of positive data.
     square
         From order 4, also use the most nearly square unfolding.
     noise_norm
@@ -98,6 +113,10 @@ def complete(
         The result's type, and the least and greatest value that it may hold.
     fill_region
         Fill only where this is true. Other gaps stay NaN.
+    uncertainty, max_uncertainty
+        Also return each fill's standard error; leave NaN where it is above the maximum.
+    outlier_mask
+        Also return which entries were taken as outliers.
     factors
         Also return each mode's Xₙ and Yₙ, in `Result.factors`.
     truth
@@ -140,9 +159,11 @@ def complete(
     with Job(problem, options) as job:
         job.prepare()
         report = job.solve(callback)
-        tensor = job.tensor.load()
+        tensor = job.outputs.tensor.load()
+        asked = [name for name in ("uncertainty", "outlier_mask") if getattr(options, name)]
+        arrays = {name: getattr(job.outputs, name).load() for name in asked}
     pairs = job.run.factors and {n: (x, unfold(y, n)) for n, (x, y) in job.run.factors.items()}
-    return Result(**vars(report), tensor=tensor, factors=pairs)
+    return Result(**vars(report), tensor=tensor, factors=pairs, **arrays)
 
 
 def _source(values: ArrayLike, label: str, for_masked: Any) -> Source:

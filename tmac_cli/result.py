@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +52,17 @@ class Iteration:
     ridge: float | None = None
     emphasis: list[float | None] | None = None
     smooth: list[float] | None = None
+    stage: str = ""
+
+
+@dataclass(frozen=True)
+class StageReport:
+    name: str
+    holdout_error: float | None
+    """Once this stage is blended with those before it."""
+    weight: float
+    """Its share in the result; 0 if it was dropped."""
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,19 @@ class Report:
     history: list[Iteration]
     warnings: list[str]
     options: dict[str, Any]
+    _: KW_ONLY
+    holdout_rmse: float | None = None
+    """The estimated error of the filled entries, in the data's units."""
+    skill: float | None = None
+    """1 − that error² / the error² of filling in the mean."""
+    slice_rmse: list[float | None] | None = None
+    """`holdout_rmse` for each slice of the standardized axis."""
+    outliers: int = 0
+    left_empty: int = 0
+    """The gaps that `max_uncertainty` left as NaN."""
+    stages: list[StageReport] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """What was decided for the user, such as to standardize an axis."""
 
     @property
     def converged(self) -> bool:
@@ -79,7 +103,11 @@ class Report:
 
 @dataclass(frozen=True)
 class Result(Report):
-    """The recovered tensor with its report, and each mode's (Xₙ, Yₙ) if they were asked for."""
+    """The recovered tensor with its report. The other arrays are None unless asked for."""
 
     tensor: NDArray[Any] = field(repr=False)
     factors: dict[int, tuple[NDArray[Any], NDArray[Any]]] | None = field(default=None, repr=False)
+    """Each mode's (Xₙ, Yₙ)."""
+    uncertainty: NDArray[Any] | None = field(default=None, repr=False)
+    """Each filled entry's standard error; 0 where observed, and NaN where left empty."""
+    outlier_mask: NDArray[Any] | None = field(default=None, repr=False)

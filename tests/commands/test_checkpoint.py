@@ -25,7 +25,8 @@ RESUMABLE = ("complete", "in.npy", "-o", "out.npy", "--checkpoint", "state.h5")
 
 def without_times(name):
     log = read_json(name)
-    return [row | {"seconds": None} for row in (*log["iterations"], log["result"])], log["warnings"]
+    rows = (*log["iterations"], *log["result"].pop("stages"), log["result"])
+    return [row | {"seconds": None} for row in rows], log["warnings"]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,10 @@ from tmac_cli import complete
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import InMemory
+from tmac_cli.engines.base import FLAGS
 from tmac_cli.job.job import Job
+from tmac_cli.solver.output import plane_source
+from tmac_cli.solver.prepare.loading import HELD
 
 SHAPE = (40, 40, 40)
 MASKS = {
@@ -23,10 +26,7 @@ def held_out(mask, **options):
     with Job(problem, Options.parse(**options)) as job:
         job.prepare()
         job.run.hold_out()
-        layout = job.run.engine.layout
-        flags = np.zeros((layout.rows, layout.columns), bool)
-        flags.flat[job.run.probes.positions] = True
-    return layout.outward(flags)
+        return plane_source(job.run.engine, FLAGS).load() == HELD
 
 
 @pytest.mark.parametrize("pattern", MASKS)
@@ -42,11 +42,9 @@ def test_whole_fibres_are_held_out_where_whole_fibres_are_missing():
     assert (held.any(axis=1) == held.all(axis=1)).all()
 
 
-@pytest.mark.parametrize("scattered", [False, True])
-def test_it_says_when_empty_fibres_are_not_covered(scattered):
-    mask = np.broadcast_to(sample((40, 1, 40), 0.8), SHAPE) & sample(SHAPE, 1 - 0.5 * scattered, 2)
-    warnings = complete(low_rank(SHAPE, 2), mask, max_iter=2).warnings
-    assert any("does not cover the fibres" in warning for warning in warnings) == scattered
+def test_empty_fibres_among_scattered_gaps_are_covered():
+    mask = np.broadcast_to(sample((40, 1, 40), 0.8), SHAPE) & sample(SHAPE, 0.5, 2)
+    assert (~(mask & ~held_out(mask)).any(axis=1) & mask.any(axis=1)).any()
 
 
 def test_the_share_that_was_asked_for_is_taken_from_the_observed_entries():

@@ -148,7 +148,7 @@ def _show(found: dict[str, Any]) -> None:
 
 
 def _gap_rows(gaps: dict[str, Any]) -> list[list[str]]:
-    from tmac_cli.solver.prepare.checks import list_indices
+    from tmac_cli.core.axes import Axes
 
     extents = format_shape(gaps["gap_extents"])
     pattern = {
@@ -166,7 +166,7 @@ def _gap_rows(gaps: dict[str, Any]) -> list[list[str]]:
         rows.append(
             ["Suspect", f"{share:.1%} of the observed entries are {suspect['value']:g}: gaps?"]
         )
-    slices = [f"axis {n} at {list_indices(e)}" for n, e in enumerate(gaps["empty_slices"]) if e]
+    slices = [f"axis {n} at {Axes().slices(n, e)}" for n, e in enumerate(gaps["empty_slices"]) if e]
     fibres = [f"{count:,} along axis {n}" for n, count in enumerate(gaps["empty_fibres"]) if count]
     return [
         *rows,

@@ -127,6 +127,27 @@ class Options:
         shown_default="auto",
         users=("auto",),
     )
+    patches: tuple[int, ...] | str | None = _option(
+        parsing.word_or(("auto", "off"), parsing.whole_numbers),
+        "The patch stage of auto. SHAPE is a patch's extent along each axis: 7,7,3.",
+        "auto|off|SHAPE",
+        shown_default="auto",
+        users=("auto",),
+    )
+    outliers: str | None = _option(
+        Choice(("exclude", "replace", "keep")),
+        "Leave them out of the fit but write them back; fill them too; or trust every value.",
+        shown_default="exclude under auto, else keep",
+    )
+    standardize: int | str | None = _option(
+        parsing.word_or(("auto", "none"), parsing.index),
+        "Give each slice along an axis its own centre and spread, for mixed units.",
+        "auto|none|AXIS",
+        shown_default="auto under auto, else none",
+    )
+    transform: str = _option(
+        Choice(("none", "log")), "Complete the logarithm, for skewed positive data.", default="none"
+    )
     square: bool = _option(
         parsing.switch,
         "Under auto, from order 4: add the most nearly square unfolding.",
@@ -157,7 +178,31 @@ class Options:
         may_change_on_resume=True,
     )
     clip: tuple[float, ...] | None = _output(
-        parsing.bounds, "Bound every value written.", "MIN MAX", may_change_on_resume=True
+        parsing.bounds,
+        "Bound every value written; -inf inf frees the fills.",
+        "MIN MAX",
+        shown_default="under auto, fills keep the valid range and the data's sign",
+        may_change_on_resume=True,
+    )
+    uncertainty: bool = _output(
+        parsing.switch,
+        "Also write each filled entry's standard error.",
+        "FILE",
+        default=False,
+        may_change_on_resume=True,
+    )
+    max_uncertainty: float | None = _output(
+        parsing.real,
+        "Leave empty the gaps whose standard error is above X.",
+        "X",
+        may_change_on_resume=True,
+    )
+    outlier_mask: bool = _output(
+        parsing.switch,
+        "Also write which entries were taken as outliers.",
+        "FILE",
+        default=False,
+        may_change_on_resume=True,
     )
     factors: bool = _output(
         parsing.switch,
@@ -216,6 +261,10 @@ class Options:
             return self.method
         return "auto" if "auto" in self.schemes else "paper"
 
+    @property
+    def wants_standard_errors(self) -> bool:
+        return self.uncertainty or self.max_uncertainty is not None
+
     def _check_together(self, named: set[str]) -> None:
         if "auto" in self.schemes and (self.method != "tmac" or set(self.schemes) != {"auto"}):
             raise OptionError(
@@ -239,6 +288,33 @@ class Options:
             raise OptionError(f"--method {self.method} works in memory only. Drop --scheduler.")
         if self.scheduler and self.scratch:
             raise OptionError("Dask workers keep their slabs in memory. Drop --scratch.")
+        self._check_conflicts()
+
+    def _check_conflicts(self) -> None:
+        changes_units = self.transform != "none" or self.standardize not in (None, "none")
+        keeps_outliers = self.outliers == "keep" or (not self.outliers and self.family != "auto")
+        has_shape = isinstance(self.patches, tuple)
+        conflicts = {
+            "Standard errors come from held-out entries. Drop --holdout 0.": (
+                self.wants_standard_errors and self.holdout == 0
+            ),
+            "Held-out entries steer the patches. Drop --holdout 0, or --patches.": (
+                has_shape and self.holdout == 0
+            ),
+            "Patches have no factors. Drop --factors, or --patches.": has_shape and self.factors,
+            "The factors of a logarithm do not give the data. Drop --factors, or --transform.": (
+                self.factors and self.transform != "none"
+            ),
+            "--noise-norm is in the data's units. Drop it, or --standardize and --transform.": (
+                self.noise_norm and changes_units
+            ),
+            "Every value is trusted, so --outlier-mask would be empty. Add --outliers exclude.": (
+                self.outlier_mask and keeps_outliers
+            ),
+        }
+        for message, holds in conflicts.items():
+            if holds:
+                raise OptionError(message)
 
     def _cannot_use(self, name: str, users: tuple[str, ...]) -> str:
         chosen = [f"--method {self.method}"] if self.method != "tmac" else []

@@ -1,10 +1,12 @@
 """A completion problem: the data, and which of its entries count as observed."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from tmac_cli.core.axes import Axes
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, Shape, Source, check_limits, is_tensor
 from tmac_cli.errors import InputError
@@ -19,6 +21,10 @@ class Problem:
     missing_values: tuple[float, ...] = ()
     region: Source | None = None
     truth: Source | None = None
+    valid_range: tuple[float, float] = (-math.inf, math.inf)
+    """As the file declares it."""
+    axes: Axes = field(default_factory=Axes)
+    unit: str = ""
 
     @property
     def shape(self) -> Shape:

@@ -17,6 +17,8 @@ Array = NDArray[Any]
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 """A start and a stop along every axis."""
+Index = tuple[Array, ...]
+"""Indices along every axis, which broadcast against the values that they place."""
 
 MAX_ORDER = 32
 MAX_ENTRIES = 2**42
@@ -91,6 +93,19 @@ class Mapped(Source):
         return self.function(self.inner.read(axis, start, stop))
 
 
+class Computed(Source):
+    """Blocks along one axis, which a function makes from their start and stop."""
+
+    def __init__(
+        self, make: Callable[[int, int], Array], shape: Shape, dtype: np.dtype[Any], axis: int
+    ) -> None:
+        self._make, self.shape, self.dtype, self.axis = make, shape, dtype, axis
+
+    def read(self, axis: int, start: int, stop: int) -> Array:
+        assert axis == self.axis
+        return self._make(start, stop).astype(self.dtype, copy=False)
+
+
 class Spread(Source):
     """A source seen in a larger shape: `places` maps each of its long axes to one there."""
 
@@ -151,6 +166,11 @@ class Staged(Source):
 def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
     """The index of a block."""
     return (*[slice(None)] * axis, slice(start, stop))
+
+
+def block_index(shape: Shape, axis: int, start: int, stop: int) -> Index:
+    ranges = [(start, stop) if n == axis else (0, length) for n, length in enumerate(shape)]
+    return np.ix_(*(np.arange(*each) for each in ranges))
 
 
 def box_shape(box: Box) -> Shape:

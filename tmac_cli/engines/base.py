@@ -83,6 +83,8 @@ class Engine(ABC):
     dtype: np.dtype[Any]
     pool: Pool
     """This process's threads, for work on small matrices."""
+    blocks_at_once = 1
+    """How many pieces `map_pieces` has memory for. At 0, only small pieces may be given."""
 
     @abstractmethod
     def map_slabs(self, kernel: Callable[..., T], *args: Any) -> T:

@@ -98,9 +98,10 @@ class DiskEngine(LocalEngine):
     def _descriptor(self, name: str) -> int:
         with self._opening:
             if name not in self._files:
-                self._files[name] = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+                file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
                 itemsize = plane_dtype(name, self.dtype).itemsize
-                self._files[name].truncate(self.stop * self.layout.columns * itemsize)
+                file.truncate(self.stop * self.layout.columns * itemsize)
+                self._files[name] = file  # only now, so that no thread reads a short file
             return self._files[name].fileno()
 
     def _tiles(self, window: Array, rows: Range, columns: Range) -> Iterator[tuple[Array, int]]:

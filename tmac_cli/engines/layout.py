@@ -57,6 +57,10 @@ class Layout:
     def rows(self) -> int:
         return self.shape[self.cut]
 
+    @property
+    def inner_shape(self) -> Shape:
+        return tuple(self.shape[axis] for axis in self.order)
+
     @cached_property
     def columns(self) -> int:
         return math.prod(self.shape) // self.rows
@@ -64,7 +68,7 @@ class Layout:
     @cached_property
     def unfoldings(self) -> dict[int, Unfolding]:
         """By mode, in the user's order. Axes of length 1 have none."""
-        size, lengths = math.prod(self.shape), [self.shape[axis] for axis in self.order]
+        size, lengths = math.prod(self.shape), self.inner_shape
         found = {
             axis: Unfolding(length, math.prod(lengths[place + 1 :]), size // length, place == 0)
             for place, (axis, length) in enumerate(zip(self.order, lengths, strict=True))
@@ -85,7 +89,7 @@ class Layout:
 
     def outward(self, rows: Array) -> Array:
         """A view of whole rows with the user's axes."""
-        inner = rows.reshape(len(rows), *(self.shape[axis] for axis in self.order[1:]))
+        inner = rows.reshape(len(rows), *self.inner_shape[1:])
         return inner.transpose(np.argsort(self.order))
 
 

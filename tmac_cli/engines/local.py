@@ -1,6 +1,7 @@
 """What the engines of one process share: slabs and panels, run on its threads."""
 
 import math
+import threading
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE, Engine, T
 from tmac_cli.engines.layout import Layout
-from tmac_cli.engines.pool import Pool, split
+from tmac_cli.engines.pool import Pool, fresh_workspaces, split
 
 # Below this, handing work to another thread costs more than it saves.
 _LEAST_SHARED_ENTRIES = 2**15
@@ -59,8 +60,13 @@ class LocalEngine(Engine):
         return self.pool.sum(lambda rows: self.run_on_slab(rows, kernel, *args), self.slabs)
 
     def map_pieces(self, kernel: Callable[..., T], pieces: Sequence[Any], *args: Any) -> list[T]:
-        found = self.pool.each(lambda n: kernel(self, pieces[n], *args), range(len(pieces)))
-        return list(found.values())
+        turns = threading.Semaphore(max(1, self.blocks_at_once))
+
+        def run(number: int) -> T:
+            with turns, fresh_workspaces():
+                return kernel(self, pieces[number], *args)
+
+        return list(self.pool.each(run, range(len(pieces))).values())
 
     def map_panels(
         self,

@@ -2,8 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import is_dataclass
 from functools import reduce
 from itertools import pairwise
@@ -53,6 +54,16 @@ def workspace(name: object, shape: tuple[int, ...], dtype: Any) -> Array:
         buffers.pop(key, None)
         buffers[key] = np.empty(count, np.uint8)
     return np.ndarray(shape, dtype, buffers[key])
+
+
+@contextmanager
+def fresh_workspaces() -> Iterator[None]:
+    """Free this thread's workspaces before and after, for work that needs others."""
+    _local.__dict__.clear()
+    try:
+        yield
+    finally:
+        _local.__dict__.clear()
 
 
 class Pool:

@@ -18,7 +18,7 @@ from tmac_cli.engines.cluster import Call, Cluster
 from tmac_cli.engines.layout import Layout
 from tmac_cli.engines.local import partition
 from tmac_cli.engines.memory import MemoryEngine
-from tmac_cli.engines.pool import Pool, add_all, split
+from tmac_cli.engines.pool import Pool, add_all, fresh_workspaces, split
 
 # Large enough that moving a panel, not asking for it, is what takes the time.
 _PANEL_ENTRIES = 2**22
@@ -56,7 +56,7 @@ class ClusterEngine(Engine):
         return add_all(self._share_out(_Peers.run_panels, panels, kernel, args, plane, into))
 
     def map_pieces(self, kernel: Callable[..., T], pieces: Sequence[Any], *args: Any) -> list[T]:
-        return add_all(self._share_out(_Peers.run_pieces, pieces, kernel, args))
+        return add_all(self._share_out(_Peers.run_pieces, pieces, kernel, args)) or []
 
     def read(self, name: str, start: int, stop: int) -> Array:
         futures = [
@@ -134,7 +134,7 @@ class _Peers:
     def run_pieces(
         self, pieces: Sequence[Any], kernel: Callable[..., T], args: tuple[Any, ...]
     ) -> list[T]:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), fresh_workspaces():
             return [kernel(self, piece, *args) for piece in pieces]
 
     def read_box(self, name: str, box: Box) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 
 from tmac_cli.core.parsing import per_mode
 from tmac_cli.core.problem import Problem, wide_dtype
-from tmac_cli.core.sources import Array, Shape, resized
+from tmac_cli.core.sources import Array, InMemory, Shape, resized
 from tmac_cli.errors import OptionError
-from tmac_cli.job.planning import in_memory_copy, require_memory
+from tmac_cli.job.planning import require_memory
 
 _BLOCKS_PER_AXIS = 10
 
@@ -67,7 +67,9 @@ def hide_entries(
     """The tensor with noise added and NaN in its gaps, old and new; and where it is observed."""
     size = problem.data.size * (2 * dtype.itemsize + 32 * bool(sigma))
     require_memory(size, "Masking the tensor")
-    values, observed = problem.with_sources(in_memory_copy).read(0, 0, problem.shape[0])
+    values, observed = problem.with_sources(lambda source: InMemory(source.load())).read(
+        0, 0, problem.shape[0]
+    )
     kept = observed & random_mask(problem.shape, sample_ratio, cell, rng)
     tensor = values.astype(dtype)
     if sigma:

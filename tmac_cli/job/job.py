@@ -1,161 +1,166 @@
-"""One completion from start to finish: plan, survey, load, iterate, and offer the result."""
+"""One completion from start to finish: plan, survey, prepare, run the stages, offer the result."""
 
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import Source, Staged
-from tmac_cli.engines.base import ITERATE, Engine
-from tmac_cli.engines.disk import DiskEngine, scratch_errors
-from tmac_cli.engines.machine import usable_cpus
-from tmac_cli.engines.memory import MemoryEngine
-from tmac_cli.engines.pool import Pool
 from tmac_cli.errors import InputError
-from tmac_cli.job import planning, resume
+from tmac_cli.job import findings, resume
+from tmac_cli.job.placement import Placement
 from tmac_cli.job.resume import Checkpoint
 from tmac_cli.job.stages import needs_of, stages_for
-from tmac_cli.result import Iteration, Report, StopReason
+from tmac_cli.result import Iteration, Report, StageReport, StopReason
 from tmac_cli.solver import settings
 from tmac_cli.solver.loop import Progress, iterate
 from tmac_cli.solver.model import constant_model
-from tmac_cli.solver.output import Completed
+from tmac_cli.solver.output import Outputs
 from tmac_cli.solver.prepare import checks
-from tmac_cli.solver.prepare.scaling import Scaling
+from tmac_cli.solver.prepare.preparation import prepare
+from tmac_cli.solver.prepare.scaling import Limits, Scaling
 from tmac_cli.solver.prepare.survey import Survey, take_survey
 from tmac_cli.solver.run import Run
-
-if TYPE_CHECKING:
-    from tmac_cli.engines.cluster import Cluster
+from tmac_cli.solver.stage import Stage
 
 
 class Job:
-    """Call `prepare` and then `solve`, inside a `with` block: `tensor` streams from the engine."""
+    """Call `prepare` and then `solve`, inside a `with` block: `outputs` stream from the engine."""
 
     survey: Survey
+    """Of the input as it was given."""
     run: Run
-    tensor: Source
+    outputs: Outputs
 
     def __init__(
-        self, problem: Problem, options: Options, announce: Callable[[str], None] = lambda _: None
+        self,
+        problem: Problem,
+        options: Options,
+        checkpoint: Checkpoint | None = None,
+        announce: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self.problem, self.options, self._announce = problem, options, announce
+        self.problem, self.options, self.needs = problem, options, needs_of(options)
         self.modes = settings.resolve_modes(options, problem.shape)
-        self.progress = Progress()
-        self.warnings: list[str] = []
-        self.needs = needs_of(options)
         self.output_dtype = settings.output_dtype(options, problem)
-        self._threads = options.threads or usable_cpus()
-        self._scratch = Path(options.scratch or tempfile.gettempdir())
+        self.progress = Progress()
+        self._checkpoint, self._announce = checkpoint, announce
         self._resolved: dict[str, Any] = settings.as_logged(options, self.modes)
-        self._true_error: float | None = None
+        self._findings: dict[str, Any] = {"true_error": None}
         if problem.truth and problem.truth.dtype.kind == "c" and problem.data.dtype.kind != "c":
             raise InputError("The truth is complex and the data is real. Check --truth.")
 
     def __enter__(self) -> Self:
-        self._stack = ExitStack()
-        # Slabs already keep every core busy, and BLAS's own threads would fight them.
-        self._stack.enter_context(threadpool_limits(1, user_api="blas"))
-        self._pool = Pool(self._threads)
+        with ExitStack() as stack:
+            # Slabs already keep every core busy, and BLAS's own threads would fight them.
+            stack.enter_context(threadpool_limits(1, user_api="blas"))
+            self._placement = Placement(self.options, self.modes, stack)
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._pool.close()
+        self._placement.stop_threads()
         self._stack.close()
 
-    def prepare(self, checksum: bool = False) -> None:
-        """Choose the engine, check the data and load it. Every refusal comes from here."""
-        options, cluster = self.options, self._connect()
-        dtype = settings.working_dtype(options, self.problem, None)
-        plan = self._plan(dtype, cluster)
-        add_up = cluster.sum if cluster else self._pool.sum
-        self.survey = take_survey(self.problem, plan.layout.cut, add_up, checksum)
+    def prepare(self) -> None:
+        """Choose the engine, check the data and load it."""
+        placement, dtype = self._placement, settings.working_dtype(self.options, self.problem, None)
+        plan, self.problem = placement.plan(self.problem, dtype)
+        cut, add_up = plan.layout.cut, placement.add_up
+        self.survey = take_survey(self.problem, cut, add_up, checksum=bool(self._checkpoint))
         checks.refuse_unusable(self.problem, self.survey)
-        self.warnings += checks.input_warnings(self.problem, self.survey, options)
-        uncentred = None if self.needs.centred else self.survey
+        self._identity = resume.Identity.of(self.survey, self.options)
+        self._saved = self._checkpoint and resume.load(self._checkpoint, self._identity)
+        began_in_version_1 = bool(self._saved and self._saved.run.began_in_version_1)
+        options = settings.with_cleaning(self.options, self.needs.cleans and not began_in_version_1)
+        ready = prepare(self.problem, self.survey, cut, add_up, options)
+        uncentred = None if self.needs.centred else ready.survey
         if (needed := settings.working_dtype(options, self.problem, uncentred)) != dtype:
-            dtype, plan = needed, self._plan(needed, cluster)
-        engine = self._make_engine(plan, dtype, cluster)
-        self._stack.callback(engine.close)
-        scaling = Scaling.choose(self.survey, self.needs.centred)
-        self.run = Run(
-            engine, self.problem, self.survey, scaling, options, self.modes, self.warnings
+            dtype, (plan, problem) = needed, placement.plan(ready.problem, needed)
+            ready = replace(ready, problem=problem)  # type: ignore[arg-type]
+
+        scaling = Scaling.choose(ready.survey, ready.problem.units, self.needs.centred)
+        engine = placement.engine(plan, dtype, self._announce)
+        self.run = run = Run(engine, ready, scaling, options, self.modes)
+        run.state.began_in_version_1, self._is_non_negative = (
+            began_in_version_1,
+            ready.is_non_negative,
         )
+        run.warnings, run.notes = findings.about_preparation(ready, self.options, options)
+        run.warnings += checks.input_warnings(self.problem, self.survey, options, ready.gross)
         self._resolved |= {
             "precision": "single" if np.finfo(dtype).bits == 32 else "double",
             "dtype": self.output_dtype.name,
-            "threads": self._threads,
+            "threads": placement.threads,
             "memory_limit": plan.limit,
             "engine": plan.engine,
             "holdout": 0.0,
+            "outliers": options.outliers,
+            "standardize": "none" if scaling.units.axis is None else scaling.units.axis,
         }
 
-    def solve(
-        self,
-        callback: Callable[[Iteration], object] | None = None,
-        checkpoint: Checkpoint | None = None,
-    ) -> Report:
-        run, options = self.run, self.options
-        if self.survey.std == 0 or not (self.survey.gaps or options.denoise or options.factors):
+    def solve(self, callback: Callable[[Iteration], object] | None = None) -> Report:
+        run, options = self.run, self.run.options
+        wants_model = options.denoise or options.factors or options.outlier_mask
+        if run.survey.std and (self.survey.gaps or wants_model or options.outliers == "replace"):
+            reason = self._iterate(callback)
+        else:
             reason = StopReason.FIT
             if options.factors:
                 run.factors = constant_model(run.engine, self.modes).factors(
                     run.engine, run.scaling
                 )
-        else:
-            reason = self._iterate(callback, checkpoint)
-        self._true_error = run.true_error()
-        self.tensor = Completed(run.engine, run.scaling, self.problem, options, self.output_dtype)
+        self.outputs = Outputs(run, self.output_dtype, self._limits())
+        outliers = self.outputs.describe_outliers()
+        run.warnings += findings.about_outliers(outliers, run.problem, options)
+        run.warnings += findings.about_result(run, reason, self.needs.cleans)
+        self._findings = {
+            "true_error": run.true_error(self.outputs.limits),
+            "outliers": outliers.count,
+            "left_empty": self.outputs.count_left_empty(),
+        }
         return self.report(reason)
 
     def report(self, reason: StopReason) -> Report:
         """The run so far."""
-        history = self.progress.history
+        history, estimate = self.progress.history, self.run.estimate
         blank: list[Any] = [None] * len(self.modes)
         return Report(
             stop_reason=reason,
             ranks=history[-1].ranks if history else blank,
             alpha=history[-1].alpha if history else [mode.alpha for mode in self.modes],
-            holdout_error=self.progress.holdout_error,
-            true_error=self._true_error,
+            holdout_error=estimate.relative if estimate else None,
+            holdout_rmse=estimate.rmse if estimate else None,
+            skill=estimate.skill if estimate else None,
+            slice_rmse=estimate.by_slice if estimate else None,
             seconds=history[-1].seconds if history else 0.0,
             history=history,
-            warnings=self.warnings,
+            stages=self._stage_reports(),
+            warnings=self.run.warnings,
+            notes=self.run.notes,
             options=self._resolved,
+            **self._findings,
         )
 
-    def _iterate(
-        self, callback: Callable[[Iteration], object] | None, checkpoint: Checkpoint | None
-    ) -> StopReason:
-        run, options, started = self.run, self.options, time.perf_counter()
-        if options.holdout or (options.holdout is None and self.needs.holdout):
-            run.hold_out()
-        self._resolved["holdout"] = (options.holdout or run.probes.fraction) if run.probes else 0.0
-        stages = [kind(run) for kind in stages_for(options)]
-        identity, planes = (
-            resume.Identity.of(self.survey, options),
-            {ITERATE, *self.needs.saved_planes},
-        )
-        if checkpoint and (saved := resume.load(checkpoint, identity)):
-            resume.restore(stages, saved, planes, checkpoint.name)
-            self.progress = saved.progress
-            self._announce(
-                f"Resuming from {checkpoint.name} after iteration {len(self.progress.history)}."
-            )
+    def _iterate(self, callback: Callable[[Iteration], object] | None) -> StopReason:
+        run, checkpoint, started = self.run, self._checkpoint, time.perf_counter()
+        stages = self._make_stages()
+        if checkpoint and self._saved:
+            resume.restore(stages, self._saved, checkpoint.name)
+            self.progress, self._saved = self._saved.progress, None
+            count = len(self.progress.history)
+            self._announce(f"Resuming from {checkpoint.name} after iteration {count}.")
 
         def offer(last: bool) -> None:
             if checkpoint:
                 checkpoint.offer(
-                    partial(resume.snapshot, identity, stages, self.progress, planes), last
+                    partial(resume.snapshot, self._identity, stages, self.progress), last
                 )
 
         def after_each(row: Iteration) -> None:
@@ -165,59 +170,56 @@ class Job:
 
         reason = iterate(stages, self.progress, started, after_each)
         offer(last=True)
-        if not self.progress.beats_mean:
-            cause = (
-                "The data has too little structure, or too few observations"
-                if reason.converged
-                else "A limit ended the run early"
-            )
-            self.warnings.append(
-                "The result is no better than filling in the mean, judged on held-out entries. "
-                f"{cause}: do not rely on it."
-            )
+        for stage in stages if run.probes else ():  # a limit came in the first round
+            stage.end_trial()
         for stage in stages:
             stage.finish()
             self._resolved |= stage.logged_options()
-            self.progress.holdout_error = stage.final_estimate(self.progress.holdout_error)
         return reason
 
-    def _connect(self) -> "Cluster | None":
-        if not self.options.scheduler:
+    def _make_stages(self) -> list[Stage[Any]]:
+        """Hold entries out, and let each stage look at the run before anything moves."""
+        run, options, stages = self.run, self.options, list[Stage[Any]]()
+        if options.holdout or (options.holdout is None and self.needs.holdout):
+            run.hold_out()
+            if run.probes:
+                self._resolved["holdout"] = options.holdout or run.probes.fraction
+            else:
+                run.warnings.append(
+                    "There are too few observations to hold any out, so there is no error estimate."
+                )
+        for kind in stages_for(options):
+            stages.append(kind(run, stages.copy()))
+            stages[-1].prepare()
+        return stages
+
+    def _limits(self) -> Limits | None:
+        """Bounds that the fills must keep, unless the user gave others."""
+        run, options, (low, high) = self.run, self.options, self.problem.valid_range
+        # Denoised output must be exactly what the factors give.
+        is_bound = self.needs.cleans and not (options.clip or (options.factors and options.denoise))
+        if not is_bound or self.problem.data.dtype.kind == "c":
             return None
-        from tmac_cli.engines.cluster import connect
+        lows = np.where(self._is_non_negative & (not run.state.is_exact), max(low, 0), low)
+        is_open = np.isinf(lows).all() and np.isinf(high)
+        return None if is_open else Limits(lows, high, run.scaling.units.axis)
 
-        return self._stack.enter_context(connect(self.options.scheduler, self._threads))
-
-    def _plan(self, dtype: np.dtype[Any], cluster: "Cluster | None") -> planning.Plan:
-        """Also copies the sources that are stored the wrong way for the plan's slabs."""
-        threads = max(cluster.threads.values()) if cluster else self._threads
-        costs = planning.Costs(self.problem, self.options, self.modes, dtype, threads)
-        if cluster:
-            return planning.plan_cluster(costs, len(cluster.threads), cluster.memory_limits)
-        plan = planning.plan_local(costs, self._scratch)
-
-        def readable(source: Source) -> Source:
-            is_slow = planning.needs_copy(source, plan.layout)
-            if plan.staging_entries and (is_slow or source.unstreamable):
-                with scratch_errors(self._scratch):
-                    return Staged(source, plan.layout.cut, self._scratch, plan.staging_entries)
-            return planning.in_memory_copy(source) if is_slow else source
-
-        self.problem = self.problem.with_sources(readable)
-        return plan
-
-    def _make_engine(
-        self, plan: planning.Plan, dtype: np.dtype[Any], cluster: "Cluster | None"
-    ) -> Engine:
-        if cluster:
-            from tmac_cli.engines.sharded import ClusterEngine
-
-            return ClusterEngine(cluster, plan.layout, dtype, self._pool, plan.slab_entries)
-        arguments = (plan.layout, dtype, self._pool, plan.slab_entries, plan.panel_entries)
-        if plan.engine == "memory":
-            return MemoryEngine(*arguments)
-        self._announce(
-            f"Working from disk, through scratch files in {self._scratch}: in memory the job "
-            f"needs {format_size(plan.memory_needed)}, and the limit is {format_size(plan.limit)}."
-        )
-        return DiskEngine(self._scratch, *arguments)
+    def _stage_reports(self) -> list[StageReport]:
+        history, seconds = self.progress.history, dict[str, float]()
+        for (before, after), row in zip(
+            pairwise([0, *(r.seconds for r in history)]), history, strict=True
+        ):
+            seconds[row.stage] = seconds.get(row.stage, 0.0) + after - before
+        outcomes, reports, left = {each.stage: each for each in self.run.state.outcomes}, [], 1.0
+        for name in reversed(seconds):
+            outcome = outcomes.get(name)
+            weight = left * (
+                outcome.weight * outcome.applied if outcome else name == history[0].stage
+            )
+            reports.append(
+                StageReport(
+                    name, outcome.estimate.relative if outcome else None, weight, seconds[name]
+                )
+            )
+            left -= weight
+        return reports[::-1]

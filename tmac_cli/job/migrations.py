@@ -25,22 +25,44 @@ def migrate(version: int, state: Plain) -> Plain:
 def _from_version_1(state: Plain) -> Plain:
     """Version 1 had one scheme, stored as its attributes."""
     scheme, progress = state.pop("scheme"), state.pop("progress")
-    name = "soft ranks" if "course" in scheme else "paper"
-    if "course" in scheme:
-        scheme["course"]["phase"] = scheme["course"].pop("stage")
-        scheme.setdefault("widened_at", math.inf)  # the earliest files lack it
-        best, stepper = scheme["best"], scheme["stepper"]
-        scheme["best"] = best.pop("settings") | best if best else None
-        parts = ("values", "vectors", "tail", "slice_means")
-        spectra = stepper["spectra"].items()
-        stepper["spectra"] = {n: dict(zip(parts, found, strict=True)) for n, found in spectra}
+    run: Plain = {"shift": state.pop("shift"), "best_plane": "iterate", "errors": None}
+    run |= {"roughness": None, "is_exact": False, "has_outliers": False}
+    run |= {"spare_is_denoised": False, "began_in_version_1": True}
+    stages = _auto_from_version_1(scheme, run) if "course" in scheme else {"paper": scheme}
+    name, error = next(iter(stages)), progress.pop("holdout_error")
+    estimate = {"relative": error, "rmse": None, "skill": None, "by_slice": None}
+    estimate["outside_slices"] = None
+    outcome = {"stage": name, "estimate": estimate, "weight": 1.0, "applied": 1.0}
+    run["outcomes"] = [] if error is None else [outcome]
+    del progress["beats_mean"]
+    progress["history"] = [row | {"stage": name} for row in progress["history"]]
     progress |= {"stage": int(bool(progress["stop"])), "stage_has_begun": not progress["stop"]}
+    identity = {"data": state.pop("data"), "options": state.pop("options")}
+    return {"identity": identity, "run": run, "progress": progress, "stages": stages} | state
+
+
+def _auto_from_version_1(scheme: Plain, run: Plain) -> Plain:
+    scheme["course"]["phase"] = scheme["course"].pop("stage")
+    scheme.setdefault("widened_at", math.inf)  # the earliest files lack it
+    best, stepper = scheme["best"], scheme["stepper"]
+    scheme["best"] = best.pop("settings") | best | {"errors": None} if best else None
+    parts = ("values", "vectors", "tail", "slice_means")
+    spectra = stepper["spectra"].items()
+    stepper["spectra"] = {n: dict(zip(parts, found, strict=True)) for n, found in spectra}
+    roughness = scheme.pop("roughness").items()
+    run["roughness"] = {n: {"neighbours": ratio, "anywhere": 1.0} for n, (ratio, _) in roughness}
     return {
-        "identity": {"data": state.pop("data"), "options": state.pop("options")},
-        "run": {"shift": state.pop("shift")},
-        "progress": progress,
-        "stages": {name: scheme},
-    } | state
+        "soft ranks": scheme | {"has_stopped": False},
+        "outliers": {"trusting": None, "steps": 0},
+        "smooth fill": {"tension": 0.0, "contrast": 1.0, "accuracy": 0.0, "shares": [0.0, 0.0]},
+        "patches": {
+            "shapes": [],
+            "rounds": [],
+            "shares": [0.0, 0.0],
+            "blocks_done": 0,
+            "noise": 0.0,
+        },
+    }
 
 
 _STEPS: dict[int, Callable[[Plain], Plain]] = {1: _from_version_1}

@@ -11,13 +11,13 @@ import numpy as np
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import BLOCK_ENTRIES, InMemory, Source
-from tmac_cli.engines.base import ITERATE, OMEGA, TILE_BYTES, plane_dtype
+from tmac_cli.core.sources import BLOCK_ENTRIES, Source
+from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, TILE_BYTES, plane_dtype
 from tmac_cli.engines.layout import Layout, layout_for_shape, layout_for_source
 from tmac_cli.engines.machine import memory_ceiling, resident_memory
 from tmac_cli.errors import ResourceError
 from tmac_cli.job.stages import needs_of, stages_for
-from tmac_cli.solver.prepare.loading import TRUTH
+from tmac_cli.solver.prepare.truth import TRUTH
 from tmac_cli.solver.settings import ModeSettings
 from tmac_cli.solver.stage import Needs
 
@@ -31,6 +31,8 @@ _LARGEST_DISK_SLAB = 2**24
 _OVERHEAD = 24 * 2**20
 # Bytes for each entry of a block that is being surveyed, loaded or written.
 _BLOCK_BYTES = 48
+# The same for a block of a later stage, with its margins, in single precision.
+_BYTES_IN_A_BLOCK = 140
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Plan:
     memory_needed: int
     """What the job would need to run in memory, with the interpreter."""
     limit: int
+    blocks_at_once: int
+    """How many blocks the memory has room for; 0 if not even for one."""
     staging_entries: int = 0
     """Awkward inputs go to scratch files in pieces of this size; 0 keeps them in memory."""
 
@@ -64,7 +68,13 @@ class Costs:
     @property
     def entry_bytes(self) -> int:
         """What the engine keeps for each entry. Ω's lists of positions add at most a byte."""
-        planes = {ITERATE, OMEGA, *self.needs.planes, *([TRUTH] if self.problem.truth else [])}
+        planes = {
+            ITERATE,
+            OMEGA,
+            FLAGS,
+            *self.needs.planes,
+            *([TRUTH] if self.problem.truth else []),
+        }
         whole = self.needs.whole_arrays * self.dtype.itemsize
         return sum(plane_dtype(name, self.dtype).itemsize for name in planes) + whole + 1
 
@@ -72,11 +82,20 @@ class Costs:
     def state(self) -> int:
         return self.problem.data.size * self.entry_bytes
 
+    @property
+    def block_bytes(self) -> int:
+        """For one block of the stages that work on blocks."""
+        entries = min(self.problem.data.size, self.needs.block_entries)
+        return entries * _BYTES_IN_A_BLOCK * self.dtype.itemsize // 4
+
+    def blocks_within(self, room: float) -> int:
+        return int(min(self.threads, max(0, room) // max(self.block_bytes, 1)))
+
     def in_memory(self, layout: Layout) -> int:
         copies = sum(_bytes(s) for s in self.problem.sources if needs_copy(s, layout))
         slab = memory_slab_entries(layout, self.threads, self.dtype)
         buffers = min(self.threads * slab, self.problem.data.size) * self.dtype.itemsize
-        return self.fixed(layout) + self.state + copies + buffers
+        return self.fixed(layout) + self.state + copies + max(buffers, self.block_bytes)
 
     def disk_slab_bytes(self) -> int:
         """For each entry of a slab, on all threads: the state, two products and a tile."""
@@ -126,7 +145,8 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
         staging = _STAGING_ENTRIES * (
             np.finfo(costs.dtype).bits == 64 and problem.data.size > _STAGING_ENTRIES
         )
-        return Plan("memory", layout, slab, panel, needed, limit, staging)
+        blocks = max(1, costs.blocks_within(limit - needed + costs.block_bytes))
+        return Plan("memory", layout, slab, panel, needed, limit, blocks, staging)
 
     shortfall = (
         f"The job needs {format_size(needed)} of memory, and the limit is {format_size(limit)}"
@@ -150,8 +170,11 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
             "--r-max."
         )
     _check_scratch(scratch, costs.state + sum(map(_bytes, staged)))
-    entries = min((limit - fixed) // costs.disk_slab_bytes(), _LARGEST_DISK_SLAB)
-    return Plan("disk", layout, entries, entries, needed, limit, entries)
+    # Blocks get up to half of what is spare, or all of it if that makes room for the first.
+    blocks = costs.blocks_within((limit - least) / 2) or min(1, costs.blocks_within(limit - least))
+    room = limit - fixed - blocks * costs.block_bytes
+    entries = min(room // costs.disk_slab_bytes(), _LARGEST_DISK_SLAB)
+    return Plan("disk", layout, entries, entries, needed, limit, blocks, entries)
 
 
 def plan_cluster(costs: Costs, workers: int, worker_limits: list[int]) -> Plan:
@@ -159,6 +182,7 @@ def plan_cluster(costs: Costs, workers: int, worker_limits: list[int]) -> Plan:
     _refuse_unstreamable(problem, "Dask workers read their own slabs", "drop --scheduler")
     layout = layout_for_source(problem.data, options.square)
     needed = costs.fixed(layout) + costs.state // min(workers, layout.rows)
+    needed += costs.threads * costs.block_bytes
     limit = min([*worker_limits, options.memory_limit or math.inf])
     if needed > limit:
         raise ResourceError(
@@ -166,7 +190,7 @@ def plan_cluster(costs: Costs, workers: int, worker_limits: list[int]) -> Plan:
             f"is {format_size(limit)}. Add workers, or raise their --memory-limit."
         )
     slab = memory_slab_entries(layout, workers * costs.threads, costs.dtype)
-    return Plan("dask", layout, slab, slab, needed, needed)
+    return Plan("dask", layout, slab, slab, needed, needed, costs.threads)
 
 
 def require_memory(needed: int, purpose: str) -> None:
@@ -176,10 +200,6 @@ def require_memory(needed: int, purpose: str) -> None:
             f"{purpose} needs {format_size(needed)} of memory, and {format_size(room)} is "
             "available. Use a smaller one."
         )
-
-
-def in_memory_copy(source: Source) -> Source:
-    return InMemory(source.load())
 
 
 def _refuse_unstreamable(problem: Problem, situation: str, remedy: str) -> None:

@@ -8,12 +8,13 @@ from typing import Any, Protocol
 from tmac_cli.core.options import DECLARATIONS, Options
 from tmac_cli.core.parsing import flag
 from tmac_cli.core.sources import Source
+from tmac_cli.engines.base import ITERATE
 from tmac_cli.errors import InputError
 from tmac_cli.job.migrations import VERSION, migrate
 from tmac_cli.job.state import StateError, from_plain, to_plain
 from tmac_cli.solver.loop import Progress
-from tmac_cli.solver.output import Plane
-from tmac_cli.solver.prepare.loading import load_plane
+from tmac_cli.solver.output import plane_source
+from tmac_cli.solver.prepare.loading import drop_outliers, load_plane
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.run import RunState
 from tmac_cli.solver.stage import Stage
@@ -50,7 +51,8 @@ class Identity:
             options={
                 name: None if value == DECLARATIONS[name].shown_default else value
                 for name, value in given.items()
-            },
+            }
+            | {"uncertainty": options.wants_standard_errors},
         )
 
 
@@ -64,12 +66,10 @@ class Saved:
     planes: dict[str, Source]
 
 
-def snapshot(
-    identity: Identity, stages: list[Stage[Any]], progress: Progress, planes: set[str]
-) -> Stored:
+def snapshot(identity: Identity, stages: list[Stage[Any]], progress: Progress) -> Stored:
     run = stages[0].run
     states = {stage.name: stage.state for stage in stages}
-    sources: dict[str, Source] = {name: Plane(run.engine, name) for name in sorted(planes)}
+    sources = {name: plane_source(run.engine, name) for name in _planes(stages)}
     return VERSION, to_plain(Saved(identity, run.state, progress, states, sources))
 
 
@@ -98,20 +98,31 @@ def load(checkpoint: Checkpoint, identity: Identity) -> Saved | None:
     return saved
 
 
-def restore(stages: list[Stage[Any]], saved: Saved, planes: set[str], name: str) -> None:
+def restore(stages: list[Stage[Any]], saved: Saved, name: str) -> None:
     """Bring a freshly loaded run, with its entries held out, to the saved state."""
     run = stages[0].run
+    run.state = saved.run
     with _understanding(name):
-        found, wanted = ({*saved.stages, *saved.planes}, {*planes, *(s.name for s in stages)})
-        if found != wanted:
-            raise StateError(f"it has {sorted(found)} where the job has {sorted(wanted)}")
+        _check_names(list(saved.stages), [stage.name for stage in stages])
         for stage in stages:
             stage.state = from_plain(stage.state_type, saved.stages[stage.name], stage.name)
-    run.state = saved.run
+        _check_names(sorted(saved.planes), _planes(stages))
     if saved.progress.held_out_restored:
         run.restore_observed()
     for plane, source in saved.planes.items():
         run.engine.map_slabs(load_plane, plane, source)
+    if run.state.has_outliers:
+        run.engine.map_slabs(drop_outliers)
+        run.reweigh()
+
+
+def _planes(stages: list[Stage[Any]]) -> list[str]:
+    return sorted({ITERATE}.union(*(stage.saved_planes() for stage in stages)))
+
+
+def _check_names(found: list[str], wanted: list[str]) -> None:
+    if found != wanted:
+        raise StateError(f"it has {found} where the job has {wanted}")
 
 
 @contextmanager

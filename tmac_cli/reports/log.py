@@ -43,9 +43,16 @@ def build_log(
             "ranks": report.ranks,
             "alpha": report.alpha,
             "holdout_error": report.holdout_error,
+            "holdout_rmse": report.holdout_rmse,
+            "skill": report.skill,
+            "slice_rmse": report.slice_rmse,
+            "outliers": report.outliers,
+            "left_empty": report.left_empty,
+            "stages": [asdict(stage) for stage in report.stages],
             "true_error": report.true_error,
             "seconds": report.seconds,
         },
+        "notes": report.notes,
         "warnings": report.warnings,
     }
 

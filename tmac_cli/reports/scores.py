@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from tmac_cli.core.problem import Problem, wide_dtype
 from tmac_cli.core.sources import Array, block_ranges
+from tmac_cli.solver.products import safe_norm
 
 
 def relative_error(result: Array, truth: Array) -> float:
-    return _norm(result - truth) / _norm(truth)
+    return safe_norm(result - truth) / safe_norm(truth)
 
 
 def score(problem: Problem) -> dict[str, dict[str, Any]]:
@@ -50,8 +50,8 @@ class _Totals:
         errors, sizes = np.abs(result[filled] - truth), np.abs(truth)
         self.count += len(truth)
         self.nonzero += int(np.count_nonzero(sizes))
-        self.error_norm = math.hypot(self.error_norm, _norm(errors))
-        self.truth_norm = math.hypot(self.truth_norm, _norm(sizes))
+        self.error_norm = math.hypot(self.error_norm, safe_norm(errors))
+        self.truth_norm = math.hypot(self.truth_norm, safe_norm(sizes))
         self.relative_sum += float((errors[sizes > 0] / sizes[sizes > 0]).sum())
         self.peak = max(self.peak, float(sizes.max(initial=0)))
 
@@ -66,10 +66,3 @@ class _Totals:
             "count": self.count,
             "unfilled": self.unfilled,
         }
-
-
-def _norm(values: ArrayLike) -> float:
-    """Without overflow."""
-    sizes = np.abs(values)
-    unit = float(sizes.max(initial=0))
-    return unit * float(np.linalg.norm(sizes / unit)) if unit else 0.0

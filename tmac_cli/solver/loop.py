@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,7 @@ from tmac_cli.errors import NumericalError
 from tmac_cli.result import Iteration, StopReason
 from tmac_cli.solver.paper.stopping import relative_change, relative_fit
 from tmac_cli.solver.paper.weights import normalised
-from tmac_cli.solver.products import squared_norm
-from tmac_cli.solver.run import Run
 from tmac_cli.solver.stage import Stage, Step
-
-# An error within this share of the mean's is no gain worth having.
-_NO_BETTER_THAN_MEAN = 0.95
 
 
 @dataclass
@@ -26,14 +21,12 @@ class Progress:
 
     history: list[Iteration] = field(default_factory=list)
     fits: dict[int, float] = field(default_factory=dict)
-    holdout_error: float | None = None
-    beats_mean: bool = True
     held_out_restored: bool = False
     stage: int = 0
     """An index into the job's stages. It is past their end once the run has converged."""
     stage_has_begun: bool = False
     stop: StopReason | None = None
-    """Why the first stage last stopped."""
+    """Why the global fit last stopped."""
 
 
 def iterate(
@@ -50,15 +43,16 @@ def iterate(
         if len(progress.history) >= options.max_iter:
             return StopReason.MAX_ITER
         step = _checked_step(stage, len(progress.history) + 1)
-        run, held_error = stage.run, step.held_error
-        if run.probes and held_error is None:
-            held_error = squared_norm(run.probe_errors()) / len(run.probes.values)
-        _note_estimate(run, progress, held_error)
+        run = stage.run
+        if run.probes and step.fits:
+            run.record_fit(
+                stages[0].name, run.probe_errors() if step.errors is None else step.errors
+            )
         elapsed = time.perf_counter() - started
-        progress.history.append(_row(run, progress, step, earlier + elapsed))
-        progress.fits = step.fits
+        progress.history.append(_row(stage, progress, step, earlier + elapsed))
+        progress.fits = step.fits or progress.fits
         if step.stop:
-            progress.stop = progress.stop if progress.stage else step.stop
+            progress.stop = step.stop if step.fits else progress.stop
             progress.stage, progress.stage_has_begun = progress.stage + 1, False
         stage = _next_stage(stages, progress)
         after_each(progress.history[-1])
@@ -78,7 +72,9 @@ def _next_stage(stages: list[Stage[Any]], progress: Progress) -> Stage[Any] | No
             progress.stage, progress.stage_has_begun = progress.stage + (not has_work), has_work
         elif run.probes:
             for stage in stages:
-                _note_estimate(run, progress, stage.take_back_held_out())
+                stage.end_trial()
+            for stage in stages:
+                stage.take_back_held_out()
             run.restore_observed()
             progress.stage, progress.held_out_restored = 0, True
         else:
@@ -100,26 +96,28 @@ def _checked_step(stage: Stage[Any], number: int) -> Step:
     )
 
 
-def _note_estimate(run: Run, progress: Progress, mean_square: float | None) -> None:
-    if mean_square is not None:
-        progress.holdout_error = run.relative_to_probes(mean_square)
-        progress.beats_mean = mean_square <= _NO_BETTER_THAN_MEAN * run.error_of_mean()
-
-
-def _row(run: Run, progress: Progress, step: Step, seconds: float) -> Iteration:
-    modes, outward = range(len(run.survey.shape)), run.scaling.length_outward
+def _row(stage: Stage[Any], progress: Progress, step: Step, seconds: float) -> Iteration:
+    run = stage.run
+    latest = run.state.outcomes[-1].estimate.relative if run.probes else None
+    common: dict[str, Any] = {
+        "iteration": len(progress.history) + 1,
+        "holdout_error": latest,
+        "true_error": run.true_error(),
+        "seconds": seconds,
+        "stage": stage.name,
+    }
+    if not step.fits:
+        return replace(progress.history[-1], relative_change=None, **common)
+    modes, fits = range(len(run.survey.shape)), step.user_fits or step.fits
     alpha = normalised({n: step.alpha[n] for n in modes if n in step.alpha})
     return Iteration(
-        iteration=len(progress.history) + 1,
-        fit=[outward(step.fits[n]) if n in step.fits else None for n in modes],
+        fit=[run.scaling.length_outward(fits[n]) if n in fits else None for n in modes],
         relative_fit=relative_fit(step.fits, step.alpha, run.observed_norm),
         relative_change=relative_change(progress.fits, step.fits),
         ranks=[1 if run.survey.shape[n] == 1 else step.ranks.get(n) for n in modes],
         alpha=[alpha.get(n, 0.0) for n in modes],
-        holdout_error=progress.holdout_error if run.probes else None,
-        true_error=run.true_error(),
-        seconds=seconds,
         ridge=step.ridge,
         emphasis=None if step.emphasis is None else [step.emphasis.get(n) for n in modes],
         smooth=None if step.smooth is None else [step.smooth.get(n, 0.0) for n in modes],
+        **common,
     )

@@ -1,58 +1,140 @@
 """The engine's planes as sources, so that any writer can stream them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.options import Options
-from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Array, Source
-from tmac_cli.engines.base import ITERATE, Engine, plane_dtype
-from tmac_cli.solver.prepare.scaling import Scaling
+from tmac_cli.core.sources import Array, Computed, Index, Source, block_index, block_ranges
+from tmac_cli.engines.base import FLAGS, ITERATE, Engine, plane_dtype
+from tmac_cli.engines.pool import add_all
+from tmac_cli.solver.prepare.loading import OUTLIER
+from tmac_cli.solver.prepare.outliers import Outliers
+from tmac_cli.solver.prepare.scaling import Limits
+from tmac_cli.solver.run import Run
+from tmac_cli.solver.uncertainty import STANDARD_ERRORS
 
 
-class Plane(Source):
+def plane_source(engine: Engine, name: str) -> Source:
     """A plane as it is, with the user's axes."""
-
-    def __init__(self, engine: Engine, name: str) -> None:
-        self._engine, self._name = engine, name
-        self.shape, self.axis = engine.layout.shape, engine.layout.cut
-        self.dtype = plane_dtype(name, engine.dtype)
-
-    def read(self, axis: int, start: int, stop: int) -> Array:
-        assert axis == self.axis
-        return self._engine.layout.outward(self._engine.read(self._name, start, stop))
+    layout, dtype = engine.layout, plane_dtype(name, engine.dtype)
+    return Computed(
+        lambda *rows: layout.outward(engine.read(name, *rows)), layout.shape, dtype, layout.cut
+    )
 
 
-class Completed(Source):
-    """The recovered tensor, with the observed entries taken from the input itself."""
+@dataclass(frozen=True)
+class _Block:
+    index: Index
+    values: Array
+    """As the user gave them."""
+    observed: Array
+    outliers: Array
 
-    def __init__(
-        self,
-        engine: Engine,
-        scaling: Scaling,
-        problem: Problem,
-        options: Options,
-        dtype: np.dtype[Any],
-    ) -> None:
-        self._iterate, self._scaling = Plane(engine, ITERATE), scaling
-        self._problem, self._options = problem, options
-        self.shape, self.dtype, self.axis = problem.shape, dtype, engine.layout.cut
 
-    def read(self, axis: int, start: int, stop: int) -> Array:
+@dataclass(frozen=True)
+class Outputs:
+    """What a finished run writes. Observed entries are taken from the input itself."""
+
+    run: Run
+    dtype: np.dtype[Any]
+    limits: Limits | None
+
+    @property
+    def tensor(self) -> Source:
+        return self._source(self._read_tensor, self.dtype)
+
+    @property
+    def uncertainty(self) -> Source:
+        is_single = self.dtype.name in ("float16", "float32", "complex64")
+        return self._source(self._read_uncertainty, np.dtype(np.float32 if is_single else float))
+
+    @property
+    def outlier_mask(self) -> Source:
+        return self._source(lambda *rows: self._block(*rows).outliers, np.dtype(bool))
+
+    def describe_outliers(self) -> Outliers:
+        def describe(rows: tuple[int, int]) -> Outliers:
+            block = self._block(*rows)
+            with np.errstate(all="ignore"):
+                distances = np.abs(block.values - self._fills(block, *rows))
+            return Outliers.among(block.outliers, block.values, distances, block.index)
+
+        has_any = self.run.state.has_outliers or self.run.problem.screen
+        return add_all(map(describe, self._ranges())) if has_any else Outliers()
+
+    def count_left_empty(self) -> int:
+        """The gaps whose standard error is above --max-uncertainty."""
+        if (most := self.run.options.max_uncertainty) is None:
+            return 0
+        return sum(
+            int(np.count_nonzero(self._standard_errors(self._block(*rows), *rows) > most))
+            for rows in self._ranges()
+        )
+
+    def _source(self, read: Any, dtype: np.dtype[Any]) -> Source:
+        layout = self.run.engine.layout
+        return Computed(read, layout.shape, dtype, layout.cut)
+
+    def _ranges(self) -> list[tuple[int, int]]:
+        return block_ranges(self.run.engine.layout.shape, self.run.engine.layout.cut)
+
+    def _plane(self, name: str, start: int, stop: int) -> Array:
+        return self.run.engine.layout.outward(self.run.engine.read(name, start, stop))
+
+    def _block(self, start: int, stop: int) -> _Block:
+        problem, cut = self.run.problem, self.run.engine.layout.cut
+        values, observed = problem.read_input(cut, start, stop)
+        index, outliers = block_index(problem.shape, cut, start, stop), np.zeros(values.shape, bool)
+        if problem.screen:
+            outliers |= observed & problem.screen.catches(values, index)
+        if self.run.state.has_outliers:
+            outliers |= self._plane(FLAGS, start, stop) >= OUTLIER
+        return _Block(index, values, observed, outliers)
+
+    def _fills(self, block: _Block, start: int, stop: int) -> Array:
+        fills = self.run.scaling.outward(self._plane(ITERATE, start, stop), block.index)
+        return self.limits.apply(fills, block.index) if self.limits else fills
+
+    def _kept(self, block: _Block) -> Array:
+        """The observed entries that are not filled over."""
+        options = self.run.options
+        replaces = options.outliers == "replace" or options.denoise
+        return block.observed & ~block.outliers if replaces else block.observed
+
+    def _outside(self, block: _Block, start: int, stop: int) -> Array | bool:
+        """The gaps outside the fill region."""
+        region, cut = self.run.problem.region, self.run.engine.layout.cut
+        return ~(block.observed | region.read(cut, start, stop)) if region else False
+
+    def _standard_errors(self, block: _Block, start: int, stop: int) -> Array:
+        slopes = self.run.scaling.slope(self._plane(ITERATE, start, stop), block.index)
+        errors = self._plane(STANDARD_ERRORS, start, stop).real * slopes
+        errors[self._kept(block)] = 0
+        return np.where(self._outside(block, start, stop), np.nan, errors)
+
+    def _read_uncertainty(self, start: int, stop: int) -> Array:
+        errors = self._standard_errors(self._block(start, stop), start, stop)
+        if (most := self.run.options.max_uncertainty) is not None:
+            errors[errors > most] = np.nan
+        return errors
+
+    def _read_tensor(self, start: int, stop: int) -> Array:
+        options, block = self.run.options, self._block(start, stop)
         # What lies under the mask may be anything, and is converted before it is dropped.
         with np.errstate(all="ignore"):
-            block = self._convert(self._scaling.outward(self._iterate.read(axis, start, stop)))
-            values, observed = self._problem.read(axis, start, stop)
-            if not self._options.denoise:
-                block = np.where(observed, self._convert(values), block)
-        if self._problem.region:
-            block[~(observed | self._problem.region.read(axis, start, stop))] = np.nan
-        return block
+            tensor = self._convert(self._fills(block, start, stop))
+            if not options.denoise:
+                tensor = np.where(self._kept(block), self._convert(block.values), tensor)
+        if self.run.problem.region:
+            tensor[self._outside(block, start, stop)] = np.nan
+        if options.max_uncertainty is not None:
+            tensor[self._standard_errors(block, start, stop) > options.max_uncertainty] = np.nan
+        return tensor
 
     def _convert(self, values: Array) -> Array:
-        if self._options.clip:
-            low, high = self._options.clip
+        if self.run.options.clip and np.isfinite(self.run.options.clip).any():
+            low, high = self.run.options.clip
             values = np.clip(values.astype(np.float64, copy=False), low, high)
         if np.can_cast(values.dtype, self.dtype) or self.dtype.kind == "c":
             return values.astype(self.dtype, copy=False)

@@ -50,6 +50,13 @@ def squared_norm(values: Array) -> float:
     return float(np.vdot(values, values).real)
 
 
+def safe_norm(values: Array) -> float:
+    """For values in the user's units, whose squares may overflow or vanish."""
+    sizes = np.abs(widened(values))
+    unit = float(sizes.max(initial=0))
+    return unit * float(np.linalg.norm(sizes / unit)) if unit else 0.0
+
+
 def gather(values: Array, positions: Array) -> Array:
     # "wrap" skips the bounds check, which costs as much as the gather.
     return values.reshape(-1).take(positions, mode="wrap")

@@ -1,7 +1,7 @@
 """The options, resolved for one tensor."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from tmac_cli.solver.prepare.survey import Survey
 
 # Uncentred data whose spread is a smaller share of its size loses it in single precision.
 _LEAST_RELATIVE_SPREAD = 1e-3
+_LARGEST_PATCH = 1024
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,14 @@ def resolve_modes(options: Options, shape: Shape) -> list[ModeSettings]:
     modes = resolve_ranks(options, [min(length, size // length) for length in shape])
     if options.square and sum(length > 1 for length in shape) < 4:
         raise OptionError("--square needs a tensor of order 4 or more. Drop it.")
+    if isinstance(options.standardize, int) and options.standardize >= len(shape):
+        raise OptionError(f"--standardize takes an axis from 0 to {len(shape) - 1}, auto or none.")
+    if isinstance(options.patches, tuple):
+        patch = math.prod(map(min, per_mode("patches", options.patches, len(shape)), shape))
+        if not 1 < patch <= _LARGEST_PATCH:
+            raise OptionError(
+                f"A patch takes 2 to {_LARGEST_PATCH:,} entries, and --patches has {patch:,}."
+            )
     if not any(mode.alpha for mode in modes):
         raise OptionError("--alpha weighs only axes of length 1. Give a weight to a longer one.")
     if options.family == "paper":
@@ -84,6 +93,13 @@ def resolve_ranks(options: Options, full_ranks: list[int]) -> list[ModeSettings]
     return modes
 
 
+def with_cleaning(options: Options, by_default: bool) -> Options:
+    """The options with `outliers` and `standardize` decided."""
+    outliers, standardize = ("exclude", "auto") if by_default else ("keep", "none")
+    standardize = standardize if options.standardize is None else options.standardize  # type: ignore[assignment]
+    return replace(options, outliers=options.outliers or outliers, standardize=standardize)
+
+
 def working_dtype(options: Options, problem: Problem, uncentred: Survey | None) -> np.dtype[Any]:
     """The precision of the iteration. Give the survey if the data is to keep its mean."""
     double = options.precision == "double"
@@ -103,11 +119,12 @@ def output_dtype(options: Options, problem: Problem) -> np.dtype[Any]:
             f"The data is complex, and --dtype {dtype} would drop its imaginary parts. "
             "Use complex64 or complex128."
         )
-    if source.kind == "c" and options.clip:
+    if source.kind == "c" and options.clip and np.isfinite(options.clip).any():
         raise InputError("The data is complex, so it has no order to clip by. Drop --clip.")
-    if problem.region and dtype.kind in "iu":
+    if (problem.region or options.max_uncertainty is not None) and dtype.kind in "iu":
+        cause = "--fill-region" if problem.region else "--max-uncertainty"
         raise OptionError(
-            f"--fill-region leaves NaN in the other gaps, which --dtype {dtype} cannot hold. "
+            f"{cause} leaves NaN in some gaps, which --dtype {dtype} cannot hold. "
             "Use a floating-point type."
         )
     return dtype
@@ -127,6 +144,7 @@ def as_logged(options: Options, modes: list[ModeSettings]) -> dict[str, Any]:
         "r_min": listed("r_min", "increase", "decrease"),
         "r_max": listed("r_max", "auto", "increase", "decrease"),
         "alpha": [mode.alpha for mode in modes] if options.method in ("tmac", "falrtc") else None,
+        "patches": (options.patches or "auto") if "auto" in options.schemes else None,
         "smooth": (listed("smooth", "auto") or "auto") if "auto" in options.schemes else None,
     }
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 from tmac_cli.core.options import Options
+from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.result import StopReason
 from tmac_cli.solver.run import Run
@@ -21,36 +22,44 @@ class Needs:
     """What a stage needs of the job, beyond Z and Ω. Those of several stages combine with `|`."""
 
     planes: frozenset[str] = frozenset()
-    saved_planes: frozenset[str] = frozenset()
-    """Those of `planes` that a checkpoint must hold."""
     centred: bool = False
     """Take the data's mean out before the stage sees it."""
     holdout: bool = False
     """Hold entries out unless the user says not to."""
+    cleans: bool = False
+    """Unless the user says not to: leave outliers out, standardize, and bound the fills."""
     whole_arrays: int = 0
     """Arrays of the tensor's size outside the engine. A stage with any works in memory only."""
+    block_entries: int = 0
+    """The size of the blocks that it solves, one a thread."""
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(
             self.planes | other.planes,
-            self.saved_planes | other.saved_planes,
             self.centred or other.centred,
             self.holdout or other.holdout,
+            self.cleans or other.cleans,
             max(self.whole_arrays, other.whole_arrays),
+            max(self.block_entries, other.block_entries),
         )
 
 
 @dataclass(frozen=True)
 class Step:
-    """What one iteration reports, in the solver's units. Dicts are by mode."""
+    """What one iteration reports, in the solver's units. Dicts are by mode.
+
+    A stage that leaves the global fit as it is gives no `fits`, `alpha` or `ranks`.
+    """
 
     fits: dict[int, float] = field(default_factory=dict)
     alpha: dict[int, float] = field(default_factory=dict)
     ranks: dict[int, int] = field(default_factory=dict)
     stop: StopReason | None = None
     """Set on the stage's last step of a round."""
-    held_error: float | None = None
-    """The mean squared error at the probes, if the stage measured it anyway."""
+    errors: Array | None = None
+    """At the probes, if the stage measured them anyway."""
+    user_fits: dict[int, float] | None = None
+    """`fits` weighted by `Scaling.tile_slopes`, if the units are not plain."""
     ridge: float | None = None
     emphasis: dict[int, float] | None = None
     smooth: dict[int, float] | None = None
@@ -67,8 +76,8 @@ class Stage(ABC, Generic[State]):
     state_type: type[State]
     """A dataclass with all that the stage remembers between steps. It is the checkpoint."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.state = run, self.state_type()
+    def __init__(self, run: Run, earlier: "list[Stage[Any]]") -> None:
+        self.run, self.earlier, self.state = run, earlier, self.state_type()
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -79,6 +88,13 @@ class Stage(ABC, Generic[State]):
         """The entries of the small matrices that it keeps for one mode, for the memory plan."""
         return 0
 
+    def prepare(self) -> None:
+        """Called once the entries are held out and before any step, on a resume too."""
+
+    def saved_planes(self) -> set[str]:
+        """The planes, beside Z, that a checkpoint must hold at this moment."""
+        return set()
+
     @abstractmethod
     def start(self) -> bool:
         """Begin the first round. False if there is no step to take."""
@@ -86,12 +102,11 @@ class Stage(ABC, Generic[State]):
     @abstractmethod
     def step(self) -> Step: ...
 
-    def take_back_held_out(self) -> float | None:
-        """Called between the rounds, while the probes can still be read.
+    def end_trial(self) -> None:
+        """Called when the first round ends, even by a limit, if entries are held out."""
 
-        Returns the held-out error of the state to which the stage went back, if it did.
-        """
-        return None
+    def take_back_held_out(self) -> None:
+        """Get ready for the second round."""
 
     def restart(self) -> bool:
         """Begin the second round. False if there is no step to take."""
@@ -103,7 +118,3 @@ class Stage(ABC, Generic[State]):
     def logged_options(self) -> dict[str, Any]:
         """The options that the stage resolved in a way of its own."""
         return {}
-
-    def final_estimate(self, estimate: float | None) -> float | None:
-        """The relative error to report, given the one that the held-out entries showed."""
-        return estimate

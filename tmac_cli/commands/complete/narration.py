@@ -1,13 +1,18 @@
 """`tmac complete`: what it says while it runs, and after."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 
 from tmac_cli.commands.terminal import progress_bar, say
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.result import Iteration, Report
-from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.job.job import Job
+from tmac_cli.result import Iteration, Report, StageReport
+from tmac_cli.solver.prepare.preparation import Prepared
+
+_MOST_SLICES = 12
 
 
 @contextmanager
@@ -27,21 +32,69 @@ def following(quiet: bool, verbose: bool) -> Iterator[Callable[[Iteration], None
         yield follow
 
 
-def summary(report: Report, survey: Survey, output: Path, log: Path) -> list[str]:
+def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
+    survey, filled = job.survey, job.survey.gaps - report.left_empty
     lines = [
-        f"Filled {survey.gaps:,} entries, {survey.gaps / survey.size:.1%} of the "
-        f"{format_shape(survey.shape)} tensor."
+        *report.notes,
+        f"Filled {filled:,} entries, {filled / survey.size:.1%} of the "
+        f"{format_shape(survey.shape)} tensor.",
     ]
+    if job.options.max_uncertainty is not None:
+        lines.append(
+            f"Left {report.left_empty:,} gaps empty: their standard error is above "
+            f"{job.options.max_uncertainty:g}."
+        )
     if report.history:
         lines.append(
             f"Stopped after {report.iterations} iterations and {report.seconds:.1f} s, at ranks "
             f"{_ranks(report.ranks)}: {report.stop_reason.explanation}."
         )
-    if report.holdout_error is not None:
-        lines.append(f"Estimated relative error of the filled entries: {report.holdout_error:.3g}")
+    lines += _gains(report.stages) + _estimate(report, job.run.problem)
     if report.true_error is not None:
         lines.append(f"True relative error of the filled entries: {report.true_error:.3g}")
-    return [*lines, f"Wrote {output}" + ("" if str(log) == "-" else f" and {log}")]
+    *others, last = map(str, written)
+    return [*lines, f"Wrote {', '.join(others)} and {last}" if others else f"Wrote {last}"]
+
+
+def _gains(stages: list[StageReport]) -> list[str]:
+    """What each stage after the first did to the held-out error."""
+    judged = [(stage, stage.holdout_error) for stage in stages if stage.holdout_error]
+    parts = [
+        f"{stage.name} cut the error by {1 - after / before:.0%}"
+        if stage.weight
+        else f"{stage.name} did not help"
+        if after >= before
+        else f"{stage.name} was superseded or not reached"
+        for (_, before), (stage, after) in pairwise(judged)
+    ]
+    return [f"After the low-rank fit: {'; '.join(parts)}."] if parts else []
+
+
+def _estimate(report: Report, problem: Prepared) -> list[str]:
+    if report.holdout_error is None:
+        return []
+    lines = [f"Estimated relative error of the filled entries: {report.holdout_error:.3g}"]
+    if report.holdout_rmse is not None and report.skill is not None:
+        size = f"{report.holdout_rmse:.3g} {problem.unit}".strip()
+        share = math.sqrt(1 - report.skill)
+        lines.append(
+            f"That is a typical error of {size}, {_percent(share)} of the error of filling in the "
+            f"mean (skill {report.skill:.3f})."
+        )
+    if report.slice_rmse and (axis := problem.units.axis) is not None:
+        errors = [
+            f"{problem.axes.label(axis, at)}: {'unknown' if error is None else f'{error:.3g}'}"
+            for at, error in enumerate(report.slice_rmse[:_MOST_SLICES])
+        ]
+        more = "; the log has the rest" if len(report.slice_rmse) > _MOST_SLICES else ""
+        lines.append(
+            f"Typical error in each slice of {problem.axes.name(axis)}: {', '.join(errors)}{more}."
+        )
+    return lines
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"
 
 
 def _state(row: Iteration) -> str:
@@ -51,7 +104,7 @@ def _state(row: Iteration) -> str:
         "true error": row.true_error,
     }
     parts = [f"{name} {value:.3g}" for name, value in figures.items() if value is not None]
-    return ", ".join([*parts, f"ranks {_ranks(row.ranks)}"])
+    return ", ".join([row.stage, *parts, f"ranks {_ranks(row.ranks)}"])
 
 
 def _ranks(ranks: list[int | None]) -> str:

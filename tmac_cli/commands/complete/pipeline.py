@@ -14,6 +14,7 @@ from tmac_cli.commands.interrupts import Interrupted, Signals
 from tmac_cli.commands.shared import make_reader
 from tmac_cli.commands.terminal import say
 from tmac_cli.core.options import Options
+from tmac_cli.core.parsing import flag
 from tmac_cli.errors import OptionError, OutputError, ResourceError
 from tmac_cli.formats.atomic import Transaction, check_destinations, replacing
 from tmac_cli.formats.writing import Destination, check_mat_version
@@ -29,10 +30,13 @@ class Pipeline:
     def __init__(self, options: Options, values: dict[str, Any], signals: Signals) -> None:
         self.values, self.signals = values, signals
         self.output = Destination("--output", values["output"], values["mat_version"])
-        self.factors = values["factors"] and replace(
-            self.output, option="--factors", path=values["factors"]
-        )
-        check_mat_version(values["mat_version"], self.output, self.factors)
+        self.extras = {
+            name: replace(self.output, option=flag(name), path=values[name])
+            for name in ("uncertainty", "outlier_mask", "factors")
+            if values[name]
+        }
+        self.factors = self.extras.get("factors")
+        check_mat_version(values["mat_version"], self.output, *self.extras.values())
         if self.factors and self.factors.format == "npy":
             raise OptionError("--factors writes several arrays. End its name in .npz, .mat or .h5.")
         self.output.name(values["out_var"])
@@ -43,7 +47,7 @@ class Pipeline:
         self.reader = make_reader(values, options.memory_limit)
         destinations = {
             "--output": self.output.path,
-            "--factors": values["factors"],
+            **{each.option: each.path for each in self.extras.values()},
             "--checkpoint": values["checkpoint"],
             "--log": self.log if self.log_is_file else None,
         }
@@ -64,29 +68,35 @@ class Pipeline:
         checkpoint = values["checkpoint"] and Checkpointer(
             values["checkpoint"], values["checkpoint_every"], self.signals
         )
-        with Job(self.reader.problem(self.variable), self.options, self._tell) as job:
+        with Job(self.reader.problem(self.variable), self.options, checkpoint, self._tell) as job:
             self.output.check_fits(self.variable.size, job.output_dtype)
-            job.prepare(checksum=bool(checkpoint))
+            job.prepare()
             for note in self.reader.notes:
                 self._tell(note)
-            early = self._warn(job.warnings)
+            early = self._warn(job.run.warnings)
             try:
                 with narration.following(values["quiet"], values["verbose"]) as callback:
-                    report = job.solve(callback, checkpoint)
+                    report = job.solve(callback)
                 self._write(job, report)
             except Interrupted as interrupted:
                 interrupted.note += self._keep_interrupted_log(job)
                 raise
-        self._warn(job.warnings[early:])
-        for line in narration.summary(report, job.survey, self.output.path, self.log):
+        self._warn(job.run.warnings[early:])
+        written = [self.output.path, *(each.path for each in self.extras.values())]
+        written += [self.log] if str(self.log) != "-" else []
+        for line in narration.summary(report, job, written):
             self._tell(line)
         return report
 
     def _write(self, job: Job, report: Report) -> None:
         with Transaction() as transaction:
             with transaction.open(self.output.path) as file:
-                self.output.write(file, {self.name: job.tensor}, self.scratch)
+                self.output.write(file, {self.name: job.outputs.tensor}, self.scratch)
                 output = self._describe_output(file)
+            for name in ("uncertainty", "outlier_mask"):
+                if extra := self.extras.get(name):
+                    with transaction.open(extra.path) as file:
+                        extra.write(file, {name: getattr(job.outputs, name)}, self.scratch)
             if self.factors and job.run.factors:
                 sources = factor_sources(
                     job.run.factors, report.alpha, self.factors.format == "mat"
@@ -148,7 +158,7 @@ class Pipeline:
             "mask_var": (mask.name or None) if mask else None,
             "out_var": None if self.output.format == "npy" else self.name,
             "mat_version": self.output.version_for(job.survey.size * job.output_dtype.itemsize),
-            "factors": self.values["factors"],
+            **{name: self.values[name] for name in ("uncertainty", "outlier_mask", "factors")},
             "log": self.log,
         }
         folder = self.log.parent if self.log_is_file else Path()

@@ -13,12 +13,11 @@ WAITING_FALL = 0.025
 """The same while the error falls fast. Slower recovers from fewer samples, in more steps."""
 STIFF_RIDGE = 0.1
 """Below this share of the error, Z moves in proportion to the ridge, so a slower fall counts."""
-HELD_RIDGE = 0.02
-"""Below this share of a falling error the ridge stands still. Lower lets Z freeze unfinished."""
 LEAST_RIDGE = 1e-4
 """As a share of the error. A smaller ridge only rescales the filters."""
 DEEP_RIDGE = 0.03
-"""The search goes at least to this share of the error, where real data has its best ridge."""
+"""The search goes at least to this share of the error, where real data has its best ridge.
+Below it, the ridge stands still for as long as the error falls fast."""
 DEEP_SHARE_OF_RATIO = 0.2
 """And to this share of the sample ratio, near which the first eigenvalues lie."""
 BLIND_RIDGE = 0.5
@@ -41,10 +40,8 @@ TIE = 0.1
 """Errors within this many standard errors are a tie, and the later iterate wins it."""
 CLOSING_RATE = 300
 """Closing steps for each unit of the held-out share. Fewer leaves those entries half used."""
-FEWEST_CLOSING_STEPS = 6
-"""Enough for the momentum to build when very few entries were held out."""
 MOST_CLOSING_STEPS = 40
-"""Bounds the cost when many were."""
+"""Bounds the cost when a large share was held out."""
 
 # The step
 SHARPNESS = 1.2
@@ -87,12 +84,10 @@ TEMPERING = 4.0
 # Hard ranks
 CLEAR_GAP = 5.0
 """The least quotient of eigenvalues at which hard ranks are tried. Lower tries them in vain."""
-UNMISTAKABLE_GAP = 50.0
+UNMISTAKABLE_GAP = 15.0
 """A quotient that counts even when what follows it is more than noise."""
-TALL_GAP = 15.0
-"""The same in a tall unfolding, whose many weak directions let noise through soft filters."""
 NOISE_MARGIN = 2.0
-"""What lies past a gap may be this many times what the error alone would explain."""
+"""An eigenvalue this many times that of noise is signal: it closes a gap, or widens a sketch."""
 PEAK = 1.5
 """A quotient past the hard ranks that marks a weak component. Lower chases noise."""
 WIDEST_PEAK = 3
@@ -105,7 +100,76 @@ SHORT_MODE = 256
 """Up to this length a mode's covariance is formed whole: exact, but cubic in the length."""
 FIRST_WIDTH = 16
 """The columns with which a long mode's sketch starts."""
-STANDS_OUT = 3.0
-"""A sketch widens while its weakest direction is this far above the rest. Lower costs time."""
 GROWTH = 1.5
 """The factor by which it widens."""
+
+# Holding out
+LARGEST_PIECE = 0.25
+"""One piece's share of all that is held out. Larger reaches deeper gaps, with fewer pieces."""
+WIDE_GAP_HOLDOUT = 0.2
+"""The share held out when gaps are so wide that few fit. More steadies the estimate, and makes
+the trial harder than the task."""
+PIECE_ADVANCE = 0.7
+"""How much of its size a piece may take on credit. Less leaves rare large gaps untried."""
+LEAST_SCATTERED = 0.1
+"""The share that is scattered whatever the gaps, so that the search always has probes."""
+ZONES = 6
+"""Parts of each axis within which probes are weighed to the gaps. More is closer, and noisier."""
+WEIGHT_SLACK = 0.01
+"""A class with less than this share is not matched in full, so no probe weighs too much."""
+
+# Outliers
+SUSPECT_ENERGY = 0.25
+"""The share of the squared residuals that suspects must hold to be worth a second fit."""
+SUSPECT_SHARE = 0.005
+"""Or the share of the entries that they must seem to be."""
+WORTH_EXCLUDING = 0.9
+"""That fit must bring the error on the other probes down to this share. Higher loses events."""
+LEAST_DEVIATIONS = 4.0
+"""No residual within this many local scales is an outlier, however common outliers are."""
+LEAST_OUTLIER = 0.02
+"""Nor is one below this share of the data's spread, however exact the fit."""
+MOST_FLOATED_FACTOR = 2.0
+"""The allowance for a flagged entry, which the fit no longer follows. More lets outliers back."""
+REVIEW_EVERY = 4
+"""Steps between reviews. A review costs about three."""
+FEWEST_TO_REVIEW = 200
+"""Observations. Fewer cannot tell a heavy tail from outliers."""
+
+# Smooth fill and patches
+SAMPLE_ENTRIES = 300_000
+"""A stage is tried on this much. More judges it better, and costs more where it does not help."""
+LEAST_GAIN = 0.02
+"""The fall in the squared error for which a stage is worth its time."""
+FIRST_TENSION = 0.3
+"""Less follows curves further into a gap, and overshoots in a wide one."""
+WORTH_SWITCHING = 0.08
+"""Another tension or weighting must cut the squared error by this. Less chases the probes' luck."""
+SPLINE_ACCURACY = 0.03
+"""The spline is solved to this share of the held-out error."""
+PATCH_ENTRIES = 80
+"""The size of a typical patch. Larger sees more structure; time grows in proportion."""
+PATCH_ROUNDS = 16
+"""Each takes fresh patches and groups. Time grows in proportion."""
+TILINGS = 4
+"""The patches that cover each entry in a round. Time grows in proportion."""
+PATCH_STEPS = 3
+"""Steps in a round. Grouping costs about two."""
+GROUP_SIZE = 1.0
+"""A group has one to two times this many patches for each entry of a patch. Smaller overfits."""
+FIRST_PATCH_RIDGE = 0.5
+"""As a share of the held-out error. Higher forgets more of the fill that it starts from."""
+LAST_PATCH_RIDGE = 0.004
+"""Lower fits finer detail, and moves too slowly to matter."""
+PATCH_MOMENTUM = 0.8
+"""More crosses wide gaps sooner, and carries stale groups' mistakes along."""
+PATCH_STRIDE = 2.5
+"""The step diverges past 2(1 + the momentum)."""
+PATCH_FEATURES = 12
+"""The principal components by which patches are grouped."""
+BRIGHTNESS_WEIGHT = 0.3
+"""Of the first of them. At 1, groups are alike in brightness more than in structure."""
+PLACE_WEIGHT = 1.6
+"""How far nearness counts as likeness. More suits video, and less suits repeating textures."""
+FAMILY_SHARE = 0.3
+"""A family of shapes is kept if its first rounds gain this share of the best family's gain."""

@@ -7,13 +7,14 @@ import numpy as np
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array
+from tmac_cli.engines.base import ITERATE
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.solver.model import Model
 from tmac_cli.solver.paper.ranks import directions_before_gap, no_gap_warning, progress_is_slow
 from tmac_cli.solver.paper.stopping import relative_change, relative_fit, stop_reason
-from tmac_cli.solver.paper.sweep import Sweep, SweepSums, step_back, sweep_slab
+from tmac_cli.solver.paper.sweep import Sweep, SweepSums, sweep_slab
 from tmac_cli.solver.paper.weights import choose_alpha
-from tmac_cli.solver.prepare.loading import DATA, SECOND
+from tmac_cli.solver.prepare.loading import DATA, SECOND, copy_plane
 from tmac_cli.solver.products import adjoint, orthonormal, random_columns
 from tmac_cli.solver.stage import Needs, Stage, Step
 
@@ -43,11 +44,14 @@ class PaperScheme(Stage[PaperState]):
     @classmethod
     def needs(cls, options: Options) -> Needs:
         previous = frozenset([SECOND] if options.denoise or options.factors else [])
-        return Needs(previous | frozenset([DATA] if options.noise_norm else []), previous)
+        return Needs(previous | frozenset([DATA] if options.noise_norm else []))
 
     @classmethod
     def matrix_entries(cls, unfolding: Unfolding, r_max: int, threads: int) -> int:
         return r_max * (unfolding.others * unfolding.is_cut + unfolding.size * (6 + threads))
+
+    def saved_planes(self) -> set[str]:
+        return {SECOND} if self._model_is_wanted else set()
 
     def start(self) -> bool:
         state, modes, engine = self.state, self.run.modes, self.run.engine
@@ -81,7 +85,8 @@ class PaperScheme(Stage[PaperState]):
         stop = stop_reason(relative_fit(fits, alpha, run.observed_norm), change, options.tol)
         state.fits, state.ranks_moved = fits, ranks != state.ranks
         self._renew_bases(lefts)
-        return Step(fits, alpha, ranks, stop)
+        user_fits = {n: math.sqrt(fit) for n, fit in sums.user_fits.items()}
+        return Step(fits, alpha, ranks, stop, user_fits=user_fits)
 
     def take_back_held_out(self) -> None:
         self.state.ranks_moved = (
@@ -94,7 +99,7 @@ class PaperScheme(Stage[PaperState]):
             run.warnings.append(no_gap_warning(state.seeking_gap))
         if not self._model_is_wanted:
             return
-        run.engine.map_slabs(step_back)
+        run.engine.map_slabs(copy_plane, SECOND, ITERATE)  # back to the Z that the bases came from
         gains = {n: np.ones(basis.shape[1]) for n, basis in state.last_bases.items()}
         model = Model(state.last_alpha, state.last_bases, gains)
         if run.options.factors:
@@ -133,6 +138,7 @@ class PaperScheme(Stage[PaperState]):
             cut_right=engine.project(adjoint(bases[cut])) if cut in bases else None,
             grams=frozenset(state.seeking_gap),
             keep_previous=self._model_is_wanted,
+            scaling=self.run.scaling,
         )
 
     def _take_lefts(self, sums: SweepSums) -> dict[int, Array]:

@@ -14,6 +14,7 @@ from tmac_cli.engines.base import ITERATE, OMEGA, TILE_BYTES, Slab
 from tmac_cli.engines.observed import Listed, Observed
 from tmac_cli.engines.pool import add, workspace
 from tmac_cli.solver.prepare.loading import DATA, SECOND
+from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.products import (
     adjoint,
     correlate,
@@ -34,6 +35,8 @@ class Sweep:
     alpha: dict[int, float]
     cut_right: Array | None
     """Yₙ of the cut mode, kₙ × columns, which no single slab can compute."""
+    scaling: Scaling
+    """To measure the fits in the user's units too."""
     grams: frozenset[int] = frozenset()
     """The modes for which YₙYₙᴴ is wanted."""
     slack: float | None = None
@@ -49,6 +52,7 @@ class SweepSums:
 
     fits: dict[int, float] = field(default_factory=dict)
     """Squared."""
+    user_fits: dict[int, float] = field(default_factory=dict)
     lefts: dict[int, Any] = field(default_factory=dict)
     """The next Xₙ; for the cut mode, a list of each slab's rows of it."""
     grams: dict[int, Array] = field(default_factory=dict)
@@ -83,7 +87,8 @@ def sweep_slab(slab: Slab, sweep: Sweep) -> SweepSums:
                 observed = Listed(np.flatnonzero(slab.plane(OMEGA)[rows]))
                 known, unread = np.split(unread, [len(observed.positions)])
             start = None if cut_model is None else cut_model[rows]
-            part = _update_tile(tile, start, rights, observed, known, sweep)
+            slopes = sweep.scaling.tile_slopes(old, layout, slab.start + rows.start)
+            part = _update_tile(tile, start, rights, observed, known, sweep, slopes)
         if not sweep.trial:
             part.lefts = {n: correlate(local[n].view(tile), rights[n]) for n in local}
             part.grams = {n: correlate(rights[n], rights[n]) for n in sweep.grams - {cut}}
@@ -109,6 +114,7 @@ def _update_tile(
     observed: Observed,
     known: Array,
     sweep: Sweep,
+    slopes: Array | None,
 ) -> SweepSums:
     # Every Yₙ is in hand, so the blend can be built in Z's own memory.
     blend = workspace("trial", tile.shape, tile.dtype) if sweep.trial else tile
@@ -128,6 +134,10 @@ def _update_tile(
         misfit = observed.take(model)
         misfit -= weighted[weight]
         sums.fits[mode] = squared_norm(misfit) / weight**2
+        if slopes is not None:
+            sums.user_fits[mode] = (
+                squared_norm(misfit * observed.take(slopes, "slopes")) / weight**2
+            )
         partial = model if partial is None else np.add(partial, model, out=blend)
     if partial is not blend:
         blend[...] = partial
@@ -137,8 +147,3 @@ def _update_tile(
         known = known + sweep.slack * misfit
     observed.put(blend, known)
     return sums
-
-
-def step_back(slab: Slab) -> None:
-    """Return Z to what it was before a sweep that kept it."""
-    slab.edit(ITERATE)[...] = slab.plane(SECOND)

@@ -2,8 +2,8 @@
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Array
 from tmac_cli.errors import InputError
+from tmac_cli.solver.prepare.outliers import Outliers
 from tmac_cli.solver.prepare.survey import SENTINELS, Survey
 
 _MANY_ZEROS = 0.05
@@ -48,7 +48,9 @@ def refuse_unusable(problem: Problem, survey: Survey) -> None:
             )
 
 
-def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[str]:
+def input_warnings(
+    problem: Problem, survey: Survey, options: Options, gross: Outliers
+) -> list[str]:
     warnings = []
     if count := survey.tallies["marked_nan"]:
         warnings.append(
@@ -63,22 +65,9 @@ def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[s
             f"{count:,} observed entries are {value:g} and were taken as data. "
             f"If they are gaps, add --missing-value {value:g}."
             for value, count in suspected_markers(survey).items()
-            if value
+            if value and value not in (gross.repeated or ())[:1]  # that has its own message
         ]
-    warnings += [
-        f"Axis {axis} has no observation at {list_indices(empty)}: "
-        "such a slice is not recovered from data."
-        for axis, empty in enumerate(survey.empty_slices)
-        if len(empty)
-    ]
-    fibre_axis = survey.fibre_axis
-    has_fibres = survey.fibre_share(fibre_axis) > NOTABLE_FIBRE_SHARE
-    if has_fibres and not problem.region:
-        warnings.append(
-            f"{survey.fibre_share(fibre_axis):.0%} of the gaps lie in fibres along axis "
-            f"{fibre_axis} that are never observed, and are inferred from the other axes alone. "
-            "If they should stay empty (land in an ocean field), use --fill-region."
-        )
+    has_fibres = survey.fibre_share(survey.fibre_axis) > NOTABLE_FIBRE_SHARE
     if options.alpha_mode == "dynamic" and (has_fibres or survey.sample_ratio < _LOW_SAMPLE_RATIO):
         cause = "with empty fibres" if has_fibres else "at low sample ratios"
         warnings.append(f"Dynamic weights often hurt {cause}. Compare with --alpha-mode fixed.")
@@ -88,9 +77,3 @@ def input_warnings(problem: Problem, survey: Survey, options: Options) -> list[s
             "so --clip changes some of them too."
         )
     return warnings
-
-
-def list_indices(indices: Array | list[int], most: int = 10) -> str:
-    listed = ", ".join(map(str, indices[:most]))
-    more = f" and {len(indices) - most:,} more" if len(indices) > most else ""
-    return f"{'index' if len(indices) == 1 else 'indices'} {listed}{more}"

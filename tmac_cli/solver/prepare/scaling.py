@@ -2,49 +2,64 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from tmac_cli.core.problem import wide_dtype
-from tmac_cli.core.sources import Array
+from tmac_cli.core.sources import Array, Index, block_index, resized
+from tmac_cli.engines.layout import Layout
 from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.solver.prepare.units import Units
 
 _KEPT_BITS = 20
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """A user's value is `offset + scale * z`."""
+    """A value in common units is `offset + scale * z`. `units` lead from there to the user's."""
 
+    units: Units
     _offset: complex
     _scale: float
 
     @classmethod
-    def choose(cls, survey: Survey, centred: bool) -> "Scaling":
+    def choose(cls, survey: Survey, units: Units, centred: bool) -> "Scaling":
         """Unit RMS, about the mean if `centred`."""
         if survey.std == 0:
-            return cls(survey.mean, 1.0)
+            return cls(units, survey.mean, 1.0)
         # Both are rounded, so that the order in which the survey added up leaves no trace.
         mantissa, exponent = math.frexp(survey.std if centred else survey.rms)
         scale = math.ldexp(round(mantissa * 2**_KEPT_BITS), exponent - _KEPT_BITS)
         offset = np.round(survey.mean / scale * 2**_KEPT_BITS).item() / 2**_KEPT_BITS * scale
-        return cls(offset if centred else 0.0, scale)
+        return cls(units, offset if centred else 0.0, scale)
 
     def shifted(self, shift: complex) -> "Scaling":
         """The scaling after `shift` is subtracted from every z."""
         return replace(self, _offset=self._offset + shift * self._scale)
 
-    def inward(self, values: Array) -> Array:
+    def standard(self, values: Array) -> Array:
+        """z, from values in common units."""
         return (values.astype(wide_dtype(values.dtype), copy=False) - self._offset) / self._scale
 
-    def outward(self, scaled: Array) -> Array:
-        values = scaled.astype(wide_dtype(scaled.dtype), order="C")
-        values *= self._scale
-        values += self._offset
-        return values
+    def outward(self, scaled: Array, index: Index) -> Array:
+        return self.units.outward(self._common(scaled), index)
+
+    def slope(self, scaled: Array, index: Index) -> Array:
+        """What a small error in each z is multiplied by on its way out."""
+        return self._scale * self.units.slope(self._common(scaled), index)
+
+    def tile_slopes(self, tile: Array, layout: Layout, start: int) -> Array | None:
+        """`slope` for whole rows, as a share of its plain value; None if that is 1 everywhere."""
+        if self.units.is_plain:
+            return None
+        index = block_index(layout.shape, layout.cut, start, start + len(tile))
+        block = layout.outward(tile)
+        slopes = np.broadcast_to(self.units.slope(self._common(block), index), block.shape)
+        return layout.inward(slopes).reshape(tile.shape)
 
     def length_inward(self, length: float) -> float:
-        """A norm or a spread in the solver's units."""
+        """A norm or a spread in common units, in the solver's."""
         return length / self._scale
 
     def length_outward(self, length: float) -> float:
@@ -53,8 +68,36 @@ class Scaling:
     def factors_outward(self, left: Array, right: Array, mode: int) -> tuple[Array, Array]:
         """Xₙ, and Yₙ as a tensor, in the user's units. An offset becomes one more column of Xₙ."""
         left = left.astype(wide_dtype(left.dtype)) * self._scale
-        if self._offset or not left.size:
-            left = np.column_stack([left, np.full(len(left), self._offset)])
-            widths = [(0, int(axis == mode)) for axis in range(right.ndim)]
-            right = np.pad(right, widths, constant_values=1)
+        offsets: Array = np.full(len(left), self._offset)
+        row: Any = 1
+        if (axis := self.units.axis) is not None:
+            centres = self.units.centres + self.units.spreads * self._offset
+            if axis == mode:
+                left, offsets = left * self.units.spreads[:, None], centres
+            else:
+                lengths = [-1 if other == axis else 1 for other in range(right.ndim)]
+                right, row = right * self.units.spreads.reshape(lengths), centres.reshape(lengths)
+                offsets = np.ones(len(left))
+        if offsets.any() or not left.size:
+            last = np.broadcast_to(np.asarray(row, right.dtype), resized(right.shape, mode, 1))
+            left, right = np.column_stack([left, offsets]), np.concatenate([right, last], mode)
         return left, right
+
+    def _common(self, scaled: Array) -> Array:
+        values = scaled.astype(wide_dtype(scaled.dtype), order="C")
+        values *= self._scale
+        values += self._offset
+        return values
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on the fills, in the user's units."""
+
+    lows: Array
+    """One for all, or one for each slice of `axis`."""
+    high: float
+    axis: int | None
+
+    def apply(self, values: Array, index: Index) -> Array:
+        return np.clip(values, self.lows[0 if self.axis is None else index[self.axis]], self.high)

@@ -10,10 +10,30 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.problem import Problem, wide_dtype
-from tmac_cli.core.sources import Array, Shape, along, block_ranges
+from tmac_cli.core.sources import Array, Index, Shape, along, block_ranges
+from tmac_cli.solver.prepare.lottery import Lottery
 
 SENTINELS = (-9999.0, -999.0)
 """Values that often stand for "missing", as 0 does."""
+_SAMPLED_ENTRIES = 2**17
+_SAMPLE_SEED = 7
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some entries, in the C order of their places."""
+
+    index: Index
+    values: Array
+
+    @classmethod
+    def gather(cls, parts: list["Sample"], shape: Shape) -> "Sample":
+        index = tuple(map(np.concatenate, zip(*(part.index for part in parts), strict=True)))
+        joined = cls(index, np.concatenate([part.values for part in parts]))
+        return joined.subset(np.argsort(np.ravel_multi_index(index, shape), kind="stable"))
+
+    def subset(self, chosen: Array | slice) -> "Sample":
+        return Sample(tuple(at[chosen] for at in self.index), self.values[chosen])
 
 
 @dataclass(frozen=True)
@@ -29,6 +49,8 @@ class Survey:
     high: float
     empty_slices: list[Array]
     """Indices of the slices with no observation."""
+    slices_to_fill: list[Array]
+    """Those of them that hold a gap."""
     empty_fibres: list[int]
     """The number of fibres with gaps and no observation."""
     edge_rate: list[float]
@@ -37,6 +59,8 @@ class Survey:
     """Observed entries that are `infinite`, 0 or a sentinel; what the mask `marked`; and the
     `hidden_values`, finite and not 0, that it left out."""
     checksum: int
+    sample: Sample
+    """Of the observed entries, drawn evenly."""
 
     @property
     def size(self) -> int:
@@ -87,6 +111,13 @@ class Survey:
         return tuple(extents)
 
     @property
+    def is_regular(self) -> bool:
+        """Whether gaps alternate with observations, as in a colour mosaic, more than by chance."""
+        ratio = self.gaps / (self.gaps + self.observed)
+        rates = [rate for rate, n in zip(self.edge_rate, self.shape, strict=True) if n > 4]
+        return max(rates, default=0) - ratio > max(0.05, (1 - ratio) / 3)
+
+    @property
     def fibre_axis(self) -> int:
         """The axis along which gaps most often take whole fibres."""
         return max(range(len(self.shape)), key=self.fibre_share)
@@ -96,30 +127,63 @@ class Survey:
         return self.inner_gaps / max(1, self.inner_gaps + self.observed)
 
 
+@dataclass(frozen=True)
+class Moments:
+    count: int
+    low: float
+    high: float
+    mean: complex
+    std: float
+
+
+@dataclass
+class _Sums:
+    """What the blocks add up. Dicts are by axis."""
+
+    tallies: dict[str | float, int]
+    moments: list[Moments]
+    occupied: dict[int, Any]
+    gappy: dict[int, Any]
+    seen: Array
+    """Which fibres along the cut axis hold an observation."""
+    wanted: Array
+    """And which hold a gap."""
+    empty_fibres: dict[int, int]
+    edges: dict[int, tuple[int, int]]
+    checksum: int
+    samples: list[Sample]
+
+
 def take_survey(
     problem: Problem, axis: int, add_up: Callable[..., Any], checksum: bool = False
 ) -> Survey:
     """Survey a problem in blocks along `axis`. `add_up` is a pool's or a cluster's `sum`."""
     shape = problem.shape
-    total = add_up(partial(_survey_block, problem, axis, checksum), block_ranges(shape, axis))
-    tallies: Counter[str | float] = Counter(total["tallies"])
-    total["empty_fibres"][axis] = np.count_nonzero(total["wanted"] & ~total["seen"])
-    total["occupied"][axis] = np.concatenate(total["occupied"][axis])
-    moments = total["moments"]
-    mean, std = _combine_moments(moments)
+    lottery = Lottery.make(shape, _SAMPLED_ENTRIES / math.prod(shape), _SAMPLE_SEED)
+    survey_block = partial(_survey_block, problem, axis, checksum, lottery)
+    total: _Sums = add_up(survey_block, block_ranges(shape, axis))
+    tallies: Counter[str | float] = Counter(total.tallies)
+    total.empty_fibres[axis] = _count(total.wanted & ~total.seen)
+    for found in (total.occupied, total.gappy):
+        found[axis] = np.concatenate(found[axis])
+    mean, std = _combine_moments(total.moments)
     return Survey(
         shape=shape,
         observed=tallies["observed"],
         gaps=tallies["gaps"],
         mean=mean,
         std=std,
-        low=min((block["low"] for block in moments), default=math.nan),
-        high=max((block["high"] for block in moments), default=math.nan),
-        empty_slices=[np.flatnonzero(~total["occupied"][n]) for n in range(len(shape))],
-        empty_fibres=[int(total["empty_fibres"][n]) for n in range(len(shape))],
-        edge_rate=[edges / max(1, pairs) for edges, pairs in total["edges"].values()],
+        low=min((block.low for block in total.moments), default=math.nan),
+        high=max((block.high for block in total.moments), default=math.nan),
+        empty_slices=[np.flatnonzero(~total.occupied[n]) for n in range(len(shape))],
+        slices_to_fill=[
+            np.flatnonzero(~total.occupied[n] & total.gappy[n]) for n in range(len(shape))
+        ],
+        empty_fibres=[total.empty_fibres[n] for n in range(len(shape))],
+        edge_rate=[edges / max(1, pairs) for edges, pairs in total.edges.values()],
         tallies=tallies,
-        checksum=total["checksum"] % 2**64,
+        checksum=total.checksum % 2**64,
+        sample=Sample.gather(total.samples, shape),
     )
 
 
@@ -134,8 +198,8 @@ def occupied_slices(observed: Array, cut: int) -> dict[int, Any]:
 
 
 def _survey_block(
-    problem: Problem, cut: int, checksum: bool, rows: tuple[int, int]
-) -> dict[str, Any]:
+    problem: Problem, cut: int, checksum: bool, lottery: Lottery, rows: tuple[int, int]
+) -> _Sums:
     start, stop = rows
     # One row more, for the neighbours across the block's edge.
     reach = min(stop + 1, problem.shape[cut])
@@ -161,25 +225,26 @@ def _survey_block(
         tallies["marked_nan"] = _count(marked & (values != values))
         tallies["hidden_values"] = _count(~marked & np.isfinite(values) & (values != 0))
     axes = range(observed.ndim)
-    return {
-        "tallies": tallies,
-        "moments": [_moments(known)] if len(known) and not tallies["infinite"] else [],
-        "occupied": occupied_slices(observed, cut),
-        "seen": observed.any(axis=cut),
-        "wanted": gaps.any(axis=cut),
-        "empty_fibres": {
-            axis: _count(gaps.any(axis=axis) & ~observed.any(axis=axis))
-            for axis in axes
-            if axis != cut
+    drawn = lottery.draw(tuple(axes), cut, start, stop).ravel().take(positions)
+    index = list(np.unravel_index(positions[drawn], observed.shape))
+    index[cut] = index[cut] + start
+    return _Sums(
+        tallies=tallies,
+        moments=[_moments(known)] if len(known) and not tallies["infinite"] else [],
+        occupied=occupied_slices(observed, cut),
+        gappy=occupied_slices(gaps, cut),
+        seen=np.logical_or.reduce(observed, axis=cut),
+        wanted=np.logical_or.reduce(gaps, axis=cut),
+        empty_fibres={
+            n: _count(gaps.any(axis=n) & ~observed.any(axis=n)) for n in axes if n != cut
         },
-        "edges": {
-            axis: _edges(all_observed, all_gaps, axis)
-            if axis == cut
-            else _edges(observed, gaps, axis)
-            for axis in axes
+        edges={
+            n: _edges(all_observed, all_gaps, n) if n == cut else _edges(observed, gaps, n)
+            for n in axes
         },
-        "checksum": _checksum(known, positions, observed.shape, cut, start) if checksum else 0,
-    }
+        checksum=_checksum(known, positions, observed.shape, cut, start) if checksum else 0,
+        samples=[Sample(tuple(index), known[drawn])],
+    )
 
 
 def _count(flags: Any) -> int:
@@ -194,7 +259,7 @@ def _edges(observed: Array, gaps: Array, axis: int) -> tuple[int, int]:
     return edges, edges + 2 * _count(observed[first] & observed[second])
 
 
-def _moments(known: Array) -> dict[str, Any]:
+def _moments(known: Array) -> Moments:
     """Taken in units of the largest value, so that squares neither overflow nor vanish."""
     parts = known.view(np.float64)
     low, high = float(parts.min()), float(parts.max())
@@ -203,23 +268,18 @@ def _moments(known: Array) -> dict[str, Any]:
     shifted = known / unit - known[0] / unit
     centre = shifted.mean()
     shifted -= centre
-    return {
-        "count": len(known),
-        "low": low,
-        "high": high,
-        "mean": (known[0] + centre * unit).item(),
-        "std": unit * math.sqrt(np.vdot(shifted, shifted).real / len(known)),
-    }
+    std = unit * math.sqrt(np.vdot(shifted, shifted).real / len(known))
+    return Moments(len(known), low, high, (known[0] + centre * unit).item(), std)
 
 
-def _combine_moments(blocks: list[dict[str, Any]]) -> tuple[complex, float]:
+def _combine_moments(blocks: list[Moments]) -> tuple[complex, float]:
     if not blocks:
         return 0.0, 0.0
-    shares = np.array([block["count"] for block in blocks], float)
+    shares = np.array([block.count for block in blocks], float)
     shares /= shares.sum()
-    means = np.array([block["mean"] for block in blocks])
+    means = np.array([block.mean for block in blocks])
     mean = means[0] + shares @ (means - means[0])
-    spreads = np.hypot([block["std"] for block in blocks], np.abs(means - mean))
+    spreads = np.hypot([block.std for block in blocks], np.abs(means - mean))
     return mean.item(), math.hypot(*(spreads * np.sqrt(shares)))
 
 

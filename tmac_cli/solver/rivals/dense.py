@@ -52,6 +52,14 @@ class DenseScheme(Stage[NoState]):
         engine = self.run.engine
         return engine.layout.outward(engine.read(OMEGA, 0, engine.layout.rows).copy())
 
+    def slopes(self) -> Array | None:
+        """`Scaling.tile_slopes` for all of Z, with the user's axes."""
+        engine = self.run.engine
+        found = self.run.scaling.tile_slopes(
+            engine.read(ITERATE, 0, engine.layout.rows), engine.layout, 0
+        )
+        return None if found is None else engine.layout.outward(found)
+
     def start(self) -> bool:
         # There are no slabs to share out, so BLAS gets the threads. The job restores the setting.
         threadpool_limits(self.run.engine.pool.threads, user_api="blas")

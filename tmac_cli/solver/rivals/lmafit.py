@@ -14,6 +14,7 @@ from tmac_cli.solver.products import (
     gather,
     orthonormal,
     random_columns,
+    safe_norm,
     squared_norm,
     widened,
 )
@@ -64,6 +65,7 @@ class LMaFit(DenseScheme):
             alpha=dict.fromkeys(self.axes, 1 / len(self.axes)),
             ranks=dict.fromkeys(self.axes, rank),
             stop=stop,
+            user_fits=dict.fromkeys(self.axes, safe_norm(self.residual * self._slopes)),
         )
 
     def take_back_held_out(self) -> None:
@@ -83,6 +85,8 @@ class LMaFit(DenseScheme):
         self._observed, self._data = self.observed(), self.tensor.copy(order="K")
         self.positions = np.flatnonzero(unfold(self._observed, self.axes))
         self.known = gather(unfold(self._data, self.axes), self.positions)
+        slopes = self.slopes()
+        self._slopes = 1 if slopes is None else gather(unfold(slopes, self.axes), self.positions)
         self.residual = self.known - gather(self.model, self.positions)
         self.fit = math.sqrt(squared_norm(widened(self.residual)))
         self.weight, self.increment, self._stale = 1.0, 1.0, False

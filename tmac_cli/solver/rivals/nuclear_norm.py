@@ -58,13 +58,17 @@ class NuclearNorm(DenseScheme):
             self.positions = np.flatnonzero(self.observed())
             self.iterate = self.ahead = np.array(self.tensor, order="C")
             self.known = gather(self.iterate, self.positions)
+            slopes = self.slopes()
+            self._slopes = 1 if slopes is None else gather(slopes, self.positions)
         self.age += 1
         self.model = np.zeros(shape, self.iterate.dtype)
-        fits, alpha, ranks = {}, {}, {}
+        fits, alpha, ranks, user_fits = {}, {}, {}, dict[int, float]()
         for axes, weight in self.weights.items():
             shrunk, rank = shrink(unfold(self.ahead, axes), self.threshold)
             term = np.ascontiguousarray(fold(shrunk, axes, shape))
-            fit = math.sqrt(squared_norm(widened(gather(term, self.positions) - self.known)))
+            misfit = widened(gather(term, self.positions) - self.known)
+            fit = math.sqrt(squared_norm(misfit))
+            user_fits |= dict.fromkeys(axes, math.sqrt(squared_norm(misfit * self._slopes)))
             term *= weight
             self.model += term
             for axis in axes:
@@ -86,7 +90,7 @@ class NuclearNorm(DenseScheme):
             stop = StopReason.FIT
         elif change <= tol and fit <= math.sqrt(tol):  # a high threshold can also hold Z still
             stop = StopReason.STALLED
-        return Step(fits, alpha, ranks, stop if tol else None)
+        return Step(fits, alpha, ranks, stop if tol else None, user_fits=user_fits)
 
     def take_back_held_out(self) -> None:
         # At the last threshold, the steps are too short to take in new data.

@@ -44,7 +44,7 @@ class Course:
     def begin_closing(self, ridge: float, held_share: float) -> None:
         """Go back past the best ridge: at that ridge itself, Z is too stiff to take in new data."""
         self.begin(Phase.CLOSE)
-        fewest, most = constants.FEWEST_CLOSING_STEPS, constants.MOST_CLOSING_STEPS
+        fewest, most = constants.PATIENCE, constants.MOST_CLOSING_STEPS
         self.closing_steps = min(most, max(fewest, round(constants.CLOSING_RATE * held_share)))
         self.ridge = ridge / (1 - constants.RIDGE_FALL) ** (self.closing_steps - 1)
 
@@ -105,4 +105,4 @@ class Course:
         # A ridge far below a falling error takes that error for signal, and Z freezes.
         if self.phase == Phase.HARDEN or not self._is_falling or self.ridge >= self.last:
             return 1 - constants.RIDGE_FALL
-        return 1.0 if self.ridge < constants.HELD_RIDGE * self.last else 1 - constants.WAITING_FALL
+        return 1.0 if self.ridge < constants.DEEP_RIDGE * self.last else 1 - constants.WAITING_FALL

@@ -11,12 +11,14 @@ import numpy as np
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE, Slab
 from tmac_cli.engines.layout import Layout
+from tmac_cli.engines.observed import Observed
 from tmac_cli.engines.pool import add
 from tmac_cli.solver.auto.soft.filters import Filter
 from tmac_cli.solver.auto.soft.smoothing import penalty_at
 from tmac_cli.solver.auto.soft.spectrum import SpectrumSums, measure
-from tmac_cli.solver.prepare.holdout import Probes, read_probes
+from tmac_cli.solver.holdout.places import Places, read_places
 from tmac_cli.solver.prepare.loading import SECOND
+from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.products import gather, squared_norm
 
 
@@ -34,10 +36,11 @@ class Descent:
     """Subtracted from Z on Ω alone."""
     sketches: dict[int, Array | None]
     """The modes within a slab whose spectra are to be measured after the step."""
-    probes: Probes | None
+    probes: Places | None
     traced: bool
     """Whether to report each mode's term, and the penalties of `smoothed`, at the probes."""
     smoothed: tuple[int, ...]
+    scaling: Scaling
 
 
 Traced = list[tuple[Any, Array]]
@@ -50,6 +53,7 @@ class DescentSums:
 
     fits: dict[int, float] = field(default_factory=dict)
     """The squared norm of each mode's term on Ω."""
+    user_fits: dict[int, float] = field(default_factory=dict)
     spectra: dict[int, SpectrumSums] = field(default_factory=dict)
     pull: complex = 0.0
     """The sum of the moves that the observed entries were denied."""
@@ -58,6 +62,12 @@ class DescentSums:
     before: list[Array] = field(default_factory=list)
     """Z at the probes before the step."""
     after: list[Array] = field(default_factory=list)
+
+    def add_fit(self, mode: int, term: Array, observed: Observed, slopes: Array | None) -> None:
+        misfit = observed.take(term)
+        self.fits[mode] = squared_norm(misfit)
+        if slopes is not None:
+            self.user_fits[mode] = squared_norm(misfit * observed.take(slopes, "slopes"))
 
 
 def descend_panel(
@@ -84,12 +94,14 @@ def descend_slab(slab: Slab, descent: Descent) -> DescentSums:
             first = (slab.start + rows.start) * layout.columns
             chosen, probed = traced.within(first, first + tile.size)
         # V is 0 on Ω between steps, so what lies there now is the cut mode's term.
-        part = DescentSums({layout.cut: squared_norm(observed.take(move))})
+        part = DescentSums()
+        slopes = descent.scaling.tile_slopes(tile, layout, slab.start + rows.start)
+        part.add_fit(layout.cut, move, observed, slopes)
         for mode, mode_filter in descent.filters.items():
             if mode != layout.cut:
                 term = mode_filter.apply(layout.unfoldings[mode].view(tile)).reshape(tile.shape)
                 move += term
-                part.fits[mode] = squared_norm(observed.take(term))
+                part.add_fit(mode, term, observed, slopes)
                 if traced:
                     part.terms[mode] = [(chosen, gather(term, probed))]
         part.pull = observed.take(move).sum().item()
@@ -104,14 +116,14 @@ def descend_slab(slab: Slab, descent: Descent) -> DescentSums:
             part.spectra[mode] = measure(layout.unfoldings[mode].view(tile), sketch)
         sums = add(sums, part)
     if descent.probes:
-        sums.after = read_probes(slab, descent.probes)
+        sums.after = read_places(slab, descent.probes, ITERATE)
     return sums
 
 
-def _trace_penalties(slab: Slab, probes: Probes, modes: tuple[int, ...]) -> DescentSums:
+def _trace_penalties(slab: Slab, probes: Places, modes: tuple[int, ...]) -> DescentSums:
     layout = slab.layout
-    chosen, positions = probes.within(slab.start * layout.columns, slab.stop * layout.columns)
-    sums = DescentSums(before=read_probes(slab, probes))
+    chosen, positions = probes.in_slab(slab)
+    sums = DescentSums(before=read_places(slab, probes, ITERATE))
     for mode in set(modes) - {layout.cut}:
         view = layout.unfoldings[mode].view(slab.plane(ITERATE))
         sums.penalties[mode] = [(chosen, penalty_at(view, np.unravel_index(positions, view.shape)))]

@@ -10,31 +10,32 @@ from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE, Engine, Slab
 
 
-def fill_empty_slices(engine: Engine, mode: int, empty: Array, ordered: bool) -> None:
+def fill_empty_slices(engine: Engine, mode: int, empty: Array, places: Array | None) -> None:
+    """`places` are the coordinates along an ordered mode, and None for any other."""
     if mode == engine.layout.cut:
-        engine.map_panels(_fill_panel, empty, ordered, into=ITERATE)
+        engine.map_panels(_fill_panel, empty, places, into=ITERATE)
     else:
-        engine.map_slabs(_fill_slab, mode, empty, ordered)
+        engine.map_slabs(_fill_slab, mode, empty, places)
 
 
-def _filling(view: Array, empty: Array, ordered: bool) -> Array:
+def _filling(view: Array, empty: Array, places: Array | None) -> Array:
     """Values for `view[:, empty]`."""
     occupied = np.setdiff1d(np.arange(view.shape[1]), empty)
-    if not ordered:
+    if places is None:
         return view[:, occupied].mean(axis=1, keepdims=True)
-    place = np.interp(empty, occupied, np.arange(len(occupied)))
+    place = np.interp(places[empty], places[occupied], np.arange(len(occupied)))
     below, above = occupied[np.floor(place).astype(int)], occupied[np.ceil(place).astype(int)]
     share = (place % 1).astype(view.dtype)[:, None]
     return view[:, below] * (1 - share) + view[:, above] * share
 
 
-def _fill_panel(panel: Array, _: int, empty: Array, ordered: bool) -> tuple[Array, None]:
+def _fill_panel(panel: Array, _: int, empty: Array, places: Array | None) -> tuple[Array, None]:
     increment = np.zeros(panel.shape, panel.dtype)
-    increment[empty] = _filling(panel[None], empty, ordered)[0] - panel[empty]
+    increment[empty] = _filling(panel[None], empty, places)[0] - panel[empty]
     return increment, None
 
 
-def _fill_slab(slab: Slab, mode: int, empty: Array, ordered: bool) -> None:
+def _fill_slab(slab: Slab, mode: int, empty: Array, places: Array | None) -> None:
     for rows in slab.tile_rows():
         view = slab.layout.unfoldings[mode].view(slab.edit(ITERATE)[rows])
-        view[:, empty] = _filling(view, empty, ordered)
+        view[:, empty] = _filling(view, empty, places)

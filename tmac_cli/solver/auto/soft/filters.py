@@ -7,7 +7,7 @@ import numpy as np
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.solver.auto import constants
-from tmac_cli.solver.auto.soft.smoothing import add_penalty, add_penalty_matrix
+from tmac_cli.solver.auto.soft.smoothing import OFFSETS, add_penalty, add_penalty_matrix, stencil
 from tmac_cli.solver.auto.soft.spectrum import Spectrum
 from tmac_cli.solver.products import adjoint, multiply
 
@@ -77,6 +77,12 @@ class Filter:
         if penalty:
             add_penalty_matrix(matrix, factor * penalty)
         return cls(matrix)
+
+    def diagonal(self) -> Array:
+        if self.right is None:
+            return self.matrix.diagonal().real
+        own = 1 + np.einsum("ir,ri->i", self.matrix, self.right).real
+        return self.scale * own + self.penalty * stencil(len(own))[:, len(OFFSETS) // 2]
 
     def apply(self, view: Array) -> Array:
         """The filter times each fibre of a view, in this thread's workspace."""

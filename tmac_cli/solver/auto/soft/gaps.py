@@ -75,6 +75,7 @@ def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int:
     if not _is_tiny(error):
         # Marchenko and Pastur's bound on the largest eigenvalue of noise.
         edge = error * (1 + np.sqrt(unfolding.size / unfolding.others)) ** 2
-        enough = constants.TALL_GAP if unfolding.is_tall else constants.UNMISTAKABLE_GAP
-        parts &= (values[1:] < constants.NOISE_MARGIN * edge) | (quotients >= enough)
+        parts &= (values[1:] < constants.NOISE_MARGIN * edge) | (
+            quotients >= constants.UNMISTAKABLE_GAP
+        )
     return int(parts.argmax()) + 1 if parts.any() else 0

@@ -12,15 +12,18 @@ from tmac_cli.result import StopReason
 from tmac_cli.solver.auto import constants
 from tmac_cli.solver.auto.soft.course import Course, Phase
 from tmac_cli.solver.auto.soft.empty_slices import fill_empty_slices
+from tmac_cli.solver.auto.soft.filters import Filter
 from tmac_cli.solver.auto.soft.gaps import ranks_at_gaps, widened_ranks
-from tmac_cli.solver.auto.soft.smoothing import measure_roughness
 from tmac_cli.solver.auto.soft.stepper import Stepper, StepperState
-from tmac_cli.solver.auto.soft.tuning import tempered
+from tmac_cli.solver.auto.soft.tuning import focus, tempered
 from tmac_cli.solver.model import Model
 from tmac_cli.solver.paper.weights import choose_alpha, normalised
 from tmac_cli.solver.prepare.loading import SECOND, clear_second
 from tmac_cli.solver.products import squared_norm
 from tmac_cli.solver.stage import Needs, Stage, Step
+
+# The probes of a few wide gaps still tell two iterates apart, since both meet the same gaps.
+_FEWEST_CELLS = 50
 
 
 @dataclass(frozen=True)
@@ -32,13 +35,14 @@ class Best:
     emphasis: dict[int, float]
     smooth: dict[int, float]
     hard_ranks: dict[int, int]
+    errors: Array | None
+    """At the probes. A version 1 checkpoint does not have them."""
 
 
 @dataclass
 class SoftState:
     course: Course = field(default_factory=Course)
     stepper: StepperState = field(default_factory=StepperState)
-    roughness: dict[int, tuple[float, float]] = field(default_factory=dict)
     fits: dict[int, float] = field(default_factory=dict)
     alpha: dict[int, float] = field(default_factory=dict)
     least_error: float = math.inf
@@ -46,6 +50,7 @@ class SoftState:
     verdict: StopReason = StopReason.STALLED
     widened_at: float = math.inf
     """The error when the hard ranks were last raised."""
+    has_stopped: bool = False
 
 
 class SoftRanks(Stage[SoftState]):
@@ -54,7 +59,7 @@ class SoftRanks(Stage[SoftState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
-        return Needs(frozenset([SECOND]), frozenset([SECOND]), centred=True, holdout=True)
+        return Needs(frozenset([SECOND]), centred=True, holdout=True)
 
     @classmethod
     def matrix_entries(cls, unfolding: Unfolding, r_max: int, threads: int) -> int:
@@ -67,10 +72,15 @@ class SoftRanks(Stage[SoftState]):
     def stepper(self) -> Stepper:
         return Stepper(self.run, self.state.stepper)
 
+    def prepare(self) -> None:
+        self.run.measure_order()
+
+    def saved_planes(self) -> set[str]:
+        return {SECOND}
+
     def start(self) -> bool:
         state, run = self.state, self.run
         state.course.begin(Phase.SEARCH if run.probes else Phase.BLIND)
-        state.roughness = measure_roughness(run.engine)
         state.stepper.emphasis = dict.fromkeys(self._given_alpha(), 1.0)
         state.stepper.smooth = {
             n: constants.FIRST_SMOOTH * self._smoothing_may_help(n)
@@ -91,16 +101,20 @@ class SoftRanks(Stage[SoftState]):
         ranks = {n: stepper.rank(n, ridge) for n in alpha}
         emphasis, smooth = state.stepper.emphasis, stepper.active_smooth
         tune = course.phase == Phase.SEARCH and course.steps >= constants.UNTUNED_STEPS
-        outcome = stepper.step(alpha, ridge, course.steps, tune)
-        state.fits, state.alpha, error = outcome.fits, alpha, None
-        if outcome.errors is not None:
-            error = squared_norm(outcome.errors) / len(outcome.errors)
-            stop = self._after_held_out_step(outcome.errors)
+        move = stepper.step(alpha, ridge, course.steps, tune)
+        state.fits, state.alpha = move.fits, alpha
+        if move.errors is not None:
+            stop = self._after_held_out_step(move.errors)
         else:
-            stop = self._after_full_step(outcome.inner_error)
-        return Step(state.fits, alpha, ranks, stop, error, ridge, emphasis, smooth)
+            stop = self._after_full_step(move.inner_error)
+        errors = self._settle(move.errors) if stop else move.errors
+        return Step(move.fits, alpha, ranks, stop, errors, move.user_fits, ridge, emphasis, smooth)
 
-    def take_back_held_out(self) -> float:
+    def end_trial(self) -> None:
+        if not self.state.has_stopped:
+            self.run.record_fit(self.name, self._with_slices_filled(self.run.probe_errors()))
+
+    def take_back_held_out(self) -> None:
         state = self.state
         best, settings = state.best, state.stepper
         assert self.run.probes and best
@@ -108,19 +122,13 @@ class SoftRanks(Stage[SoftState]):
         settings.hard_ranks = best.hard_ranks
         state.course.begin_closing(best.ridge, self.run.probes.fraction)
         self.run.engine.map_slabs(clear_second)
-        return best.error
+
+    def restart(self) -> bool:
+        return not self.run.state.has_outliers  # then the outlier stage takes these steps
 
     def finish(self) -> None:
         run = self.run
-        for mode, empty in enumerate(run.survey.empty_slices):
-            if len(empty):
-                fill_empty_slices(run.engine, mode, empty, self._is_ordered(mode))
-                how = (
-                    "interpolated from their neighbours"
-                    if self._is_ordered(mode)
-                    else ("filled with the mean of the others")
-                )
-                run.warnings.append(f"The empty slices of axis {mode} were {how}.")
+        self._fill_slices(run.survey.empty_slices)
         if run.options.denoise or run.options.factors:
             model = self._model()
             if run.options.factors:
@@ -128,38 +136,58 @@ class SoftRanks(Stage[SoftState]):
             if run.options.denoise:
                 model.replace_iterate(run.engine)
 
-    def final_estimate(self, estimate: float | None) -> float | None:
-        """Held-out entries never make up a slice, so they say nothing about empty ones."""
-        run, survey = self.run, self.run.survey
-        if estimate is None or survey.inner_gaps == survey.gaps:
-            return estimate
-        if survey.inner_gaps >= survey.gaps / 2:
-            run.warnings.append("The error estimate does not cover the empty slices.")
-            return estimate
-        run.warnings.append(
-            "Most gaps are in empty slices, so the error estimate is that of filling in a single "
-            "slice. A run of empty slices does worse."
-        )
-        mode = min(
-            range(len(survey.shape)), key=lambda n: survey.occupied_shape[n] / survey.shape[n]
-        )
-        midpoint_error, mean_error = self.state.roughness.get(mode, (1.0, 1.0))[1], 1.0
-        error = midpoint_error if self._is_ordered(mode) else mean_error
-        return math.sqrt(error) * survey.std / survey.rms
+    def filters(self) -> dict[int, Filter]:
+        """Each mode's term as it stands, with a positive sign."""
+        terms = self.stepper.terms(self.state.alpha, self.state.course.ridge, stride=-1.0)
+        return terms.filters
+
+    def ranks(self) -> dict[int, int]:
+        return {n: self.stepper.rank(n, self.state.course.ridge) for n in self.state.alpha}
+
+    def _settle(self, errors: Array | None) -> Array | None:
+        """At the end of a round. Gives the errors that stand for the fit."""
+        state, run, best = self.state, self.run, self.state.best
+        state.has_stopped = True
+        has_hard_ranks = bool(best.hard_ranks if best else state.stepper.hard_ranks)
+        is_close = not best or best.error < 10 * constants.NEARLY_EXACT
+        run.state.is_exact = state.verdict == StopReason.FIT or (has_hard_ranks and is_close)
+        if errors is None:
+            self._fill_slices(run.survey.empty_slices)
+            return None
+        return self._with_slices_filled(errors if not best or best.errors is None else best.errors)
+
+    def _with_slices_filled(self, errors: Array) -> Array:
+        probes = self.run.probes
+        assert probes
+        if self.run.state.began_in_version_1 or not any(map(len, probes.empty_slices)):
+            return errors
+        self._fill_slices(probes.empty_slices)
+        return np.where(probes.in_empty_slices, self.run.probe_errors(), errors)
+
+    def _fill_slices(self, empty_slices: list[Array]) -> None:
+        run = self.run
+        for mode, empty in enumerate(empty_slices):
+            if len(empty):
+                places = run.problem.axes.uneven_places().get(
+                    mode, np.arange(run.survey.shape[mode])
+                )
+                fill_empty_slices(run.engine, mode, empty, places if run.is_ordered(mode) else None)
 
     def _after_held_out_step(self, errors: Array) -> StopReason | None:
         state, run, course = self.state, self.run, self.state.course
         assert run.probes
-        squares = np.abs(tempered(errors)) ** 2
-        error, untempered = float(squares.mean()), squared_norm(errors) / len(errors)
-        noise = constants.TIE * float(squares.std()) / (error or 1) / math.sqrt(run.probes.cells)
+        focused = focus(run) * errors
+        squares = np.abs(tempered(focused)) ** 2
+        error, untempered = float(squares.mean()), squared_norm(focused) / len(errors)
+        cells = max(run.probes.cells, _FEWEST_CELLS) if run.probes.gaps else run.probes.cells
+        noise = constants.TIE * float(squares.std()) / (error or 1) / math.sqrt(cells)
         # The true error strays from the held-out one, so aim below the tolerance.
         met = untempered <= (run.options.tol / 2) ** 2
         if met or (course.is_settled and error <= state.least_error * (1 + noise)):
             state.least_error = min(state.least_error, error)
             now = state.stepper
             state.best = Best(
-                untempered, course.ridge, {**now.emphasis}, {**now.smooth}, now.hard_ranks
+                untempered, course.ridge, {**now.emphasis}, {**now.smooth}, now.hard_ranks, errors
             )
         course.advance(error, noise)
         if course.phase == Phase.SEARCH:
@@ -242,7 +270,8 @@ class SoftRanks(Stage[SoftState]):
 
     def _smoothing_may_help(self, mode: int) -> bool:
         """Along a fibre that is wholly missing, there is no observation to spread."""
-        return self.run.probes_lie_within_fibres(mode) and self._is_ordered(mode)
+        probes = self.run.probes
+        return bool(probes and mode not in probes.whole_along and self.run.is_ordered(mode))
 
     def _relies_on_smoothing(self) -> bool:
         """Smoothing makes gaps of its own in the spectra, and hard ranks would switch it off."""
@@ -250,8 +279,3 @@ class SoftRanks(Stage[SoftState]):
             w for n, w in self.state.stepper.smooth.items() if self.run.modes[n].smooth is None
         ]
         return any(weight > constants.FIRST_SMOOTH for weight in chosen)
-
-    def _is_ordered(self, mode: int) -> bool:
-        if (given := self.run.modes[mode].smooth) is not None:
-            return given > 0
-        return mode in self.state.roughness and self.state.roughness[mode][0] < constants.ORDERED

@@ -108,7 +108,7 @@ def next_sketch(
     width = constants.FIRST_WIDTH
     if spectrum is not None:
         width = max(width, len(spectrum.values))
-        if spectrum.values[-1] > constants.STANDS_OUT * spectrum.tail + ridge:
+        if spectrum.values[-1] > constants.NOISE_MARGIN * spectrum.tail + ridge:
             width = int(width * constants.GROWTH)
     width = min(width, r_max + 1, unfolding.full_rank)
     is_small = unfolding.size <= constants.SHORT_MODE and unfolding.size <= 16 * unfolding.others

@@ -25,8 +25,23 @@ from tmac_cli.solver.run import Run
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Terms:
+    """The operator of one step. Dicts are by mode."""
+
+    responses: dict[int, Response]
+    penalties: dict[int, float]
+    factors: dict[int, float]
+    filters: dict[int, Filter]
+    """With their penalties, times their factors."""
+    stride: float
+    passed: float
+    """The sum over the modes of the mean share that a filter lets through."""
+
+
+@dataclass(frozen=True)
+class Move:
     fits: dict[int, float]
+    user_fits: dict[int, float]
     inner_error: float
     """The mean squared error with which the filters predict each entry of Ω from the others."""
     errors: Array | None
@@ -55,52 +70,62 @@ class Stepper:
         engine, sketches = self.run.engine, self._sketches(ridge)
         self._renew_spectra(engine.map_slabs(measure_slab, self._local(sketches)), sketches)
 
-    def step(self, alpha: dict[int, float], ridge: float, age: int, tune: bool) -> Outcome:
+    def step(self, alpha: dict[int, float], ridge: float, age: int, tune: bool) -> Move:
         """`age` counts the steps since Z was last at rest."""
         state, run, engine, layout = self.state, self.run, self.run.engine, self.run.engine.layout
         state.steps += 1
         refresh = bool(state.hard_ranks) or state.steps % constants.SOFT_REFRESH == 0
-        responses = {n: self.response(n, ridge) for n in alpha}
-        means = {n: responses[n].mean(self._unfolding(n).full_rank) for n in alpha}
-        penalties = {n: weight * means[n] for n, weight in self.active_smooth.items()}
-        weights = {n: alpha[n] * state.emphasis[n] for n in alpha}
-        norm = sum(weights[n] * (responses[n].rest + penalties.get(n, 0)) for n in alpha)
         stride = 1 + constants.STRIDE_PER_MOMENTUM * _momentum(age)
-        if not state.hard_ranks:
-            strongest = max(weights[n] * responses[n].rest for n in alpha)
-            stride = min(stride, constants.MOST_STALE_STRIDE * norm / strongest)
-        factors = {n: -stride * weights[n] / norm for n in alpha}
+        terms = self.terms(alpha, ridge, stride)
         sketches = self._sketches(ridge) if refresh else {}
-
-        def make_filter(n: int) -> Filter:
-            return Filter.make(responses[n], penalties.get(n, 0), factors[n], self._unfolding(n))
-
         descent = Descent(
-            filters=engine.pool.each(make_filter, alpha),
+            filters=terms.filters,
             momentum=_momentum(age + 1),
-            shift=_best_shift(responses, weights, norm) if refresh and not state.hard_ranks else 0,
+            shift=_best_shift(terms) if refresh and not state.hard_ranks else 0,
             data_shift=-constants.OFFSET_DAMPING * state.pull if refresh else 0,
             sketches=self._local(sketches),
-            probes=run.probes,
+            probes=run.probes.places if run.probes else None,
             traced=tune and refresh,
-            smoothed=tuple(penalties),
+            smoothed=tuple(terms.penalties),
+            scaling=run.scaling,
         )
         sums = DescentSums()
         if layout.cut in alpha:
             sums = engine.map_panels(descend_panel, descent, layout, into=SECOND)
         sums = add(sums, engine.map_slabs(descend_slab, descent))
         if descent.traced:
-            self._tune(sums, {n: factors[n] * penalty for n, penalty in penalties.items()})
+            self._tune(sums, {n: terms.factors[n] * each for n, each in terms.penalties.items()})
         run.state.shift += descent.shift + descent.data_shift
-        state.pull = sums.pull / run.survey.observed / stride
+        state.pull = sums.pull / run.survey.observed / terms.stride
         if refresh:
             self._renew_spectra(sums.spectra, sketches)
-        fits = {n: math.sqrt(sums.fits[n]) / -factors[n] for n in alpha}
-        return Outcome(
-            fits=fits,
-            inner_error=(sum(fits.values()) / sum(means.values())) ** 2 / run.survey.observed,
-            errors=run.probe_errors(np.concatenate(sums.after)) if run.probes else None,
+        fits, user_fits = (
+            {n: math.sqrt(squares[n]) / -terms.factors[n] for n in alpha if n in squares}
+            for squares in (sums.fits, sums.user_fits)
         )
+        return Move(
+            fits=fits,
+            user_fits=user_fits,
+            inner_error=(sum(fits.values()) / terms.passed) ** 2 / run.survey.observed,
+            errors=run.probe_errors(run.probes.places.joined(sums.after)) if run.probes else None,
+        )
+
+    def terms(self, alpha: dict[int, float], ridge: float, stride: float) -> Terms:
+        responses = {n: self.response(n, ridge) for n in alpha}
+        means = {n: responses[n].mean(self._unfolding(n).full_rank) for n in alpha}
+        penalties = {n: weight * means[n] for n, weight in self.active_smooth.items()}
+        weights = {n: alpha[n] * self.state.emphasis[n] for n in alpha}
+        norm = sum(weights[n] * (responses[n].rest + penalties.get(n, 0)) for n in alpha)
+        if not self.state.hard_ranks:
+            strongest = max(weights[n] * responses[n].rest for n in alpha)
+            stride = min(stride, constants.MOST_STALE_STRIDE * norm / strongest)
+        factors = {n: -stride * weights[n] / norm for n in alpha}
+
+        def make_filter(n: int) -> Filter:
+            return Filter.make(responses[n], penalties.get(n, 0), factors[n], self._unfolding(n))
+
+        filters = self.run.engine.pool.each(make_filter, alpha)
+        return Terms(responses, penalties, factors, filters, stride, sum(means.values()))
 
     @property
     def active_smooth(self) -> dict[int, float]:
@@ -130,11 +155,13 @@ class Stepper:
 
     def _tune(self, sums: DescentSums, penalty_factors: dict[int, float]) -> None:
         state, run = self.state, self.run
-        errors = tuning.tempered(run.probe_errors(np.concatenate(sums.before)))
-        pushes = {n: tuning.assemble(sums.terms[n], len(errors)) for n in state.emphasis}
+        assert run.probes
+        places, focus = run.probes.places, tuning.focus(run)
+        errors = tuning.tempered(focus * run.probe_errors(places.joined(sums.before)))
+        pushes = {n: focus * tuning.assemble(sums.terms[n], places) for n in state.emphasis}
         common = np.sum(list(pushes.values()), axis=0)
         for n, factor in penalty_factors.items():
-            push = factor * tuning.assemble(sums.penalties[n], len(errors))
+            push = factor * focus * tuning.assemble(sums.penalties[n], places)
             pushes[n] -= push
             if run.modes[n].smooth is None:
                 merit = tuning.merit(push, common, errors)
@@ -151,7 +178,9 @@ class Stepper:
         """
         tallest = max(self.state.emphasis, key=lambda n: self._unfolding(n).tallness)
         unfolding = self._unfolding(tallest)
-        if unfolding.is_tall and self.run.unprobed_fibre_share(tallest):
+        survey, probes = self.run.survey, self.run.probes
+        has_empty_fibres = tallest < len(survey.shape) and survey.fibre_share(tallest) > 0
+        if unfolding.is_tall and has_empty_fibres and probes and tallest not in probes.whole_along:
             return 1.0
         return constants.MOST_EMPHASIS * math.sqrt(unfolding.tallness)
 
@@ -195,10 +224,9 @@ def _momentum(age: int) -> float:
     return min(age / (age + constants.MOMENTUM_DELAY), constants.MOMENTUM)
 
 
-def _best_shift(responses: dict[int, Response], weights: dict[int, float], norm: float) -> complex:
+def _best_shift(terms: Terms) -> complex:
     """Toward the constant whose removal leaves Z with the lowest rank."""
-    terms = {n: response.offset_terms() for n, response in responses.items()}
-    slope = sum(weights[n] * terms[n][0] for n in terms)
-    curvature = sum(weights[n] * terms[n][1] for n in terms)
+    parts = {n: response.offset_terms() for n, response in terms.responses.items()}
+    slope, curvature = (sum(-terms.factors[n] * parts[n][k] for n in parts) for k in (0, 1))
     # Where a constant is low-rank in every mode the curvature is rounding, and any offset does.
-    return constants.OFFSET_DAMPING * slope / float(curvature + 1e-4 * norm)
+    return constants.OFFSET_DAMPING * slope / (curvature.real + 1e-4 * terms.stride)

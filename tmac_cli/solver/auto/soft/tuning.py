@@ -11,15 +11,28 @@ import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.solver.auto import constants
+from tmac_cli.solver.holdout.places import Places
 from tmac_cli.solver.products import squared_norm
+from tmac_cli.solver.run import Run
 
 
-def assemble(pieces: list[tuple[Any, Array]], count: int) -> Array:
+def assemble(pieces: list[tuple[Any, Array]], places: Places) -> Array:
     """One value a probe, from the (which probes, their values) that slabs or panels gave."""
-    values = np.zeros(count, np.result_type(pieces[0][1], np.float64))
+    values = np.zeros(len(places.ranks), np.result_type(pieces[0][1], np.float64))
     for chosen, part in pieces:
         values[chosen] = part
-    return values
+    return values[places.ranks]
+
+
+def focus(run: Run) -> Array:
+    """A factor for each probe's error, with a mean square of 1.
+
+    Low rank has no say in empty slices. The other weights are softened, since a few heavy probes
+    would make the search noisy.
+    """
+    assert run.probes
+    weights = np.sqrt(run.weights) * ~run.probes.in_empty_slices
+    return np.sqrt(weights / weights.mean()) if weights.any() else np.ones(len(weights))
 
 
 def tempered(errors: Array) -> Array:

@@ -1,0 +1,47 @@
+"""What a file says about the axes: their names, their labels and their coordinates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tmac_cli.core.sources import Array
+
+# Steps that differ by less than this share, such as the lengths of months, count as even.
+_EVEN = 0.15
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Dicts are by axis, and leave out those of which the file says nothing."""
+
+    names: dict[int, str] = field(default_factory=dict)
+    labels: dict[int, Sequence[str]] = field(default_factory=dict)
+    """What a message calls each index."""
+    coordinates: dict[int, Array] = field(default_factory=dict)
+
+    def name(self, axis: int) -> str:
+        return f"axis {axis}" + (f" ({self.names[axis]})" if axis in self.names else "")
+
+    def label(self, axis: int, index: int) -> str:
+        return self.labels[axis][index] if axis in self.labels else str(index)
+
+    def place(self, index: Sequence[int]) -> str:
+        return f"[{', '.join(self.label(axis, at) for axis, at in enumerate(index))}]"
+
+    def slices(self, axis: int, indices: Array | Sequence[int], most: int = 10) -> str:
+        listed = ", ".join(self.label(axis, at) for at in indices[:most])
+        more = f" and {len(indices) - most:,} more" if len(indices) > most else ""
+        kind = "" if axis in self.labels else "index " if len(indices) == 1 else "indices "
+        return f"{kind}{listed}{more}"
+
+    def uneven_places(self) -> dict[int, Array]:
+        """The coordinates that run one way in uneven steps: rising, in units of a typical step."""
+        found = {}
+        for axis, values in self.coordinates.items():
+            steps = np.diff(values.astype(float))
+            if len(steps) > 1 and np.isfinite(steps).all() and (steps * steps[0] > 0).all():
+                steps /= np.median(steps)
+                if np.ptp(steps) > _EVEN:
+                    found[axis] = np.r_[0, np.cumsum(steps)]
+        return found

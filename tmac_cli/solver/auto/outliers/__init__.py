@@ -1,0 +1,1 @@
+"""Outliers that only a fit can show. Gross ones go earlier, in `prepare.screen`."""

@@ -1,0 +1,273 @@
+"""Choosing the entries to hold out, and taking them out of Ω."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.core.options import DEFAULT_HOLDOUT
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Array, Index, Shape
+from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Engine, Slab
+from tmac_cli.solver.auto import constants
+from tmac_cli.solver.holdout import pieces, weights
+from tmac_cli.solver.holdout.islands import find_islands
+from tmac_cli.solver.holdout.pieces import Pieces
+from tmac_cli.solver.holdout.places import Places, index_of
+from tmac_cli.solver.holdout.reach import Reach
+from tmac_cli.solver.prepare.loading import HELD, blocks
+from tmac_cli.solver.prepare.lottery import Lottery
+from tmac_cli.solver.prepare.survey import Sample, Survey, occupied_slices
+from tmac_cli.solver.products import gather
+
+# The default share doubles, at most, to reach the first count of cells, and shrinks to keep
+# within the second: the estimate's noise falls with the square root of the count.
+_WANTED_CELLS = 400
+_ENOUGH_CELLS = 20_000
+_FEWEST_CELLS = 50
+_FEWEST_ENTRIES = 8
+_MOST_PROBES = 50_000
+_SAMPLED_GAPS = 8192
+_DRAWS = 8
+# With fewer of the gaps in runs that are beyond chance, they are all taken as scattered.
+_LEAST_STRUCTURE = 0.003
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The held-out entries on which the error is measured: all of them, or an even sample."""
+
+    index: Index
+    values: Array
+    places: Places
+    weights: Array
+    """With a mean of 1. Under them the probes stand for the gaps that will be filled."""
+    in_empty_slices: Array
+    cells: float
+    """About how many independent pieces they come from."""
+    fraction: float
+    """The share of the observed entries that is held out."""
+    whole_along: frozenset[int]
+    """The axes along which most of them lie in empty fibres."""
+    empty_slices: list[Array]
+    """Of each axis, with those that are held out."""
+    spans: Array
+    """Axes × probes: the extent of the gap in which each lies. Errors within a gap go together."""
+    uncovered: tuple[str, float] | None = None
+    gaps: Index | None = None
+    """Some of the gaps that will be filled, if the probes are weighed to them."""
+
+
+@dataclass(frozen=True)
+class _Draw:
+    lottery: Lottery
+    extents: Shape
+    """Of the lottery's cells."""
+    pieces: Pieces | None = None
+
+    def marks(self, slab: Slab) -> Array:
+        """Which entries of Ω it takes."""
+        layout = slab.layout
+        marks = np.empty(slab.plane(OMEGA).shape, bool)
+        for start, stop, rows in blocks(slab):
+            drawn = self.lottery.draw(layout.order, layout.cut, start, stop)
+            marks[rows] = drawn.reshape(stop - start, -1)
+        if self.pieces:
+            self.pieces.mark(layout.outward(marks), layout.cut, slab.start)
+        return np.logical_and(marks, slab.plane(OMEGA), out=marks)
+
+
+def hold_out(
+    engine: Engine, problem: Problem, survey: Survey, fraction: float | None, seed: int
+) -> Probes | None:
+    """Take entries out of Ω and of Z. None if there are too few to spare."""
+    gaps = sample_gaps(engine, problem, survey, seed)
+    structured = pieces.beyond_chance(gaps, survey).any(axis=0).mean() if gaps else 0
+    if gaps and structured >= _LEAST_STRUCTURE and len(survey.sample.values):
+        draw = _draw_pieces(engine, survey, gaps, structured, fraction, seed)
+    else:
+        draw = _draw_cells(engine, survey, (1,) * len(survey.shape), fraction, seed)
+    probes = _take(engine, survey, draw, seed) if draw else None
+    if not (draw and probes and gaps and (draw.pieces or problem.region)):
+        return probes
+    held = Reach.measure(engine, probes.index)
+    both = (held, gaps, probes.empty_slices, survey.empty_slices)
+    found, in_slices = weights.weigh(*both), weights.in_empty_slices(held, probes.empty_slices)
+    whole = held.is_whole @ (found * ~in_slices) > 0.5 * (found @ ~in_slices)
+    spans = np.where(pieces.beyond_chance(held, survey), held.lengths, 1)
+    sizes = np.minimum(spans.prod(axis=0, dtype=float), constants.LARGEST_PIECE * len(found))
+    return replace(
+        probes,
+        spans=spans,
+        cells=max(1.0, len(found) ** 2 / float(found**2 @ sizes)),
+        gaps=tuple(gaps.at),
+        weights=found,
+        in_empty_slices=in_slices,
+        whole_along=frozenset(np.flatnonzero(whole).tolist()),
+        uncovered=weights.uncovered(*both),
+    )
+
+
+def hold_out_one_shape(
+    engine: Engine, survey: Survey, fraction: float | None, seed: int
+) -> Probes | None:
+    """Cells of the typical gap's size. A version 1 checkpoint needs these very entries again."""
+    extents = list(survey.gap_extents())
+    while survey.observed < _FEWEST_CELLS * math.prod(extents) and max(extents) > 1:
+        partial = [e if e < n else 0 for e, n in zip(extents, survey.shape, strict=True)]
+        lengths = partial if max(partial) > 1 else extents
+        axis = lengths.index(max(lengths))
+        extents[axis] = (extents[axis] + 1) // 2
+    draw = _draw_cells(engine, survey, tuple(extents), fraction, seed)
+    return _take(engine, survey, draw, seed) if draw else None
+
+
+def _default_fraction(cells: float) -> float:
+    """`cells` is how many pieces all the observed entries would make."""
+    return min(
+        max(DEFAULT_HOLDOUT, _WANTED_CELLS / cells), 2 * DEFAULT_HOLDOUT, _ENOUGH_CELLS / cells
+    )
+
+
+def _draw_cells(
+    engine: Engine, survey: Survey, extents: Shape, fraction: float | None, seed: int
+) -> _Draw | None:
+    fraction = fraction or _default_fraction(survey.observed / math.prod(extents))
+    if (wanted := fraction * survey.observed) < _FEWEST_ENTRIES:
+        return None
+    for attempt in range(_DRAWS):
+        draw = _Draw(Lottery.make(survey.shape, fraction, seed, attempt, extents=extents), extents)
+        # With few cells, a draw can fall mostly on gaps, or take far too much.
+        if (
+            wanted > _WANTED_CELLS * math.prod(extents)
+            or wanted / 2 <= engine.map_slabs(_count, draw) <= 2 * wanted
+        ):
+            break
+    return draw
+
+
+def _draw_pieces(
+    engine: Engine,
+    survey: Survey,
+    gaps: Reach,
+    structured: float,
+    fraction: float | None,
+    seed: int,
+) -> _Draw | None:
+    rng, most = np.random.default_rng([seed, _DRAWS + 2]), fraction or 2 * DEFAULT_HOLDOUT
+    templates = pieces.cut_templates(engine, survey, gaps, most * survey.observed, rng)
+    sizes = np.array([template.size for template in templates])
+    cells = survey.observed * (structured * np.mean(1 / sizes) + 1 - structured)
+    is_default = fraction is None
+    # The large pieces are the few, so it is they that decide the share.
+    fraction = fraction or max(
+        _default_fraction(cells),
+        _default_fraction(survey.observed / np.median(sizes)) * (structured > 0.1),
+    )
+    if (
+        is_default
+        and structured > 0.5
+        and np.mean(sizes) * survey.sample_ratio * _FEWEST_CELLS > fraction * survey.observed
+    ):
+        fraction = constants.WIDE_GAP_HOLDOUT
+    if fraction * survey.observed < _FEWEST_ENTRIES:
+        return None
+    # Hard gaps get more than their share, since they hold more than their share of the error.
+    share = min(math.sqrt(structured), 1 - constants.LEAST_SCATTERED)
+    ones, wanted = (1,) * len(survey.shape), share * fraction * survey.observed
+    nothing, entries = Lottery.make(survey.shape, 0, seed), wanted / survey.sample_ratio
+    long = np.array(survey.shape) >= constants.SHORTEST_ORDERED
+    is_in_fibres = gaps.is_whole[long].any(axis=0).mean() > 0.5
+    if not is_in_fibres and (
+        found := find_islands(engine, survey, fraction * survey.observed, rng)
+    ):
+        return _Draw(nothing, ones, found)
+    for _ in range(_DRAWS // 2):
+        placed = pieces.place(templates, survey, entries, rng)
+        count = engine.map_slabs(_count, _Draw(nothing, ones, placed))
+        if not count or 0.75 < count / wanted < 1.35:
+            break
+        entries *= min(2, wanted / count)
+    scattered = min((1 - share) * fraction, _ENOUGH_CELLS / survey.observed)
+    return _Draw(Lottery.make(survey.shape, scattered, seed, 0), ones, placed)
+
+
+def _take(engine: Engine, survey: Survey, draw: _Draw, seed: int) -> Probes | None:
+    layout, shape = engine.layout, survey.shape
+    count, occupied = engine.map_slabs(_try_draw, draw)
+    occupied[layout.cut] = np.concatenate(occupied[layout.cut])
+    empty = list(survey.empty_slices)
+    for axis in range(len(shape)) if draw.pieces else ():
+        meant = np.array(draw.pieces.whole_slices(shape, axis) if draw.pieces else [], int)
+        if len(survey.empty_slices[axis]) and occupied[axis].sum() > 1:
+            occupied[axis][meant], empty[axis] = True, np.union1d(empty[axis], meant)
+    sample = Lottery.make(shape, _MOST_PROBES / max(count, 1), seed, _DRAWS)
+    count, parts = engine.map_slabs(_withhold, draw, occupied, sample)
+    found = Sample.gather(parts, shape)
+    if not (size := len(found.values)):
+        return None
+    cells = count / math.prod(draw.extents)
+    return Probes(
+        index=found.index,
+        values=found.values,
+        places=Places.of(found.index, layout),
+        weights=np.ones(size),
+        in_empty_slices=np.zeros(size, bool),
+        cells=max(min(cells, size), 1),
+        fraction=count / survey.observed,
+        whole_along=frozenset(n for n, length in enumerate(shape) if draw.extents[n] == length),
+        empty_slices=empty,
+        spans=np.ones((len(shape), size), int),
+    )
+
+
+def sample_gaps(engine: Engine, problem: Problem, survey: Survey, seed: int) -> Reach | None:
+    """Some of the gaps that will be filled, drawn evenly."""
+    lottery = Lottery.make(survey.shape, _SAMPLED_GAPS / max(survey.gaps, 1), seed, _DRAWS + 1)
+    found = Sample.gather(engine.map_slabs(_find_gaps, problem, lottery), survey.shape)
+    return Reach.measure(engine, found.index) if len(found.values) else None
+
+
+def _find_gaps(slab: Slab, problem: Problem, lottery: Lottery) -> list[Sample]:
+    layout, found = slab.layout, []
+    for start, stop, rows in blocks(slab):
+        drawn = lottery.draw(layout.order, layout.cut, start, stop)
+        drawn &= ~slab.plane(OMEGA)[rows].reshape(drawn.shape)
+        if problem.region:
+            drawn &= layout.inward(problem.region.read(layout.cut, start, stop))
+        positions = np.flatnonzero(drawn) + start * layout.columns
+        found.append(Sample(index_of(positions, layout), positions))
+    return found
+
+
+def _count(slab: Slab, draw: _Draw) -> int:
+    return int(np.count_nonzero(draw.marks(slab)))
+
+
+def _try_draw(slab: Slab, draw: _Draw) -> tuple[int, dict[int, Any]]:
+    """How many entries a draw would take, and which slices would keep an observation."""
+    marks, layout = draw.marks(slab), slab.layout
+    count = int(np.count_nonzero(marks))
+    marks ^= slab.plane(OMEGA)
+    return count, occupied_slices(layout.outward(marks), layout.cut)
+
+
+def _withhold(
+    slab: Slab, draw: _Draw, allowed: dict[int, Array], sample: Lottery
+) -> tuple[int, list[Sample]]:
+    layout, marks, count, found = slab.layout, draw.marks(slab), 0, []
+    for start, stop, rows in blocks(slab):
+        held = np.flatnonzero(marks[rows])
+        index = index_of(held + start * layout.columns, layout)
+        # A slice that would be left empty keeps all of its entries.
+        held = held[np.logical_and.reduce([allowed[axis][at] for axis, at in enumerate(index)])]
+        probed = held
+        if sample.fraction < 1:
+            probed = held[sample.draw(layout.order, layout.cut, start, stop).ravel()[held]]
+        values = gather(slab.plane(ITERATE)[rows], probed)
+        found.append(Sample(index_of(probed + start * layout.columns, layout), values))
+        for plane, value in ((ITERATE, 0), (OMEGA, False), (FLAGS, HELD)):
+            slab.edit(plane)[rows].reshape(-1)[held] = value
+        count += len(held)
+    return count, found

@@ -1,0 +1,80 @@
+"""What the held-out errors say about the error in the gaps, in the user's units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmac_cli.core.sources import Array
+from tmac_cli.solver.holdout.draw import Probes
+from tmac_cli.solver.prepare.scaling import Scaling
+from tmac_cli.solver.products import safe_norm, widened
+
+
+@dataclass(frozen=True)
+class Estimate:
+    relative: float
+    """‖error‖ / ‖truth‖."""
+    rmse: float | None = None
+    """None, like the rest, if it comes from a version 1 checkpoint."""
+    skill: float | None = None
+    """1 − the squared error over that of filling in the mean."""
+    by_slice: list[float | None] | None = None
+    """The RMSE of each standardized slice."""
+    outside_slices: float | None = None
+    """`rmse` without the empty slices, if there are gaps both in and outside them."""
+
+    def toward(self, other: "Estimate", share: float) -> "Estimate":
+        """The estimate if `share` of the gaps are filled as in `other`."""
+        if share == 1 or self.rmse is None or self.skill is None:
+            return other if share == 1 else self
+        assert other.rmse is not None and other.skill is not None
+        own, new = math.sqrt(1 - share), math.sqrt(share)
+        return Estimate(
+            math.hypot(own * self.relative, new * other.relative),
+            math.hypot(own * self.rmse, new * other.rmse),
+            self.skill + share * (other.skill - self.skill),
+            self.by_slice,
+            self.outside_slices,
+        )
+
+
+def estimate(
+    probes: Probes,
+    weights: Array,
+    errors: Array,
+    scaling: Scaling,
+    mean: complex,
+    fills: Array | None,
+) -> Estimate:
+    """`errors` are in the solver's units, under `scaling`, and `mean` in common units.
+
+    `fills` are those of `probes.gaps`, in the user's units. Gaps may hold other values than the
+    probes do, so the truth's size is judged from them.
+    """
+    index, values = probes.index, widened(probes.values)
+    truth = scaling.outward(values, index)
+    misses = np.abs(scaling.outward(values + errors, index) - truth)
+    means = scaling.units.outward(np.full(len(values), mean), index)
+    if scaling.units.is_logarithmic and scaling.units.axis is None:
+        means = np.average(truth, weights=weights > 0)
+    rmse, size, baseline = (_rms(part, weights) for part in (misses, truth, truth - means))
+    if fills is not None:
+        size = math.hypot(safe_norm(fills) / math.sqrt(len(fills)), rmse)
+    by_slice = None
+    if (axis := scaling.units.axis) is not None:
+        length, unit = len(scaling.units.spreads), misses.max() or 1
+        totals, counts = (
+            np.bincount(index[axis], w, length) for w in (weights * (misses / unit) ** 2, weights)
+        )
+        by_slice = [
+            unit * math.sqrt(t / c) if c else None for t, c in zip(totals, counts, strict=True)
+        ]
+    elsewhere = weights * ~probes.in_empty_slices
+    outside = _rms(misses, elsewhere) if 0.1 < elsewhere.sum() / weights.sum() < 1 else None
+    skill = 1 - min(rmse / baseline, 1e100) ** 2 if baseline else float(not rmse)
+    return Estimate(rmse / (size or scaling.length_outward(1)), rmse, skill, by_slice, outside)
+
+
+def _rms(values: Array, weights: Array) -> float:
+    return safe_norm(values * np.sqrt(weights / weights.sum()))

@@ -1,0 +1,70 @@
+"""What the user is told about outliers: how many, the worst few, and a value that repeats."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Array, Index
+
+_LISTED = 3
+_FEWEST_REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Outlier:
+    distance: float
+    place: tuple[int, ...]
+    value: complex
+
+
+class Outliers:
+    """Those of several blocks add up with `+`."""
+
+    def __init__(
+        self,
+        count: int = 0,
+        worst: list[Outlier] | None = None,
+        tally: Counter[complex] | None = None,
+    ) -> None:
+        self.count, self._tally = count, tally or Counter()
+        self.worst = sorted(worst or [], key=lambda o: (-o.distance, o.place))[:_LISTED]
+
+    @classmethod
+    def among(cls, flagged: Array, values: Array, distances: Array, index: Index) -> "Outliers":
+        found, sizes = values[flagged], distances[flagged]
+        places = [np.broadcast_to(at, flagged.shape)[flagged] for at in index]
+        worst = [
+            Outlier(float(sizes[n]), tuple(int(at[n]) for at in places), found[n])
+            for n in np.argsort(-sizes, kind="stable")[:_LISTED]
+        ]
+        distinct, counts = np.unique(found, return_counts=True)
+        commonest = np.argsort(-counts, kind="stable")[:_LISTED]
+        return cls(len(found), worst, Counter({distinct[n]: int(counts[n]) for n in commonest}))
+
+    def __add__(self, other: "Outliers") -> "Outliers":
+        return Outliers(
+            self.count + other.count, self.worst + other.worst, self._tally + other._tally
+        )
+
+    @property
+    def repeated(self) -> tuple[complex, int] | None:
+        """A real value that is a good part of them, with its count."""
+        for value, count in self._tally.most_common(1):
+            if count >= max(_FEWEST_REPEATS, self.count / 5) and not np.iscomplexobj(value):
+                return value, count
+        return None
+
+    def describe(self, problem: Problem) -> str:
+        """The worst of them, and what to do about a value that repeats."""
+        listed = ", ".join(f"{o.value:.6g} at {problem.axes.place(o.place)}" for o in self.worst)
+        lead = "The worst are" if self.count > _LISTED else "They are"
+        text = f"{lead if self.count > 1 else 'It is'} {listed}."
+        if self.repeated:
+            value, count = self.repeated
+            spelling = str(value).removesuffix(".0")  # the shortest that reads back in its type
+            text += (
+                f" {count:,} are {spelling}: if that marks gaps, add --missing-value {spelling}."
+            )
+        return text

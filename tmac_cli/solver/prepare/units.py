@@ -1,0 +1,130 @@
+"""Common units for the solver: the logarithm, and a centre and a spread for each slice."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tmac_cli.core.problem import wide_dtype
+from tmac_cli.core.sources import Array, Index, Shape
+from tmac_cli.solver.prepare.survey import Sample
+
+# Neighbouring slices whose spreads differ this many times are plainly in different units. Within
+# one unit, real data can grow as much, but by degrees.
+_PLAIN_JUMP = 30
+# Among more slices than this, larger jumps come by chance.
+_FEW_SLICES = 25
+# An offset does far less harm than a scale, since it adds only 1 to the ranks.
+_OFFSET_DISCOUNT = 10
+_FEWEST_TO_JUDGE = 20
+# The quantiles that are read from a slice, and their distances in a normal distribution.
+_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+_INNER_WIDTH, _OUTER_WIDTH = 1.349, 2.563
+
+
+@dataclass(frozen=True)
+class Units:
+    """A user's value is `centre + spread * u`, or the exponential of that."""
+
+    is_logarithmic: bool = False
+    axis: int | None = None
+    """The axis whose slices have `centres` and `spreads`."""
+    centres: Array = field(default_factory=lambda: np.zeros(1))
+    spreads: Array = field(default_factory=lambda: np.ones(1))
+    """0 for a constant slice, whose gaps so get the constant."""
+
+    @property
+    def is_plain(self) -> bool:
+        return self.axis is None and not self.is_logarithmic
+
+    def inward(self, values: Array, index: Index) -> Array:
+        if self.is_plain:
+            return values
+        values = values.astype(wide_dtype(values.dtype), copy=False)
+        with np.errstate(all="ignore"):  # what lies in the gaps may be anything
+            values = np.log(values) if self.is_logarithmic else values
+            if self.axis is None:
+                return values
+            slices = index[self.axis]
+            return (values - self.centres[slices]) / np.where(self.spreads, self.spreads, 1)[slices]
+
+    def outward(self, values: Array, index: Index) -> Array:
+        if self.axis is not None:
+            values = values * self.spreads[index[self.axis]] + self.centres[index[self.axis]]
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self.is_logarithmic else values
+
+    def slope(self, values: Array, index: Index) -> Array:
+        """What a small error in each of these values is multiplied by on its way out."""
+        spreads = self.spreads if self.axis is None else self.spreads[index[self.axis]]
+        return spreads * self.outward(values, index) if self.is_logarithmic else spreads
+
+
+@dataclass(frozen=True)
+class SliceQuantiles:
+    """From a sample, so that outliers leave them alone. NaN for a slice with too few entries."""
+
+    medians: Array
+    inner_spreads: Array
+    """The deviation that the middle half suggests."""
+    outer_spreads: Array
+    """The same for the middle four fifths."""
+
+    @classmethod
+    def along_each_axis(cls, sample: Sample, shape: Shape) -> list["SliceQuantiles"]:
+        by_value = np.argsort(sample.values.real)
+        values = sample.values.real[by_value]
+        return [cls._of(values, at[by_value], n) for at, n in zip(sample.index, shape, strict=True)]
+
+    @classmethod
+    def _of(cls, ascending: Array, slices: Array, length: int) -> "SliceQuantiles":
+        counts = np.bincount(slices, minlength=length)
+        judged = np.flatnonzero(counts >= _FEWEST_TO_JUDGE)
+        found = np.full((len(_LEVELS), length), np.nan)
+        if len(judged):
+            grouped = ascending[
+                np.argsort(slices.astype(np.min_scalar_type(length)), kind="stable")
+            ]
+            places = (np.cumsum(counts) - counts)[judged] + _LEVELS[:, None] * counts[judged]
+            found[:, judged] = grouped[places.astype(int)]
+        return cls(
+            found[2], (found[3] - found[1]) / _INNER_WIDTH, (found[4] - found[0]) / _OUTER_WIDTH
+        )
+
+    def largest_jump(self) -> "Jump | None":
+        """To be sure, the large slice counts by its inner spread and the small by its outer."""
+        judged = np.flatnonzero(~np.isnan(self.medians))
+        small, large = np.r_[judged[:-1], judged[1:]], np.r_[judged[1:], judged[:-1]]
+        varies = self.inner_spreads[small] > 0
+        if not varies.any():
+            return None
+        small, large = small[varies], large[varies]
+        offsets = np.abs(self.medians[large] - self.medians[small]) / _OFFSET_DISCOUNT
+        ratios = np.maximum(self.inner_spreads[large], offsets) / self.outer_spreads[small]
+        worst, chance = int(ratios.argmax()), math.sqrt(max(1, len(judged) / _FEW_SLICES))
+        return Jump(float(ratios[worst]) / chance, int(small[worst]), int(large[worst]))
+
+    def as_units(self, axis: int, is_logarithmic: bool) -> Units:
+        """Rough units. A slice of unknown spread gets the widest, so nothing in it stands out."""
+        spreads = np.where(self.inner_spreads > 0, self.inner_spreads, self.outer_spreads)
+        if not (spreads > 0).any():
+            return Units(is_logarithmic)
+        spreads = np.where(spreads > 0, spreads, np.nanmax(spreads))
+        centres = np.nan_to_num(self.medians, nan=float(np.nanmedian(self.medians)))
+        return Units(is_logarithmic, axis, centres, spreads)
+
+
+@dataclass(frozen=True, order=True)
+class Jump:
+    """Two neighbouring slices, by index, and how plainly their scales differ."""
+
+    ratio: float
+    small: int
+    large: int
+
+
+def mixed_axis(quantiles: list[SliceQuantiles]) -> tuple[int, Jump] | None:
+    """The axis whose slices are plainly in different units, if there is one, with the evidence."""
+    jumps = {axis: jump for axis, each in enumerate(quantiles) if (jump := each.largest_jump())}
+    axis = max(jumps, key=jumps.__getitem__, default=None)
+    return None if axis is None or jumps[axis].ratio < _PLAIN_JUMP else (axis, jumps[axis])

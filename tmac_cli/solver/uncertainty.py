@@ -1,0 +1,214 @@
+"""A standard error for every filled entry, from a log-linear fit of the held-out errors' sizes.
+
+The inputs describe an entry's surroundings: how much the fill varies there, how large it is, and
+how much is observed nearby. What they leave unexplained in each slice becomes a factor for it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmac_cli.core.options import Options
+from tmac_cli.core.sources import Array, Index, along
+from tmac_cli.engines.base import ITERATE, OMEGA, Boxes
+from tmac_cli.errors import InputError
+from tmac_cli.solver.auto.refine.blocks import BLOCK_ENTRIES, Block, cut_blocks
+from tmac_cli.solver.prepare.loading import SECOND
+from tmac_cli.solver.stage import Needs, Stage, Step
+
+STANDARD_ERRORS = SECOND
+"""The plane that holds them, in the solver's units, once the stage has finished."""
+
+_COVERAGE = 0.95
+_DOUBT = 0.5
+_NEAR, _MIDDLE, _FAR = 1, 4, 12
+_FIT_STEPS = 12
+# The ridge on the standardized inputs, and a slice's prior, both in independent probes.
+_RIDGE, _SLICE_PRIOR = 3.0, 15.0
+
+
+@dataclass
+class ErrorModel:
+    floor: float
+    """A variation in the fill that is too small to matter."""
+    zero: complex
+    """The z from which a value's size is measured."""
+    lows: Array
+    highs: Array
+    """Of the inputs at the probes. Beyond them the model does not extrapolate."""
+    coefficients: Array
+    """The last is the constant."""
+    slice_effects: list[Array]
+    rmse: float
+    """The estimate that held when it was fitted."""
+
+
+@dataclass
+class UncertaintyState:
+    model: ErrorModel | None = None
+
+
+class Uncertainty(Stage[UncertaintyState]):
+    name = "uncertainty"
+    state_type = UncertaintyState
+
+    @classmethod
+    def needs(cls, options: Options) -> Needs:
+        return Needs(frozenset([STANDARD_ERRORS]), holdout=True, block_entries=BLOCK_ENTRIES)
+
+    def start(self) -> bool:
+        return False
+
+    def restart(self) -> bool:
+        return False
+
+    def step(self) -> Step:
+        raise AssertionError("it has no iterations")
+
+    def prepare(self) -> None:
+        if not self.run.probes:
+            raise InputError(
+                "There are too few observations to hold any out, and standard errors come from "
+                "held-out entries. Drop --uncertainty and --max-uncertainty."
+            )
+        if self.run.state.roughness is None:
+            self.run.measure_order()
+
+    def end_trial(self) -> None:
+        self.state.model = self._fit()
+
+    def finish(self) -> None:
+        run = self.run
+        model, estimate = self.state.model, run.estimate
+        assert model and estimate and estimate.rmse is not None
+        # A limit may have cut off a stage that the model counted on.
+        factor = estimate.rmse / model.rmse if model.rmse else 1.0
+        zero = model.zero - run.state.shift
+        run.engine.map_pieces(_predict, self._blocks(), self._axes(), model, zero, factor)
+
+    def _axes(self) -> list[int]:
+        return [n for n in range(len(self.run.modes)) if self.run.is_ordered(n)]
+
+    def _blocks(self) -> list[Block]:
+        return cut_blocks(self.run.survey.shape, dict.fromkeys(self._axes(), _FAR), BLOCK_ENTRIES)
+
+    def _fit(self) -> ErrorModel:
+        run, probes, errors = self.run, self.run.probes, self.run.state.errors
+        assert probes and errors is not None
+        rms = max(math.sqrt(run.mean_square(errors)), 1e-12)
+        zero = run.scaling.standard(
+            np.array(run.survey.low if run.survey.low >= 0 else run.survey.mean)
+        ).item()
+        located = [(block, *block.locate(probes.index)) for block in self._blocks()]
+        pieces = [(block, where) for block, chosen, where in located if len(chosen)]
+        found = run.engine.map_pieces(
+            _describe, pieces, run.state.best_plane, self._axes(), rms, zero
+        )
+        inputs = np.concatenate(found)[np.argsort(np.concatenate([each[1] for each in located]))]
+        sizes = np.maximum(np.abs(errors), 1e-3 * rms)
+        weights = np.sqrt(run.weights)
+        weights /= weights.mean()
+        volumes = probes.spans.prod(axis=0, dtype=float)
+        coefficients = _regress(inputs, sizes, weights / volumes**0.25)
+        logs = inputs @ coefficients[:-1] + coefficients[-1]
+        effects, held_out = _slice_effects(
+            sizes / np.exp(logs), weights * probes.spans / volumes, probes.index, run.survey.shape
+        )
+        ratios = sizes / np.exp(logs + held_out)
+        order = np.argsort(ratios)
+        enough = np.cumsum(run.weights[order]).searchsorted(_COVERAGE * run.weights.sum())
+        # With few gaps to learn from, the size of the error is itself unsure.
+        widening = 1 + _DOUBT / math.sqrt(max(probes.cells, 6))
+        coefficients[-1] += math.log(widening * ratios[order[enough]] / 2)
+        rmse = run.state.outcomes[-1].estimate.rmse or 0.0
+        return ErrorModel(
+            rms, zero + run.state.shift, inputs.min(0), inputs.max(0), coefficients, effects, rmse
+        )
+
+
+def _inputs(
+    boxes: Boxes, block: Block, plane: str, axes: list[int], floor: float, zero: complex
+) -> list[Array]:
+    from scipy.ndimage import uniform_filter
+
+    def nearby(values: Array, radius: int) -> Array:
+        found = uniform_filter(values.astype(np.float32), 2 * radius + 1, axes=tuple(axes))
+        return np.maximum(found, 0)
+
+    fill, observed = (boxes.read_box(name, block.outer) for name in (plane, OMEGA))
+    inputs = [np.abs(fill - zero) + floor]
+    for axis in axes:
+        steps, length = np.abs(np.diff(fill, axis=axis)), fill.shape[axis]
+        variation = np.zeros(fill.shape, np.float32)
+        variation[along(axis, 1, length)] = steps
+        variation[along(axis, 0, length - 1)] += steps
+        inputs += [nearby(variation, radius) + floor / 10 for radius in (_NEAR, _MIDDLE)]
+    for radius in (_NEAR, _MIDDLE, _FAR) if axes else ():
+        inputs.append(nearby(observed, radius) + 0.03)
+    for axis in (n for n, length in enumerate(fill.shape) if length > 1):
+        inputs.append(
+            np.broadcast_to(observed.mean(axis, np.float32, keepdims=True) + 0.03, fill.shape)
+        )
+    return inputs
+
+
+def _describe(
+    boxes: Boxes,
+    piece: tuple[Block, Index],
+    plane: str,
+    axes: list[int],
+    floor: float,
+    zero: complex,
+) -> Array:
+    """The block's probes × inputs."""
+    block, where = piece
+    return np.log(
+        [each[where] for each in _inputs(boxes, block, plane, axes, floor, zero)], dtype=float
+    ).T
+
+
+def _predict(
+    boxes: Boxes, block: Block, axes: list[int], model: ErrorModel, zero: complex, factor: float
+) -> None:
+    logs = model.coefficients[-1] + sum(
+        np.ix_(*(e[s] for e, s in zip(model.slice_effects, block.inner, strict=True)))
+    )
+    inputs = _inputs(boxes, block, ITERATE, axes, model.floor, zero)
+    for each, low, high, coefficient in zip(
+        inputs, model.lows, model.highs, model.coefficients, strict=False
+    ):
+        logs += coefficient * np.clip(np.log(each[block.own]), low, high)
+    boxes.write_box(STANDARD_ERRORS, block.inner, factor * np.exp(logs))
+
+
+def _regress(inputs: Array, sizes: Array, weights: Array) -> Array:
+    """The coefficients of log(mean size), by Fisher scoring for an exponential distribution."""
+    centre, spread = inputs.mean(axis=0), inputs.std(axis=0) + 1e-3
+    design = np.column_stack([(inputs - centre) / spread, np.ones(len(sizes))])
+    ridge = np.r_[np.full(len(centre), _RIDGE), 1e-9]
+    information = design.T @ (weights[:, None] * design) + np.diag(ridge)
+    fitted = np.linalg.solve(information, design.T @ (weights * np.log(sizes)))
+    for _ in range(_FIT_STEPS):
+        surprise = np.minimum(sizes / np.exp(design @ fitted), 10) - 1
+        fitted += 0.7 * np.linalg.solve(
+            information, design.T @ (weights * surprise) - ridge * fitted
+        )
+    slopes = fitted[:-1] / spread
+    return np.r_[slopes, fitted[-1] - slopes @ centre]
+
+
+def _slice_effects(
+    ratios: Array, weights: Array, index: Index, shape: tuple[int, ...]
+) -> tuple[list[Array], Array]:
+    """Each slice's logarithmic factor; and each probe's sum of them, found without that probe.
+
+    `weights` is axes × probes: the probes of one gap within a slice count once between them.
+    """
+    effects, held_out, ratios = [], np.zeros(len(ratios)), np.minimum(ratios, 10)
+    for at, length, own in zip(index, shape, weights, strict=True):
+        totals, counts = (np.bincount(at, w, length) + _SLICE_PRIOR for w in (own * ratios, own))
+        effects.append(np.log(totals / counts))
+        others = np.log((totals[at] - own * ratios) / (counts[at] - own))
+        held_out, ratios = held_out + others, ratios / np.exp(others)
+    return effects, held_out
