@@ -1,8 +1,14 @@
-"""Make the files in this folder. Needs the extra `bench`, for the cube that TensorLy ships."""
+"""Make the files in this folder. Needs the extra `bench`, for the data that its packages ship."""
 
 from pathlib import Path
 
+import netCDF4
+import nibabel
 import numpy as np
+import pandas as pd
+from PIL import Image, ImageDraw
+from scipy.ndimage import gaussian_filter
+from skimage.data import astronaut
 from tensorly.datasets import load_indian_pines
 
 from tmac_cli.core.sources import InMemory
@@ -19,8 +25,12 @@ def save(name, mat_version=None, attributes=None, **arrays):
         destination.write(file, {key: InMemory(array) for key, array in arrays.items()})
 
 
-def main():
-    rng = np.random.default_rng(0)
+def blobs(shape, widths, rng):
+    field = gaussian_filter(rng.standard_normal(shape), widths)
+    return field / field.std()
+
+
+def arrays(rng):
     cube = np.asarray(load_indian_pines().tensor)[20:92, 10:82, ::2].astype(np.uint16)
     save("indian_pines.npy", cube=cube)
     mask = random_mask(cube.shape, 0.2, (1, 1, 1), rng)
@@ -38,5 +48,62 @@ def main():
     save("small.h5", attributes=packing, temperature=np.where(omega, truth, -9999.0))
 
 
+def tables(rng):
+    """Two weeks of hourly temperatures, with outages."""
+    times = pd.date_range("2024-06-01", periods=14 * 24, freq="h", name="time")
+    names = ["harbour", "airport", "park", "centre", "hill", "river"]
+    daily = np.sin(2 * np.pi * (times.hour.to_numpy()[:, None] - rng.uniform(8, 10, 6)) / 24)
+    weather = 2.5 * blobs((len(times), 1), (18, 0), rng) * rng.uniform(0.8, 1.2, 6)
+    values = rng.uniform(14, 19, 6) + rng.uniform(2, 5, 6) * daily + weather
+    values += 0.15 * rng.standard_normal(values.shape)
+    kept = random_mask(values.shape, 0.88, (8, 1), rng) & (rng.random(values.shape) > 0.03)
+    wide = pd.DataFrame(np.where(kept, values, np.nan).round(1), times, names)
+    wide.to_csv(FOLDER / "stations.csv", date_format="%Y-%m-%d %H:%M")
+    long = wide[: 4 * 24].melt(var_name="station", value_name="celsius", ignore_index=False)
+    long.dropna().to_csv(FOLDER / "readings.csv", date_format="%Y-%m-%d %H:%M")
+
+
+def photograph(rng):
+    scratches = Image.new("L", (192, 192))
+    for _ in range(14):
+        points = np.cumsum([rng.uniform(0, 192, 2), *rng.normal(0, 35, (3, 2))], axis=0)
+        ImageDraw.Draw(scratches).line(points.ravel().tolist(), fill=255, width=2)
+    pixels = np.where(np.atleast_3d(scratches), np.uint8(255), astronaut()[20:212, 130:322])
+    Image.fromarray(pixels).save(FOLDER / "photo.png")
+    scratches.save(FOLDER / "scratches.png")
+
+
+def sea(rng):
+    """Ten days of sea temperature under clouds, with a coast."""
+    shape = (10, 36, 48)
+    values = 18 + 1.5 * blobs(shape[1:], 6, rng) + 0.5 * blobs(shape, (2, 5, 5), rng)
+    values += 0.05 * rng.standard_normal(shape)
+    is_land = blobs(shape[1:], 5, rng) + np.linspace(-2, 2, shape[2]) > 1.2
+    is_hidden = is_land | (blobs(shape, (0, 2.5, 2.5), rng) > 0.7)
+    axes = {"time": (0, 9), "lat": (35, 38.5), "lon": (-6, -1.3)}
+    units = ("days since 2024-06-01", "degrees_north", "degrees_east")
+    with netCDF4.Dataset(FOLDER / "sea.nc", "w") as file:
+        for (name, ends), length, unit in zip(axes.items(), shape, units, strict=True):
+            file.createDimension(name, length)
+            file.createVariable(name, "f4", name)[:] = np.linspace(*ends, length)
+            file[name].units = unit
+        sst = file.createVariable("sst", "f4", tuple(axes), "zlib", fill_value=-999)
+        sst[:], sst.units = np.ma.array(values.round(2), mask=is_hidden), "degC"
+        file.createVariable("land", "i1", ("lat", "lon"))[:] = is_land
+
+
+def scan(rng):
+    """A head-like phantom, with spoiled patches in some slices."""
+    shape = (36, 40, 16)
+    radius = np.sqrt(sum(x**2 for x in np.ix_(*(np.linspace(-1.15, 1.15, n) for n in shape))))
+    tissue = 700 + 150 * np.tanh(2 * blobs(shape, 2.5, rng))
+    values = gaussian_filter(tissue * (radius < 1), 0.7) + 30 + 6 * rng.standard_normal(shape)
+    is_good = random_mask(shape, 0.9, (4, 5, 1), rng)
+    for name, data in (("scan", values * is_good), ("brain_ok", is_good)):
+        image = nibabel.Nifti1Image(data.astype(np.int16), np.diag([4.0, 4, 8, 1]))
+        nibabel.save(image, FOLDER / f"{name}.nii.gz")
+
+
 if __name__ == "__main__":
-    main()
+    for make in (arrays, tables, photograph, sea, scan):
+        make(np.random.default_rng(0))

@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from tmac_cli.core.masks import as_mask, fit_shape
 from tmac_cli.core.options import DECLARATIONS, Options
 from tmac_cli.core.problem import Problem, check_tensor
-from tmac_cli.core.sources import InMemory, Source
+from tmac_cli.core.sources import EXACT_INTEGERS, InMemory, Source
 from tmac_cli.errors import InputError, OptionError
+from tmac_cli.formats.conventions import MARKER_ATTRIBUTES
+from tmac_cli.formats.labelled import Unlabelled
+from tmac_cli.formats.variable import axes_of
 from tmac_cli.job.job import Job
 from tmac_cli.result import Iteration, Result
 from tmac_cli.solver.model import unfold
@@ -26,6 +29,7 @@ def complete(
     *,
     invert_mask: bool = False,
     missing_value: Floats = None,
+    fold: str | Sequence[int] | None = None,
     method: str | None = None,
     rank_scheme: str | Sequence[str] | None = None,
     rank: Ints = None,
@@ -51,6 +55,7 @@ def complete(
     dtype: DTypeLike | None = None,
     clip: Sequence[float] | None = None,
     fill_region: ArrayLike | None = None,
+    invert_fill_region: bool = False,
     uncertainty: bool = False,
     max_uncertainty: float | None = None,
     outlier_mask: bool = False,
@@ -70,13 +75,16 @@ def complete(
     ----------
     array
         Real or complex, with at least two axes longer than 1. NaN and, in a masked array,
-        masked entries are missing.
+        masked entries are missing. For an xarray `DataArray` or a pandas `DataFrame`,
+        `Result.labelled` has the answer with the same labels.
     mask
         True or 1 where the entry is observed.
     invert_mask
         The mask marks the missing entries.
     missing_value
         One or more values that mean missing too.
+    fold
+        (axis, period): solve with that axis split in two, such as days × hours.
     method
         "tmac", or a rival from the paper: "matcomp", "falrtc", "squaredeal" or "square-lmafit".
     rank_scheme
@@ -111,8 +119,8 @@ def complete(
         Return the model at the observed entries too.
     dtype, clip
         The result's type, and the least and greatest value that it may hold.
-    fill_region
-        Fill only where this is true. Other gaps stay NaN.
+    fill_region, invert_fill_region
+        Fill only where this is true or, if inverted, false. Other gaps stay NaN.
     uncertainty, max_uncertainty
         Also return each fill's standard error; leave NaN where it is above the maximum.
     outlier_mask
@@ -138,32 +146,41 @@ def complete(
     """
     keywords = {name: value for name, value in locals().items() if name in DECLARATIONS}
     options = Options.parse(**keywords)
-    data = _source(array, "The array", np.nan)
+    labels = Unlabelled.of(array)
+    data = _source(labels.values(array, "The array"), "The array", np.nan)
     check_tensor(data.shape, "The array")
     if invert_mask and mask is None:
         raise OptionError("invert_mask needs a mask. Give one, or drop it.")
+    if invert_fill_region and fill_region is None:
+        raise OptionError("invert_fill_region needs a fill_region. Give one, or drop it.")
 
-    def optional(values: ArrayLike | None, label: str, invert: bool = False) -> Source | None:
+    def optional(values: ArrayLike | None, label: str, invert: bool) -> Source | None:
         if values is None:
             return None
-        return as_mask(_source(values, label, invert), data.shape, label, invert)
+        source = _source(labels.values(values, label), label, invert)
+        return as_mask(source, data.shape, label, invert)
 
-    known = None if truth is None else _source(truth, "The truth", np.nan)
+    known = (
+        None if truth is None else _source(labels.values(truth, "The truth"), "The truth", np.nan)
+    )
+    markers = [labels.attributes[key] for key in MARKER_ATTRIBUTES if key in labels.attributes]
     problem = Problem(
         data=data,
         mask=optional(mask, "The mask", invert_mask),
-        missing_values=_missing_values(missing_value),
-        region=optional(fill_region, "The fill region"),
+        missing_values=sum(map(_missing_values, [missing_value, *markers]), ()),
+        region=optional(fill_region, "The fill region", invert_fill_region),
         truth=known and fit_shape(known, data.shape, "The truth"),
+        valid_range=labels.valid_range(),
+        axes=axes_of(labels.dimensions),
     )
     with Job(problem, options) as job:
         job.prepare()
         report = job.solve(callback)
-        tensor = job.outputs.tensor.load()
         asked = [name for name in ("uncertainty", "outlier_mask") if getattr(options, name)]
-        arrays = {name: getattr(job.outputs, name).load() for name in asked}
+        arrays: dict[str, Any] = {name: job.output(name).load() for name in ("tensor", *asked)}
     pairs = job.run.factors and {n: (x, unfold(y, n)) for n, (x, y) in job.run.factors.items()}
-    return Result(**vars(report), tensor=tensor, factors=pairs, **arrays)
+    labelled = labels.labelled(arrays["tensor"])
+    return Result(**vars(report), **arrays, factors=pairs, labelled=labelled)
 
 
 def _source(values: ArrayLike, label: str, for_masked: Any) -> Source:
@@ -174,7 +191,13 @@ def _source(values: ArrayLike, label: str, for_masked: Any) -> Source:
     if array.dtype.kind not in "biufc":
         raise InputError(f"{label} has type {array.dtype}. Convert it to numbers.")
     if np.ma.is_masked(values):
-        array = np.where(np.ma.asarray(values).mask, for_masked, array)
+        masked = np.ma.asarray(values).mask
+        if array.dtype.kind in "iu" and (abs(array[~masked] + 0.0) >= EXACT_INTEGERS).any():
+            raise InputError(
+                f"{label} holds integers beyond 2^53, which NaN cannot stand among. Give its "
+                ".data, with mask=~its.mask and dtype=its.dtype."
+            )
+        array = np.where(masked, for_masked, array)
     return InMemory(array)
 
 

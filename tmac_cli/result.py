@@ -86,6 +86,8 @@ class Report:
     slice_rmse: list[float | None] | None = None
     """`holdout_rmse` for each slice of the standardized axis."""
     outliers: int = 0
+    worst_outliers: list[tuple[int, ...]] = field(default_factory=list, repr=False)
+    """The indices of up to a thousand of them, worst first."""
     left_empty: int = 0
     """The gaps that `max_uncertainty` left as NaN."""
     stages: list[StageReport] = field(default_factory=list)
@@ -111,3 +113,5 @@ class Result(Report):
     uncertainty: NDArray[Any] | None = field(default=None, repr=False)
     """Each filled entry's standard error; 0 where observed, and NaN where left empty."""
     outlier_mask: NDArray[Any] | None = field(default=None, repr=False)
+    labelled: Any = field(default=None, repr=False)
+    """`tensor` as a `DataArray` or a `DataFrame` with the input's labels, if the input was one."""

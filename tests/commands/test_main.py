@@ -26,7 +26,14 @@ def test_help_imports_nothing_heavy(words):
 def test_help_is_in_sections(tmac):
     lines = tmac("complete", "--help").stdout.splitlines()
     titles = [line for line in lines if line.endswith(":") and not line.startswith(" ")]
-    assert titles[:4] == ["Input:", "Solver:", "Output:", "Resources:"]
+    assert titles[:5] == [
+        "Most runs need only these:",
+        "Input:",
+        "Solver:",
+        "Output:",
+        "Resources:",
+    ]
+    assert lines[lines.index(titles[0]) + 1].startswith("  -o, --output")
 
 
 def test_shell_completion_offers_options():

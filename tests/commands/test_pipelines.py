@@ -28,7 +28,7 @@ from tmac_cli.solver.paper import scheme as paper
 ENDLESS = ("--tol", 0, "--max-iter", 10**8, "-v")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_keeps_the_earlier_result_and_the_iterations_so_far(clean, number):
     before = contents()
     process = start_process("complete", "in.npy", "-o", "out.npy", *ENDLESS)
@@ -46,7 +46,7 @@ def test_a_signal_keeps_the_earlier_result_and_the_iterations_so_far(clean, numb
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_while_writing_leaves_the_earlier_result(clean, number):
+def test_a_signal_while_writing_leaves_the_earlier_result(tmac, clean, number):
     before = contents()
     signalling = (
         "import os; from tmac_cli.commands.main import main; "
@@ -56,10 +56,15 @@ def test_a_signal_while_writing_leaves_the_earlier_result(clean, number):
     status = subprocess.run([TMAC[0], "-c", signalling, *words], check=False).returncode
     assert status in (128 + number, -number)
     assert contents().items() >= before.items()
-    assert number == signal.SIGKILL or not list(Path().glob(".*"))
+    assert bool(list(Path().glob(".*"))) == (number == signal.SIGKILL)
+    tmac(*words)
+    assert not list(Path().glob(".*"))
 
 
-@pytest.mark.parametrize("output", ["out.npy", "out.npz", "out.mat", "out.h5"])
+@pytest.mark.parametrize(
+    "output",
+    ["out.npy", "out.npz", "out.mat", "out.h5", "out.nc", "out.csv", "out.tif", "out.nii.gz"],
+)
 def test_a_full_disk_changes_nothing(tmac, gappy, output):
     tmac("complete", "in.npy", "-o", output)
     before = contents()

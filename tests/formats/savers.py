@@ -1,4 +1,4 @@
-"""Other programs' writers and readers, for each format."""
+"""Other programs' writers and readers, for each format, and tmac's own reader."""
 
 from pathlib import Path
 
@@ -7,6 +7,9 @@ import hdf5storage
 import netCDF4
 import numpy as np
 import scipy.io
+
+from tmac_cli.formats.inputs import Reader
+from tmac_cli.formats.request import Request
 
 
 def save_npz(path, **arrays):
@@ -53,6 +56,13 @@ SAVERS = {
     "mat73": save_mat73,
     "hdf5": save_hdf5,
 }
+
+
+def read(path, **options):
+    """The tensor as tmac reads it."""
+    reader = Reader(Request(Path(path), **options), room=2**40)
+    reader.choose()
+    return reader.problem().data.load()
 
 
 def load(path, name):

@@ -79,7 +79,7 @@ def test_pickles_are_never_loaded(tmac):
         (b"", "is empty"),
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "git lfs pull"),
         (b"# Created by Octave 7.3.0\n# name: B\n# type: matrix\n", "save -v7"),
-        (b"1,2,3\n4,5,6\n", "Save it in one of those formats"),
+        (b"<html>\n<p>Not found</p>\n", "Save it in one of those formats"),
     ],
 )
 def test_files_that_are_no_arrays(tmac, content, remedy):
@@ -137,3 +137,14 @@ def test_an_empty_slice_is_named(tmac, gappy):
     warning = "Axis 1 has no observation at indices 2, 7"
     assert warning in tmac("complete", "in.npy", "-o", "out.npy", "-q").stderr
     assert any(warning in logged for logged in read_json("out.log.json")["warnings"])
+
+
+@pytest.mark.parametrize("extra", [(), ("--clip", 0, "inf")])
+def test_integers_beyond_a_double_come_back_exactly_or_are_refused(tmac, truth, mask, extra):
+    large = 2**60 + np.int64(truth * 1e6)
+    np.savez("in.npz", data=large, mask=mask)
+    assert "--dtype int64" in tmac.refuses("complete", "in.npz", *OUT)
+    assert "2^53" in tmac.refuses("mask", "in.npz", "--sample-ratio", 0.5, *OUT)
+    tmac("complete", "in.npz", "-o", "out.npy", "--dtype", "int64", *extra)
+    assert_array_equal(np.load("out.npy")[mask], large[mask], strict=True)
+    assert np.abs(np.load("out.npy") - large).max() < 1e4

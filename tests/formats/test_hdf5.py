@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.formats.savers import save_hdf5, save_netcdf
+from tests.formats.savers import read, save_hdf5, save_netcdf
 from tests.helpers import SHORT_RUN, run_process
 
 OUT = ("-o", "refused.npy")
@@ -125,3 +125,48 @@ def test_a_file_cannot_make_the_tool_read_another(tmac, gappy, route):
             file.create_virtual_dataset("scan", layout)
     assert "external" in tmac.refuses("complete", "in.h5", *OUT)
     assert "external" in tmac.refuses("complete", "in.h5", "--var", "scan", *OUT)
+
+
+def test_links_are_other_names_and_no_second_candidates(tmac, gappy):
+    with h5py.File("in.h5", "w") as file:
+        file["entry/detector/data"] = gappy
+        file["entry/data/data"] = file["entry/detector/data"]
+        targets = {"latest": "/entry", "a": "latest/data/data", "b": "/a", "loop": "/loop"}
+        file.update({name: h5py.SoftLink(target) for name, target in targets.items()})
+    for name in (None, "latest/detector/data", "b"):
+        assert_array_equal(read("in.h5", var=name), gappy)
+    assert "has no variable" in tmac.refuses("complete", "in.h5", "--var", "loop", *OUT)
+
+
+def test_odd_types_and_names_are_no_damage(tmac, gappy, clean):
+    with h5py.File("in.h5", "w") as file:
+        file["x"], file[b"temp\xe9"], narrow = gappy, 1, h5py.h5t.STD_I32LE.copy()
+        file["x"].attrs[b"unit\xe9"] = 1
+        narrow.set_precision(24)
+        narrow.set_size(3)
+        stored = h5py.h5d.create(file.id, b"aux", narrow, h5py.h5s.create_simple((4,)))
+        stored.write(h5py.h5s.ALL, h5py.h5s.ALL, np.arange(4))
+    tmac("complete", "in.h5", "-o", "out.h5", *SHORT_RUN)
+    assert_array_equal(read("out.h5"), clean)
+
+
+def test_a_file_that_is_being_written_is_not_called_damaged(gappy):
+    with h5py.File("in.h5", "w", libver="latest") as file:
+        file.create_dataset("x", data=gappy, maxshape=(None, 10, 11))
+        file.swmr_mode = True
+        said = run_process("complete", "in.h5", *OUT).stderr
+    assert "still being written" in said
+    assert "damaged" not in said
+
+
+def test_a_damaged_chunk_gives_a_message_and_no_crash(gappy):
+    with h5py.File("in.h5", "w", libver="earliest") as file:
+        file.create_dataset(
+            "x", data=gappy, chunks=(1, 10, 11), compression="gzip", fletcher32=True
+        )
+    content = bytearray(Path("in.h5").read_bytes())
+    second_size = content.index(b"TREE\x01") + 72
+    content[second_size : second_size + 2] = b"\2\0"
+    Path("in.h5").write_bytes(content)
+    result = run_process("complete", "in.h5", *OUT)
+    assert (result.returncode, "damaged" in result.stderr) == (1, True)

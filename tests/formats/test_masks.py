@@ -107,3 +107,10 @@ def test_nan_marked_as_observed_is_missing_and_inf_is_refused(tmac, mask, gappy,
     assert "7 observed entries are infinite" in tmac.refuses(
         "complete", "in.npy", "--mask", "mask.npy", *OUT
     )
+
+
+def test_a_saved_masked_array_is_noticed(tmac, truth, mask, clean):
+    array = np.ma.masked_equal(np.where(mask, truth, -9999), -9999)
+    np.savez("data.npz", data=array.data, mask=array.mask)
+    assert "are all -9999, and the others vary" in tmac.refuses("complete", "data.npz", *OUT)
+    assert_array_equal(tmac.fills("data.npz", "--invert-mask"), clean)

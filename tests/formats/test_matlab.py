@@ -1,6 +1,7 @@
 import shutil
 import struct
 import subprocess
+import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -11,7 +12,7 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.formats.savers import load, save_hdf5, save_mat5, save_mat73
+from tests.formats.savers import SAVERS, load, read, save_hdf5, save_mat5, save_mat73
 from tests.helpers import SHORT_RUN, read_json
 from tmac_cli.formats import matlab
 from tmac_cli.formats.catalog import read_catalog
@@ -123,3 +124,64 @@ def test_both_ways_with_octave(tmac, saved_as, version):
 def test_octaves_own_formats_name_the_remedy(tmac, saved_as):
     octave(f"B = rand(3, 4, 5); save {saved_as} in.mat B")
     assert "save -v7" in tmac.refuses("complete", "in.mat", "-o", "out.mat")
+
+
+def element(code, payload):
+    return struct.pack("<II", code, len(payload)) + payload + bytes(-len(payload) % 8)
+
+
+def test_strings_dates_and_tables_are_listed_and_the_tensor_is_read(tmac, gappy, clean):
+    save_mat5("in.mat", B=gappy)
+    names = b"".join(element(1, word) for word in (b"label", b"MCOS", b"string"))
+    content = Path("in.mat").read_bytes()
+    opaque = element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, b""))
+    Path("in.mat").write_bytes(content[:128] + opaque + content[128:])
+    assert tmac.json("inspect", "in.mat")["variables"][0]["dtype"] == "string"
+    assert_array_equal(tmac.fills("in.mat"), clean)
+
+
+@pytest.mark.parametrize("kind", ["mat5", "mat7", "mat73"])
+def test_tensors_in_cells_and_struct_arrays_are_named_as_in_matlab(tmac, gappy, kind):
+    cell, records = np.empty((2, 60), object), np.empty((1, 3), [("data", "O"), ("k", "O")])
+    for number, (row, column) in enumerate(np.ndindex(cell.shape)):
+        cell[row, column] = np.float64(number)
+    cell[1, 0], cell[0, 59], cell[0, 1] = gappy, 2 * gappy, {"deep": 3 * gappy}
+    for number in range(3):
+        records[0, number] = (number * gappy, np.float64(number))
+    SAVERS[kind]("in.mat", C=cell, S=records)
+    named = {"C{2}": 1, "C{119}": 2, "C{1,60}": 2, "C{3}.deep": 3, "S(3).data": 2, "S(1,2).data": 1}
+    for name, factor in named.items():
+        assert_array_equal(read("in.mat", var=name), factor * gappy)
+    refuses = ("complete", "in.mat", "-o", "out.npy", "--var")
+    assert "such as C{" in tmac.refuses(*refuses, "C")
+    for name in ("C{121}", "C{2}.data", "S.data", "S(4).data", "C{2}{1}"):
+        assert "has no variable" in tmac.refuses(*refuses, name)
+
+
+def test_of_the_tensor_toolboxs_objects_only_a_tensor_is_taken_unasked(tmac, gappy):
+    def instance(class_name, **fields):
+        record = np.array([[tuple(fields.values())]], [(name, "O") for name in fields])
+        return scipy.io.matlab.MatlabObject(record, class_name)
+
+    sparse = instance("sptensor", subs=np.ones((7, 3)), vals=np.ones(7))
+    save_mat5("in.mat", T=instance("tensor", data=gappy, size=np.array(gappy.shape)), S=sparse)
+    for name in (None, "T", "T.data"):
+        assert_array_equal(read("in.mat", var=name), gappy)
+    save_mat5("in.mat", S=sparse)
+    assert "holds no tensor" in tmac.refuses("complete", "in.mat", "-o", "out.npy")
+
+
+@pytest.mark.parametrize("dtype", [float, complex, bool])
+def test_sparse_variables_in_version_7(dtype):
+    dense = np.array([[0, 2, 0], [1, 0, 0], [0, 3, 0], [4, 0, 0]]).astype(dtype)
+    SAVERS["mat7"]("in.mat", S=scipy.sparse.csc_array(dense))
+    assert_array_equal(read("in.mat"), dense, strict=True)
+
+
+def test_the_rest_of_a_struct_is_never_loaded(gappy):
+    SAVERS["mat7"]("in.mat", s={"large": np.zeros((2000, 2000)), "B": gappy})
+    tracemalloc.start()
+    found, peak = read("in.mat", var="s.B"), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_array_equal(found, gappy)
+    assert peak < 2000 * 2000

@@ -1,9 +1,11 @@
-"""SIGINT and SIGTERM as an exception, so that every `with` block cleans up."""
+"""SIGINT, SIGTERM and SIGHUP as an exception, so that every `with` block cleans up."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from tmac_cli.core import posix
 
 
 class Interrupted(BaseException):
@@ -37,7 +39,7 @@ class Signals:
 def catching_signals() -> Iterator[Signals]:
     signals = Signals()
     on_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if on_main else ()
+    numbers = posix.stop_signals() if on_main else []
     earlier = {number: signal.signal(number, signals.handle) for number in numbers}
     try:
         yield signals

@@ -6,8 +6,9 @@ from typing import Any
 
 import click
 
-from tmac_cli.commands import inspect, mask, phase, plot, score, synth
+from tmac_cli.commands import mask, phase, plot, score, synth
 from tmac_cli.commands.complete import command as complete
+from tmac_cli.commands.inspect import command as inspect
 from tmac_cli.commands.interrupts import Interrupted, catching_signals
 from tmac_cli.commands.terminal import printable, say
 from tmac_cli.errors import OptionError, TmacError
@@ -26,6 +27,8 @@ class _Group(click.Group):
             context.exit(interrupted.status)
         except OptionError as error:
             raise click.UsageError(printable(str(error))) from error
+        except click.UsageError as error:  # Click quotes the arguments as they came
+            raise click.UsageError(printable(error.format_message()), error.ctx) from error
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except Exception as error:
@@ -50,7 +53,7 @@ def _explained(error: Exception) -> str:
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="tmac", message="%(prog)s %(version)s")
 def tmac() -> None:
-    """Fill in the missing entries of tensors stored in .npy, .npz, .mat and .h5 files.
+    """Fill in the missing entries of arrays, tables, images and volumes.
 
     \b
     Start with:
@@ -64,6 +67,10 @@ for module in (complete, inspect, score, mask, synth, plot, phase):
 
 
 def main() -> None:
+    # The next file to be opened would take a closed standard stream's place, and its messages.
+    while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(spare)
     # Messages hold × and users' file names, which not every terminal's encoding has.
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):

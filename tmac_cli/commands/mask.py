@@ -57,29 +57,36 @@ def command(sample_ratio: float, noise: float | None, mask_out: Path | None, **v
     from tmac_cli.core.sources import InMemory
     from tmac_cli.experiments.sampling import cell_shape, hide_entries
     from tmac_cli.formats.atomic import Transaction, check_destinations
-    from tmac_cli.formats.writing import Destination, check_mat_version
+    from tmac_cli.formats.writing import Contents, Destination, check_mat_version
     from tmac_cli.solver.settings import output_dtype
 
     output = Destination("--output", values["output"], values["mat_version"])
-    mask_output = Destination("--mask-out", mask_out, values["mat_version"]) if mask_out else None
+    mask_output = (
+        Destination("--mask-out", mask_out, values["mat_version"], is_companion=True)
+        if mask_out
+        else None
+    )
     check_mat_version(values["mat_version"], output, mask_output)
     reader = shared.make_reader(values)
     check_destinations({"--output": output.path, "--mask-out": mask_out}, reader.request.paths)
     variable = reader.choose()
     name = output.name(values["out_var"], variable.name)
     cell = cell_shape(variable.shape, values["pattern"], values["axis"], block)
-    problem = reader.problem(variable)
+    problem = reader.problem()
     dtype = output_dtype(Options(), problem)
-    output.check_fits(variable.size, dtype)
-    output.inherit(variable)
     rng = np.random.default_rng(values["seed"])
     tensor, kept = hide_entries(problem, dtype, sample_ratio, cell, sigma, rng)
+    files = [(output, name, tensor), *([(mask_output, "mask", kept)] if mask_output else [])]
     with Transaction() as transaction:
-        with transaction.open(output.path) as file:
-            output.write(file, {name: InMemory(tensor)})
-        if mask_output:
-            with transaction.open(mask_output.path) as file:
-                mask_output.write(file, {"mask": InMemory(kept)})
+        for destination, own_name, array in files:
+            destination.inherit(reader.catalog(), variable, reader.dimensions)
+            has_gaps = array is tensor and not kept.all()
+            destination.check_fits(Contents(array.shape, array.dtype, has_gaps, array[kept]))
+            with transaction.open(destination.path) as file:
+                destination.write(file, {own_name: InMemory(array)})
+        reader.check_unchanged()
         transaction.commit()
+    for warning in reader.warnings + [each for file in files for each in file[0].warnings]:
+        say(f"Warning: {warning}")
     if not values["quiet"]:
         say(f"Wrote {output.path}, with {kept.mean():.1%} of its {kept.size:,} entries observed.")

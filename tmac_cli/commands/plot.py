@@ -13,8 +13,8 @@ from tmac_cli.commands.terminal import say
 from tmac_cli.errors import InputError, OptionError
 
 if TYPE_CHECKING:
-    from tmac_cli.formats.inputs import Request
-    from tmac_cli.reports.plots import Slices
+    from tmac_cli.formats.request import Request
+    from tmac_cli.reports.slicing import Slices
 
 _EPILOG = "Example: tmac plot filled.log.json -o filled.png --slice 2:40"
 
@@ -45,12 +45,12 @@ def command(
 ) -> None:
     """Draw a run's fit, errors and ranks, and a slice before and after.
 
-    The log names the files that hold the tensors.
+    The log names the files that hold the tensors. Standard errors and outliers are shown too.
     """
     asked = dict(map(_parse_cut, cuts))
 
     from tmac_cli.formats.atomic import check_destinations
-    from tmac_cli.formats.inputs import Request
+    from tmac_cli.formats.request import Request
     from tmac_cli.reports import log as runlog
     from tmac_cli.reports import plots
 
@@ -58,14 +58,16 @@ def command(
     log = runlog.read_log(log_path)
     overrides = {name: value for name, value in moved.items() if value}
     try:
-        inputs, recovered = runlog.logged_requests(log, log_path)
-        inputs = replace(replace(inputs, truth_var=None) if moved["truth"] else inputs, **overrides)
-        recovered = Request(result) if result else recovered
-        check_destinations(
-            {"--output": output}, [log_path, *inputs.paths, *(recovered.paths if recovered else [])]
+        requests = runlog.logged_requests(log, log_path)
+        inputs = requests["input"]
+        inputs = replace(inputs, truth_var=None) if moved["truth"] else inputs
+        requests |= {"input": replace(inputs, **overrides)} | (
+            {"result": Request(result)} if result else {}
         )
+        paths = [path for request in requests.values() for path in request.paths]
+        check_destinations({"--output": output}, [log_path, *paths])
         try:
-            slices = _read_slices(inputs, recovered, asked)
+            slices = _read_slices(requests, log["result"].get("worst_outliers") or [], asked)
         except InputError as error:
             if asked or overrides or result:
                 raise
@@ -87,20 +89,21 @@ def _parse_cut(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def _read_slices(inputs: "Request", recovered: "Request | None", asked: dict[int, int]) -> "Slices":
-    from tmac_cli.core.masks import fit_shape
-    from tmac_cli.reports.plots import Slices
+def _read_slices(
+    requests: dict[str, "Request"], outliers: list[list[int]], asked: dict[int, int]
+) -> "Slices":
     from tmac_cli.reports.slicing import Cut
 
-    if not recovered:
+    if "result" not in requests:
         raise InputError("The run was interrupted and wrote no result. Finish it first.")
-    readers = [shared.make_reader(asdict(request)) for request in (inputs, recovered)]
-    problem, result = (reader.problem(reader.choose()) for reader in readers)
-    cut = Cut.choose(problem.shape, asked, problem.data.dtype.kind == "c")
-    return Slices(
-        label=cut.label,
-        axes=cut.shown,
-        observed=cut.read_observed(problem),
-        recovered=cut.read(fit_shape(result.data, problem.shape, f"The result {recovered.path}")),
-        truth=cut.read(problem.truth) if problem.truth else None,
-    )
+    reader = shared.make_reader(asdict(requests["input"]))
+    reader.choose()
+    problem = reader.problem()
+    written = {
+        role: reader.written(request.path, request.var, f"The {role}")
+        for role, request in requests.items()
+        if role == "result" or (role != "input" and request.path.exists())
+    }
+    worst = outliers[0] if outliers else None
+    cut = Cut.choose(problem.shape, asked, problem.data.dtype.kind == "c", worst)
+    return cut.slices(problem, written, outliers)

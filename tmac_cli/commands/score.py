@@ -15,6 +15,9 @@ _EPILOG = "Example: tmac score filled.npy --truth full.npy --mask omega.npy --ma
 @shared.input_options
 @shared.input_option("--truth", type=shared.FILE, help="The full tensor.")
 @shared.truth_var_option
+@shared.input_option(
+    "--uncertainty", type=shared.FILE, help="The result's standard errors: report their coverage."
+)
 @shared.other_option(
     "--max-relerr",
     metavar="X",
@@ -37,13 +40,19 @@ def command(
     from tmac_cli.reports.scores import score
 
     reader = shared.make_reader(values)
-    scores = score(reader.problem(reader.choose()))
+    reader.choose()
+    errors = values["uncertainty"] and reader.beside(
+        values["uncertainty"], None, "The uncertainty", "a file that holds it alone"
+    )
+    scores = score(reader.problem(), errors)
+    for warning in reader.warnings:
+        say(f"Warning: {warning}")
     if not scores["all"]["count"]:
         raise InputError("No entry has both a result and a known truth. Check --truth and --var.")
     if as_json:
         click.echo(to_json(scores), nl=False)
     else:
-        keys = ("relerr", "rmse", "mape", "psnr")
+        keys = ("relerr", "rmse", "mape", "psnr", *["coverage"] * bool(errors))
         rows = [
             [
                 name,

@@ -27,11 +27,19 @@ class _Option(click.Option):
 
 
 class Command(click.Command):
+    def __init__(self, *args: Any, leading: tuple[str, ...] = (), **kwargs: Any) -> None:
+        """The options named in `leading` get a section of their own, at the top of the help."""
+        super().__init__(*args, **kwargs)
+        self._leading = leading
+
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(context):
+        others = {parameter.name: parameter for parameter in self.get_params(context)}
+        for parameter in (*map(others.pop, self._leading), *others.values()):
             if isinstance(parameter, click.Option) and (row := parameter.get_help_record(context)):
-                sections.setdefault(getattr(parameter, "section", "Options"), []).append(row)
+                title = getattr(parameter, "section", "Options")
+                title = "Most runs need only these" if parameter.name in self._leading else title
+                sections.setdefault(title, []).append(row)
         for title, rows in sections.items():
             with formatter.section(title):
                 formatter.write_dl(rows, col_max=26)
@@ -64,7 +72,7 @@ input_options = together(
     input_option(
         "--var",
         metavar="NAME",
-        help="Variable or dataset; s.field and group/name reach inside. "
+        help="The variable, such as s.field, C{1} or group/name, or a table's value columns. "
         "Not needed when only one can be meant.",
     ),
     input_option("--mask", type=FILE, help="The mask: true or 1 means observed."),
@@ -79,6 +87,23 @@ input_options = together(
         multiple=True,
         help="This value means missing too; repeatable. NaN always does.",
     ),
+    input_option(
+        "--ignore-valid-range", is_flag=True, help="Take values outside a file's range as data."
+    ),
+    input_option(
+        "--keys", metavar="LIST", help="The columns that index a long table, one an axis."
+    ),
+    input_option(
+        "--header/--no-header", default=None, help="Whether a table has one.  [default: guessed]"
+    ),
+    input_option(
+        "--decimal",
+        type=click.Choice(["point", "comma"]),
+        help="Needed only if a table is unclear.",
+    ),
+    input_option(
+        "--date-order", type=click.Choice(["dmy", "mdy"]), help="For keys such as 01/02/2024."
+    ),
 )
 tensor_output_options = together(
     output_option(
@@ -86,7 +111,8 @@ tensor_output_options = together(
         "--output",
         type=FILE,
         required=True,
-        help="The format follows the suffix: .npy, .npz, .mat, .h5 or .nc.",
+        help="The format follows the suffix: .npy, .npz, .mat, .h5, .nc, .csv, .tsv, .png, "
+        ".jpg, .tif, .nii or .nii.gz.",
     ),
     output_option("--out-var", metavar="NAME", help="[default: the input's name, else tensor]"),
     output_option(
@@ -116,7 +142,8 @@ def picked(kind: type[Any], values: dict[str, Any]) -> dict[str, Any]:
 def make_reader(values: dict[str, Any], memory_limit: int | None = None) -> "Reader":
     """A reader for the input options among a command's values."""
     from tmac_cli.engines.machine import memory_ceiling, resident_memory
-    from tmac_cli.formats.inputs import Reader, Request
+    from tmac_cli.formats.inputs import Reader
+    from tmac_cli.formats.request import Request
 
     room = (memory_limit or memory_ceiling()) - resident_memory()
     return Reader(Request(**picked(Request, values)), room)

@@ -1,6 +1,5 @@
 """`tmac synth`."""
 
-import math
 from typing import Any
 
 import click
@@ -29,15 +28,16 @@ def command(kind: str, seed: int, quiet: bool, **values: Any) -> None:
     from tmac_cli.core.sources import InMemory
     from tmac_cli.experiments.synthetic import check_ranks, random_tensor
     from tmac_cli.formats.atomic import check_destinations, replacing
-    from tmac_cli.formats.writing import Destination, check_mat_version
+    from tmac_cli.formats.writing import Contents, Destination, check_mat_version
 
     ranks = check_ranks(shape, rank)
     output = Destination("--output", values["output"], values["mat_version"])
     name = output.name(values["out_var"])
     check_mat_version(values["mat_version"], output)
     check_destinations({"--output": output.path}, [])
-    output.check_fits(math.prod(shape), np.dtype(float))
+    output.check_fits(Contents(shape, np.dtype(float)))
     tensor = random_tensor(kind, shape, ranks, np.random.default_rng(seed))
+    output.check_fits(Contents(shape, tensor.dtype, known=tensor))
     with replacing(output.path) as file:
         output.write(file, {name: InMemory(tensor)})
     if not quiet:

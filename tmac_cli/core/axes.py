@@ -20,6 +20,14 @@ class Axes:
     """What a message calls each index."""
     coordinates: dict[int, Array] = field(default_factory=dict)
 
+    def number(self, axis: int) -> int:
+        """As the user counts the axes, which differs under --fold."""
+        return axis
+
+    def index(self, index: Sequence[int]) -> tuple[int, ...]:
+        """An entry's index in the user's tensor."""
+        return tuple(index)
+
     def name(self, axis: int) -> str:
         return f"axis {axis}" + (f" ({self.names[axis]})" if axis in self.names else "")
 
@@ -29,7 +37,12 @@ class Axes:
     def place(self, index: Sequence[int]) -> str:
         return f"[{', '.join(self.label(axis, at) for axis, at in enumerate(index))}]"
 
-    def slices(self, axis: int, indices: Array | Sequence[int], most: int = 10) -> str:
+    def slices(
+        self,
+        axis: int,
+        indices: Array | Sequence[int],
+    ) -> str:
+        most = 4 if axis in self.labels else 10
         listed = ", ".join(self.label(axis, at) for at in indices[:most])
         more = f" and {len(indices) - most:,} more" if len(indices) > most else ""
         kind = "" if axis in self.labels else "index " if len(indices) == 1 else "indices "
@@ -39,7 +52,11 @@ class Axes:
         """The coordinates that run one way in uneven steps: rising, in units of a typical step."""
         found = {}
         for axis, values in self.coordinates.items():
-            steps = np.diff(values.astype(float))
+            steps = (
+                np.diff(values).astype(float)
+                if values.dtype.kind == "M"
+                else np.diff(values.astype(float))
+            )
             if len(steps) > 1 and np.isfinite(steps).all() and (steps * steps[0] > 0).all():
                 steps /= np.median(steps)
                 if np.ptp(steps) > _EVEN:

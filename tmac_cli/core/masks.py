@@ -69,7 +69,7 @@ def _to_booleans(block: Array, label: str, invert: bool) -> Array:
     if block.dtype != bool:
         marked = block != 0
         values = block[marked]
-        if not ((values == 1).all() or (values == 255).all()):
+        if not ((values == 1).all() or (values == 255).all() or (values == 65535).all()):
             found = ", ".join(f"{value:g}" for value in np.unique(block)[:6].tolist())
             raise InputError(
                 f"{label} holds values other than 0 and 1 (or 0 and 255): {found}. "

@@ -58,6 +58,12 @@ class Options:
     None means "not given": `solver.settings` resolves it once the tensor is known.
     """
 
+    fold: tuple[int, ...] | None = _option(
+        parsing.axis_and_period,
+        "Solve with that axis split in two, such as days × hours: 0:24.",
+        "AXIS:PERIOD",
+        section="Input",
+    )
     rank_scheme: tuple[str, ...] | None = _option(
         parsing.list_of(Choice(RANK_SCHEMES)),
         "auto, or the paper's increase, decrease or fixed, which mix per mode.",
@@ -224,7 +230,7 @@ class Options:
         parsing.text, "For scratch files.", "DIR", shown_default="the output's folder"
     )
     scheduler: str | None = _resource(
-        parsing.text, "Run on a Dask cluster; local starts one.", "ADDRESS"
+        parsing.text, "Run on a Dask cluster: an address, a scheduler file, or local.", "ADDRESS"
     )
 
     @classmethod
@@ -300,6 +306,9 @@ class Options:
             ),
             "Held-out entries steer the patches. Drop --holdout 0, or --patches.": (
                 has_shape and self.holdout == 0
+            ),
+            "The factors of a folded tensor do not give the output. Drop --factors, or --fold.": (
+                self.factors and self.fold
             ),
             "Patches have no factors. Drop --factors, or --patches.": has_shape and self.factors,
             "The factors of a logarithm do not give the data. Drop --factors, or --transform.": (

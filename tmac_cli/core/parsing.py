@@ -94,6 +94,13 @@ def share(name: str, value: Any) -> float:
     return number
 
 
+def axis_and_period(name: str, value: Any) -> tuple[int, ...]:
+    pair = _items(name, value.replace(":", ",") if isinstance(value, str) else value)
+    if len(pair) != 2:
+        raise OptionError(f"{flag(name)} takes AXIS:PERIOD, such as 0:24, not {value!r}.")
+    return index(name, pair[0]), whole(name, pair[1], least=2)
+
+
 def bounds(name: str, value: Any) -> tuple[float, ...]:
     pair = tuple(_number(item) for item in _items(name, value))
     if len(pair) != 2 or not pair[0] <= pair[1]:

@@ -1,7 +1,6 @@
 """Arrays that are read a block at a time, wherever they live."""
 
 import math
-import os
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tmac_cli.core import posix
 from tmac_cli.errors import InputError
 
 Array = NDArray[Any]
@@ -21,6 +21,8 @@ Index = tuple[Array, ...]
 """Indices along every axis, which broadcast against the values that they place."""
 
 MAX_ORDER = 32
+EXACT_INTEGERS = 2**53
+"""A double holds every integer below this."""
 MAX_ENTRIES = 2**42
 BLOCK_ENTRIES = 2**17
 # An axis this long can be cut into enough slabs to share out and to keep each one small.
@@ -228,7 +230,7 @@ def read_into(descriptor: int, array: Array, offset: int) -> None:
     """Fill a C-contiguous array from a file. Threads may share the descriptor."""
     view = raw(array)
     while view:
-        count = os.preadv(descriptor, [view], offset)
+        count = posix.read_at(descriptor, view, offset)
         if not count:
             raise EOFError("the file ends early")
         view, offset = view[count:], offset + count
@@ -238,5 +240,5 @@ def write_from(descriptor: int, array: Array, offset: int) -> None:
     """Write a C-contiguous array into a file. Threads may share the descriptor."""
     view = raw(array)
     while view:
-        count = os.pwrite(descriptor, view, offset)
+        count = posix.write_at(descriptor, view, offset)
         view, offset = view[count:], offset + count

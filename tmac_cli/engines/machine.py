@@ -2,19 +2,21 @@
 
 import math
 import os
-import resource
 from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
+from tmac_cli.core import posix
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
-# Limit, usage, and the key in memory.stat of the cache that the kernel would give back.
+# Limit, usage, and the prefix of the keys in memory.stat; under version 2, then version 1.
 _MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", ""),
+    ("memory.high", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+# The kernel gives page cache back when memory is wanted.
+_CACHE_KEYS = ("active_file", "inactive_file")
 
 
 def usable_cpus() -> int:
@@ -30,23 +32,30 @@ def usable_cpus() -> int:
 
 
 def resident_memory() -> int:
-    return psutil.Process().memory_info().rss
+    return posix.own_memory().resident
 
 
 def memory_ceiling() -> int:
     """The resident size, in bytes, to which this process can grow."""
-    room = [psutil.virtual_memory().available]
+    room, usage = [shared_room()], posix.own_memory()
+    for name, used in (("RLIMIT_AS", usage.mapped), ("RLIMIT_DATA", usage.data)):
+        if (limit := posix.process_limit(name)) is not None:
+            room.append(limit - used)
+    return resident_memory() + max(0, min(room))
+
+
+def shared_room() -> int:
+    """The free memory that this process shares with those that it starts."""
+    room = [posix.available_memory()]
     for folder in _cgroup_folders("memory"):
-        for limit_file, usage_file, cache_key in _MEMORY_FILES:
+        words = _words(folder / "memory.stat")
+        stat = dict(zip(words[::2], words[1::2], strict=False))
+        for limit_file, usage_file, prefix in _MEMORY_FILES:
             limit, usage = _words(folder / limit_file), _words(folder / usage_file)
             if limit and usage and limit[0].isdigit():
-                stat = _words(folder / "memory.stat")
-                cache = int(stat[stat.index(cache_key) + 1]) if cache_key in stat else 0
-                room.append(int(limit[0]) - int(usage[0]) + cache)
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        room.append(address_space - psutil.Process().memory_info().vms)
-    return resident_memory() + max(0, min(room))
+                cache = sum(int(stat.get(prefix + key, 0)) for key in _CACHE_KEYS)
+                room.append(int(limit[0]) - max(0, int(usage[0]) - cache))
+    return max(0, min(room))
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:

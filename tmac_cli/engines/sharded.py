@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from tmac_cli.core.sources import Array, Box, along
 from tmac_cli.engines.base import ITERATE, Engine, T
-from tmac_cli.engines.cluster import Call, Cluster
+from tmac_cli.engines.cluster import Call, Cluster, check_same_worker
 from tmac_cli.engines.layout import Layout
 from tmac_cli.engines.local import partition
 from tmac_cli.engines.memory import MemoryEngine
@@ -33,7 +33,17 @@ class ClusterEngine(Engine):
         workers = list(cluster.threads.items())[: len(shares)]
         self._slots = [worker for worker, threads in workers for _ in range(threads)]
         self._handles = [
-            cluster.submit(worker, _Shard, layout, dtype, threads, slab_entries, rows, actor=True)
+            cluster.submit(
+                worker,
+                _Shard,
+                cluster.folders[worker],
+                layout,
+                dtype,
+                threads,
+                slab_entries,
+                rows,
+                actor=True,
+            )
             for (worker, threads), rows in zip(workers, shares, strict=True)
         ]
         self._shards = list(zip(cluster.results(list(self._handles)), shares, strict=True))
@@ -91,12 +101,14 @@ class _Shard:
 
     def __init__(
         self,
+        folder: str,
         layout: Layout,
         dtype: np.dtype[Any],
         threads: int,
         slab_entries: int,
         rows: tuple[int, int],
     ) -> None:
+        check_same_worker(folder)
         self._engine = MemoryEngine(layout, dtype, Pool(threads), slab_entries, slab_entries, rows)
         threadpool_limits(1, user_api="blas")
 

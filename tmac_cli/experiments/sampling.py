@@ -7,8 +7,8 @@ import numpy as np
 
 from tmac_cli.core.parsing import per_mode
 from tmac_cli.core.problem import Problem, wide_dtype
-from tmac_cli.core.sources import Array, InMemory, Shape, resized
-from tmac_cli.errors import OptionError
+from tmac_cli.core.sources import EXACT_INTEGERS, Array, InMemory, Shape, resized
+from tmac_cli.errors import InputError, OptionError
 from tmac_cli.job.planning import require_memory
 
 _BLOCKS_PER_AXIS = 10
@@ -72,6 +72,11 @@ def hide_entries(
     )
     kept = observed & random_mask(problem.shape, sample_ratio, cell, rng)
     tensor = values.astype(dtype)
+    if values.dtype.kind in "iu" and (np.abs(tensor[kept]) >= EXACT_INTEGERS).any():
+        raise InputError(
+            "The data holds integers beyond 2^53, which NaN cannot stand among without rounding "
+            "them. Subtract a constant from them first."
+        )
     if sigma:
         tensor[~observed] = np.nan
         tensor = with_noise(tensor, sigma, rng)

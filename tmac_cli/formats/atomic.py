@@ -1,16 +1,21 @@
 """Writing so that a file under its final name is always whole."""
 
 import os
+import re
 import secrets
-import stat
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from io import BufferedRandom
 from itertools import combinations
 from pathlib import Path
 from typing import Any, Self
 
-from tmac_cli.errors import OutputError
+from tmac_cli.core import posix
+from tmac_cli.errors import OutputError, ResourceError
+
+_NAME_LENGTH = 50
+_MOST_LINKS = 40
 
 
 def check_destinations(outputs: dict[str, Path | None], inputs: list[Path]) -> None:
@@ -25,6 +30,7 @@ def check_destinations(outputs: dict[str, Path | None], inputs: list[Path]) -> N
                         "never replaced. Choose another name."
                     )
             _check_writable(option, path)
+            _clear_abandoned(_resolved(path))
     for (option, path), (other_option, other) in combinations(given.items(), 2):
         if _same_file(path, other):
             raise OutputError(
@@ -33,17 +39,46 @@ def check_destinations(outputs: dict[str, Path | None], inputs: list[Path]) -> N
             )
 
 
+def check_scratch(folder: Path) -> None:
+    if not folder.is_dir():
+        raise ResourceError(f"The --scratch folder {folder} does not exist. Create it first.")
+    try:
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(b"trial")
+    except OSError as error:
+        raise ResourceError(
+            f"Cannot use scratch files in {folder}: {error.strerror or error}. "
+            "Choose another folder with --scratch."
+        ) from error
+
+
+def descriptor_behind(path: Path) -> int | None:
+    """The open descriptor that a path such as /dev/stdout stands for. It is no file to replace."""
+    path = path.absolute()
+    for _ in range(_MOST_LINKS):
+        place = f"{os.path.realpath(path.parent)}/{path.name}"
+        if found := re.fullmatch(rf"(?:/dev|/proc/{os.getpid()}(?:/task/\d+)?)/fd/(\d+)", place):
+            return int(found[1])
+        if not path.is_symlink():
+            break
+        path = path.parent / path.readlink()
+    return None
+
+
 class Transaction:
     """Files are written under temporary names, and take their own together in `commit`."""
 
     def __init__(self) -> None:
         self._staged: dict[Path, Path] = {}
         self._temporary: list[Path] = []
+        self._claimed = ExitStack()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: Any) -> None:
+        with suppress(OSError):
+            self._claimed.close()
         for path in self._temporary:
             with suppress(OSError):
                 path.unlink()
@@ -53,12 +88,14 @@ class Transaction:
         target = _resolved(path)
         with _errors(path):
             self._staged[target] = self._temporary_name(target)
-            with self._staged[target].open("x+b") as file:
-                with suppress(OSError):  # a new file, or a file system without permissions
-                    os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
+            file = self._claimed.enter_context(self._staged[target].open("x+b"))
+            is_claimed = posix.claim(file)
+            posix.copy_access(target, file.fileno())
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            if not is_claimed:  # Windows cannot rename an open file
+                file.close()
 
     def commit(self) -> None:
         """The first file written is the last to appear, so where it exists the others do."""
@@ -68,6 +105,7 @@ class Transaction:
                 with _errors(target):
                     earlier[target] = self._set_aside(target) if number else target
                     staged.replace(target)
+                posix.flush_folder(target.parent)
         except BaseException:
             for target, backup in earlier.items():
                 with suppress(OSError):
@@ -88,7 +126,7 @@ class Transaction:
         return backup
 
     def _temporary_name(self, target: Path) -> Path:
-        path = target.with_name(f".{target.name[:50]}.{secrets.token_hex(6)}.tmp")
+        path = target.with_name(f".{target.name[:_NAME_LENGTH]}.{secrets.token_hex(6)}.tmp")
         self._temporary.append(path)
         return path
 
@@ -118,6 +156,16 @@ def _resolved(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
+def _clear_abandoned(target: Path) -> None:
+    """Remove the temporary files that a killed run left for this target."""
+    pattern = re.compile(rf"\.{re.escape(target.name[:_NAME_LENGTH])}\.[0-9a-f]{{12}}\.tmp")
+    with suppress(OSError):
+        for path in target.parent.iterdir():
+            with suppress(OSError):
+                if pattern.fullmatch(path.name) and posix.is_abandoned(path):
+                    path.unlink()
+
+
 def _same_file(first: Path, second: Path) -> bool:
     with suppress(OSError):
         return first.samefile(second)
@@ -128,7 +176,8 @@ def _check_writable(option: str, path: Path) -> None:
     target = _resolved(path)
     if not target.parent.is_dir():
         raise OutputError(f"The folder of {option} {path} does not exist. Create it first.")
-    if target.is_symlink() or (target.exists() and not target.is_file()):
+    is_device = descriptor_behind(path) is not None or (target.exists() and not target.is_file())
+    if target.is_symlink() or is_device:
         raise OutputError(f"{option} {path} is a folder or a device. Give the name of a file.")
     if target.exists() and not os.access(target, os.W_OK):
         raise OutputError(

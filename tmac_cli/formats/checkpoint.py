@@ -13,7 +13,8 @@ import numpy as np
 from tmac_cli.core.sources import InMemory, Source
 from tmac_cli.errors import InputError
 from tmac_cli.formats.atomic import replacing
-from tmac_cli.formats.hdf5_access import Dataset, Writer, obstacle_to, open_file, walk, writing
+from tmac_cli.formats.hdf5_access import Dataset, obstacle_to, open_file, walk
+from tmac_cli.formats.hdf5_writing import Writer, writing
 from tmac_cli.formats.isolation import isolated
 
 _MARK = "tmac_checkpoint_format_version"
@@ -32,13 +33,14 @@ def read_checkpoint(path: Path) -> tuple[int, dict[str, Any]]:
 
     def parse() -> tuple[int, dict[str, Any]]:
         with open_file(path) as file:
-            version, datasets = int(file.attrs[_MARK]), dict(walk(path, file, lambda _: True))
+            version, datasets = int(file.attrs[_MARK]), dict(walk(path, file))
+            del datasets["arrays"]
             if any(obstacle_to(dataset) for dataset in datasets.values()):
                 raise ValueError("it refers to other files")
             return version, _decode(json.loads(datasets["state"][()].tobytes()), datasets, path)
 
     try:
-        return isolated(path, parse, reads_all=True)
+        return isolated(path, parse, path.stat().st_size)
     except InputError as error:
         raise InputError(
             f"{path} is not a tmac checkpoint, or is damaged, and was left as it is. "

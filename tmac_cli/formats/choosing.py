@@ -3,7 +3,7 @@
 from tmac_cli.core.sources import is_tensor
 from tmac_cli.errors import InputError
 from tmac_cli.formats.catalog import Catalog
-from tmac_cli.formats.variable import Variable
+from tmac_cli.formats.variable import Standing, Variable
 
 _MASK_NAMES = {"mask", "omega", "observed", "known"}
 _COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude"}
@@ -11,39 +11,47 @@ _MOST_LISTED = 20
 
 
 def named(catalog: Catalog, name: str, option: str) -> Variable:
-    if catalog.format == "npy":
+    if variable := catalog.search(name):
+        return variable
+    if not any(variable.name for variable in catalog.variables) and catalog.variables:
         raise InputError(
-            f"{catalog.path} is a .npy file, whose one array has no name. Drop {option}."
+            f"{catalog.path} is a {catalog.format.title} file, whose one array has no name. "
+            f"Drop {option}."
         )
-    if not (variable := catalog.find(name)):
-        raise InputError(
-            f"{catalog.path} has no variable {name!r}. "
-            f"Give {option} one of: {listing(catalog.variables)}."
-        )
-    return variable
+    raise InputError(
+        f"{catalog.path} has no variable {name!r}. "
+        f"Give {option} one of: {listing(catalog.variables)}."
+    )
 
 
 def choose_tensor(catalog: Catalog, name: str | None, option: str) -> Variable:
     """The one that was named, or the only one that can be meant."""
     if name is not None:
         return named(catalog, name, option)
-    tensors = [v for v in _readable(catalog) if is_tensor(v.shape) and not v.is_coordinate]
+    tensors = _foremost([v for v in _readable(catalog) if is_tensor(v.shape)])
     data = [v for v in tensors if not _is_mask(v) and _last_name(v) not in _COORDINATE_NAMES]
+    data = [v for v in data if not any(_could_flag(v, other) for other in data)]
     return _only(catalog, data or tensors, "tensor", option)
 
 
 def choose_mask(catalog: Catalog, name: str | None, option: str) -> Variable:
     if name is not None:
         return named(catalog, name, option)
-    arrays = [v for v in _readable(catalog) if v.size > 1 and not v.is_coordinate]
-    tensors = [v for v in arrays if is_tensor(v.shape)]
-    return _only(catalog, [v for v in arrays if _is_mask(v)] or tensors or arrays, "mask", option)
+    arrays = [v for v in _readable(catalog) if v.size > 1]
+    masks, tensors = filter(_is_mask, arrays), (v for v in arrays if is_tensor(v.shape))
+    candidates = _foremost([*masks]) or _foremost([*tensors]) or _foremost(arrays)
+    return _only(catalog, candidates, "mask", option)
 
 
 def companion_masks(catalog: Catalog, tensor: Variable) -> list[Variable]:
-    """The logical arrays of the tensor's shape beside it."""
+    """The logical arrays of the tensor's shape beside it. What tmac wrote has NaN in its gaps."""
     return [
-        v for v in _readable(catalog) if v != tensor and _is_mask(v) and _long(v) == _long(tensor)
+        v
+        for v in _readable(catalog)
+        if v.name != tensor.name
+        and v.standing >= tensor.standing
+        and _is_mask(v)
+        and _long(v) == _long(tensor)
     ]
 
 
@@ -72,7 +80,12 @@ def _only(catalog: Catalog, candidates: list[Variable], role: str, option: str) 
 
 
 def _readable(catalog: Catalog) -> list[Variable]:
-    return [variable for variable in catalog.variables if variable.is_numeric]
+    return [v for v in catalog.variables if v.is_numeric and v.standing > Standing.NAMED_ONLY]
+
+
+def _foremost(variables: list[Variable]) -> list[Variable]:
+    highest = max((variable.standing for variable in variables), default=None)
+    return [variable for variable in variables if variable.standing == highest]
 
 
 def _last_name(variable: Variable) -> str:
@@ -81,6 +94,15 @@ def _last_name(variable: Variable) -> str:
 
 def _is_mask(variable: Variable) -> bool:
     return variable.type == "bool" or _last_name(variable) in _MASK_NAMES
+
+
+def _could_flag(variable: Variable, tensor: Variable) -> bool:
+    """Whether it is a map of bytes that could be repeated over the tensor, as a land mask is."""
+    lengths = iter(_long(tensor))
+    is_part = len(_long(variable)) < len(_long(tensor)) and all(
+        n in lengths for n in _long(variable)
+    )
+    return is_part and variable.type in ("int8", "uint8")
 
 
 def _long(variable: Variable) -> list[int]:

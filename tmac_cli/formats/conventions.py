@@ -1,21 +1,22 @@
-"""The CF conventions of NetCDF and HDF5 files: fill values, packing and coordinates."""
+"""The CF conventions of NetCDF and HDF5 files: which attributes describe, and which refer."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Mapped, Source
-from tmac_cli.errors import InputError
-from tmac_cli.formats.variable import Variable
+from tmac_cli.core.sources import Array
+from tmac_cli.formats.variable import Standing, Variable
 
-_PACKING = (
-    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
-    *("scale_factor", "add_offset", "_Unsigned"),
-)
-_REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "ancillary_variables")
-_NOT_DESCRIPTIVE = {*_PACKING, *_REFERENCES, "actual_range", "cell_measures", "CLASS", "NAME"}
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+NO_DATA = "no-data value"
+"""Stands among the attributes for a GeoTIFF's mark for a gap."""
+MARKER_ATTRIBUTES = ("_FillValue", "missing_value", NO_DATA)
+PACKING = (*MARKER_ATTRIBUTES, *RANGE_ATTRIBUTES, "scale_factor", "add_offset", "_Unsigned")
+PLACING = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+"""They name the variables that say where the values lie."""
+_REFERENCES = (*PLACING, "ancillary_variables")
+_NOT_DESCRIPTIVE = {*PACKING, *_REFERENCES, "actual_range", "CLASS", "NAME"}
 
 
 def plain_attribute(value: Any) -> Any:
@@ -30,7 +31,7 @@ def plain_attribute(value: Any) -> Any:
 
 
 def descriptive(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The attributes that still hold for the completed tensor."""
+    """The attributes that still hold for the completed tensor, in a file of its own."""
     return {
         key: value
         for key, value in attributes.items()
@@ -38,65 +39,27 @@ def descriptive(attributes: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def scaled(values: Array, attributes: dict[str, Any]) -> Array:
+    """A coordinate in physical units. It has no gaps, so a stale range is not held against it."""
+    scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+    is_packed = "scale_factor" in attributes or "add_offset" in attributes
+    if not is_packed or any(isinstance(x, str) or np.size(x) != 1 for x in (scale, offset)):
+        return values
+    return values * float(np.ravel(scale)[0]) + float(np.ravel(offset)[0])
+
+
+def names_in(attributes: dict[str, Any], keys: tuple[str, ...]) -> set[str]:
+    """The last parts of the names of the variables that these attributes refer to."""
+    words = (word for key in keys for word in str(attributes.get(key, "")).split())
+    return {word.rstrip(":").split("/")[-1] for word in words}
+
+
 def mark_coordinates(variables: list[Variable]) -> list[Variable]:
     """Mark what others name as their coordinates, bounds or flags."""
-    named = {
-        word
-        for variable in variables
-        for key in _REFERENCES
-        for word in str(variable.attributes.get(key, "")).split()
-    }
+    named = set[str]().union(*(names_in(each.attributes, _REFERENCES) for each in variables))
     return [
-        replace(variable, is_coordinate=True) if variable.name.split("/")[-1] in named else variable
-        for variable in variables
+        replace(each, standing=Standing.NAMED_ONLY)
+        if each.name.split("/")[-1] in named and each.standing == Standing.PLAIN
+        else each
+        for each in variables
     ]
-
-
-def unpacked(source: Source, attributes: dict[str, Any]) -> Source:
-    """The source in physical units, with NaN for fill values."""
-    packing = {key: attributes[key] for key in _PACKING if key in attributes}
-    if not packing or source.dtype.kind == "b":
-        return source
-    convert = partial(unpack, attributes=packing)
-    return Mapped(source, convert, convert(np.zeros(1, source.dtype)).dtype)
-
-
-def unpack(stored: Array, attributes: dict[str, Any]) -> Array:
-    numbers = {key: _numbers(key, attributes[key]) for key in _PACKING[:-1] if key in attributes}
-    if not numbers and "_Unsigned" not in attributes:
-        return stored
-    signed = stored.dtype
-    if str(attributes.get("_Unsigned")).lower() == "true" and signed.kind == "i":
-        stored = stored.astype(f"u{signed.itemsize}")
-
-    def as_stored(values: Array) -> Array:
-        """A float32 field's 1e20 is not the float64 attribute's."""
-        wraps = values.dtype.kind == "i" and stored.dtype != signed
-        return values.astype(stored.dtype) if wraps or stored.dtype.kind == "f" else values
-
-    with np.errstate(all="ignore"):
-        values = stored.astype(stored.dtype if stored.dtype.kind in "fc" else np.float64)
-        if "scale_factor" in numbers or "add_offset" in numbers:
-            scale, offset = numbers.get("scale_factor", [1])[0], numbers.get("add_offset", [0])[0]
-            values = values * float(scale) + float(offset)
-        invalid = np.zeros(stored.shape, bool)
-        for key in ("_FillValue", "missing_value"):
-            for marker in as_stored(numbers[key]) if key in numbers else ():
-                invalid |= stored == marker
-        for key, place, beyond in (("valid_min", 0, np.less), ("valid_max", -1, np.greater)):
-            if (bounds := numbers.get(key, numbers.get("valid_range"))) is not None:
-                # Bounds with fractions cannot be in the units of packed integers.
-                physical = stored.dtype.kind in "iu" and (bounds % 1 > 0).any()
-                invalid |= beyond(values if physical else stored, as_stored(bounds)[place])
-    values[invalid] = np.nan
-    return values
-
-
-def _numbers(key: str, value: Any) -> Array:
-    try:
-        numbers = np.array(value.split(), float) if isinstance(value, str) else np.ravel(value)
-    except ValueError:
-        numbers = np.empty(0)
-    if not numbers.size:
-        raise InputError(f"The attribute {key} is {value!r}, not a number. Correct or remove it.")
-    return numbers

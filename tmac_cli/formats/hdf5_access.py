@@ -1,19 +1,19 @@
-"""What every HDF5-based format shares: safe opening, walking, streaming and writing."""
+"""What every HDF5-based format shares in reading: safe opening, walking and streaming."""
 
-import io
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import h5py
 import numpy as np
 
 from tmac_cli.core.sources import Array, InMemory, Shape, Source, along, streaming_axis
+from tmac_cli.formats.failures import reading
 from tmac_cli.formats.isolation import isolated
-from tmac_cli.formats.raw import write_raw
-from tmac_cli.formats.variable import Variable, check_nesting, is_number, reading, type_name
+from tmac_cli.formats.variable import Variable, check_nesting, is_number, type_name
 
 _OWN_FILE_REMEDY = "Give tmac that file itself, or copy the values into this one."
 
@@ -23,27 +23,43 @@ def open_file(path: Path) -> h5py.File:
     return h5py.File(path, "r", locking=False)
 
 
-def walk(
-    path: Path, group: h5py.Group, descend: Callable[[h5py.Group], bool]
-) -> Iterator[tuple[str, Any]]:
+def children(group: h5py.Group) -> Iterator[tuple[str, Any]]:
     """Each object under its name, or the link itself where it is not a hard one.
 
     Links are never followed here: even a soft one can lead through another file.
     """
-    seen, count = {group.id}, 0
-    pending = [("", group, 0)]
+    for key in group.id:
+        kind, item = group.id.links.get_info(key).type, None
+        if kind == h5py.h5l.TYPE_HARD:
+            item = group[key]
+        elif kind == h5py.h5l.TYPE_SOFT:
+            item = h5py.SoftLink(_name(group.id.links.get_val(key)))
+        elif kind == h5py.h5l.TYPE_EXTERNAL:
+            item = h5py.ExternalLink(*map(_name, group.id.links.get_val(key)))
+        yield _name(key), item
+
+
+def walk(path: Path, file: h5py.File) -> Iterator[tuple[str, Any]]:
+    """As `children`, at every depth. A second name for an object comes as a link to its first."""
+    names, count, pending = {file["/"].id: ""}, 0, deque([("", file, 0)])
     while pending:
-        prefix, parent, depth = pending.pop(0)
-        for key in parent:
-            count += 1
+        prefix, parent, depth = pending.popleft()
+        for key, item in children(parent):
+            count, name = count + 1, prefix + key
             check_nesting(path, depth, count)
-            link = parent.get(key, getlink=True)
-            item = parent[key] if isinstance(link, h5py.HardLink) else link
-            if not (isinstance(item, h5py.Group) and descend(item)):
-                yield f"{prefix}{key}", item
-            elif item.id not in seen:
-                seen.add(item.id)
-                pending.append((f"{prefix}{key}/", item, depth + 1))
+            is_object = isinstance(item, h5py.Group | h5py.Dataset)
+            if is_object and names.setdefault(item.id, name) != name:
+                yield name, h5py.SoftLink(f"/{names[item.id]}")
+            elif isinstance(item, h5py.Group):
+                pending.append((f"{name}/", item, depth + 1))
+                yield name, item
+            else:
+                yield name, item
+
+
+def _name(stored: bytes) -> str:
+    """A name that is not UTF-8 reads as it does from the command line."""
+    return stored.decode("utf-8", "surrogateescape")
 
 
 def text_of(value: Any) -> str:
@@ -62,13 +78,46 @@ def describe(
 ) -> Variable:
     """With `fortran`, the axes are reversed, as MATLAB and Octave store them."""
     shape: Shape = (0,) if dataset.shape is None else dataset.shape[:: -1 if fortran else 1]
-    dtype = np.dtype(bool) if logical else _numeric_dtype(dataset.dtype)
+    try:
+        dtype = np.dtype(bool) if logical else _numeric_dtype(dataset.dtype)
+    except (TypeError, ValueError):  # NumPy has no match for it, as for integers of 24 bits
+        is_integer = dataset.id.get_type().get_class() == h5py.h5t.INTEGER
+        if not is_integer or dataset.id.get_type().get_size() > 8:
+            return Variable(name, shape, "unsupported")
+        dtype = np.dtype(np.int64)
     if not is_number(dtype):
         return Variable(name, shape, "text" if h5py.check_string_dtype(dtype) else type_name(dtype))
     if obstacle := obstacle_to(dataset):
         return Variable(name, shape, dtype.name, obstacle=obstacle)
     source = partial(Dataset, path, dataset.name, shape, dtype, fortran, dataset.chunks)
-    return Variable(name, shape, dtype.name, partial(_tried, source), streams=True)
+    verify = partial(verify_chunks, path, dataset.name) if dataset.chunks else None
+    return Variable(name, shape, dtype.name, partial(_tried, source), streams=True, verify=verify)
+
+
+def verify_chunks(path: Path, name: str | bytes) -> None:
+    """Decode each stored chunk in a child process. A filter can crash on a damaged one."""
+
+    def list_chunks() -> tuple[list[Shape], int]:
+        with open_file(path) as file:
+            dataset, corners = file[name], list[Shape]()
+            dataset.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+            is_filtered = dataset.id.get_create_plist().get_nfilters()
+            return corners if is_filtered else [], 8 * int(np.prod(dataset.chunks)) + 2**10
+
+    def decode() -> None:
+        with open_file(path) as file:
+            dataset = file[name]
+            _missing_filters(dataset)  # loads the plugins
+            first = np.empty(
+                (1,) * dataset.ndim, dataset.dtype if _has_numpy_type(dataset) else int
+            )
+            for corner in corners:
+                if all(at < length for at, length in zip(corner, dataset.shape, strict=True)):
+                    dataset.read_direct(first, tuple(slice(at, at + 1) for at in corner))
+
+    corners, work = isolated(path, list_chunks, path.stat().st_size)
+    if corners:
+        isolated(path, decode, work * len(corners))
 
 
 def obstacle_to(dataset: h5py.Dataset) -> str | None:
@@ -112,7 +161,11 @@ class Dataset(Source):
             dataset = file[self._name]
             if self._chunked:
                 _missing_filters(dataset)  # loads the plugins in this process
-            block = as_numbers(dataset[index], self.dtype)
+            if _has_numpy_type(dataset):
+                block = as_numbers(dataset[index], self.dtype)
+            else:
+                block = np.empty(np.broadcast_to(0, dataset.shape)[index].shape, self.dtype)
+                dataset.read_direct(block, index)
         return block.T if self.fortran else block
 
 
@@ -128,8 +181,15 @@ def _tried(make: Callable[[], Dataset]) -> Source:
     """The source, once a child process has survived reading from it."""
     source = make()
     corner = tuple(slice(0, 1) for _ in source.shape)
-    first = isolated(source.path, partial(source.read_stored, corner), reads_all=True)
+    first = isolated(source.path, partial(source.read_stored, corner), source.path.stat().st_size)
     return source if source.shape else InMemory(np.asarray(first))
+
+
+def _has_numpy_type(dataset: h5py.Dataset) -> bool:
+    try:
+        return dataset.dtype is not None
+    except (TypeError, ValueError):
+        return False
 
 
 def _numeric_dtype(stored: np.dtype[Any]) -> np.dtype[Any]:
@@ -145,65 +205,3 @@ def _missing_filters(dataset: h5py.Dataset) -> list[int]:
         with suppress(ImportError):
             import hdf5plugin  # noqa: F401 - importing it registers the filters
     return [code for code in codes if not h5py.h5z.filter_avail(code)]
-
-
-class Writer:
-    """HDF5 lays the file out; the values go in afterwards, as plain writes.
-
-    HDF5 does not recover from a failed write, so a full disk must never be its to notice.
-    """
-
-    def __init__(self, file: h5py.File) -> None:
-        self.file = file
-        self.pending: list[tuple[int, Source, bool]] = []
-
-    def reserve(
-        self, name: str, source: Source, fortran: bool = False, stored: np.dtype[Any] | None = None
-    ) -> h5py.Dataset:
-        """A dataset that will hold the source. `stored` must have the same bytes as its type."""
-        properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-        shape = source.shape[:: -1 if fortran else 1]
-        dtype = (source.dtype if stored is None else stored).newbyteorder("<")
-        dataset = self.file.create_dataset(name, shape, dtype, dcpl=properties)
-        if source.size:
-            self.pending.append((dataset.id.get_offset(), source, fortran))
-        return dataset
-
-
-@contextmanager
-def writing(file: IO[bytes], scratch: Path, **file_options: Any) -> Iterator[Writer]:
-    guarded = _DeferredErrors(file.fileno(), "r+", closefd=False)
-    with h5py.File(guarded, "w", libver=("earliest", "v108"), **file_options) as opened:
-        writer = Writer(opened)
-        yield writer
-    if guarded.error:
-        raise guarded.error
-    for offset, source, fortran in writer.pending:
-        file.seek(offset)
-        write_raw(file, source, fortran, scratch)
-
-
-class _DeferredErrors(io.FileIO):
-    error: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        view = memoryview(data).cast("B")
-        with self._deferring():
-            remaining = view
-            while remaining:
-                remaining = remaining[super().write(remaining) :]
-        return len(view)
-
-    def truncate(self, size: int | None = None) -> int:
-        with self._deferring():
-            super().truncate(size)
-        return size or 0
-
-    @contextmanager
-    def _deferring(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            self.error = self.error or error

@@ -1,54 +1,44 @@
 """From the input options to a `Problem`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from tmac_cli.core.masks import as_mask, fit_shape
+from tmac_cli.core.parsing import flag
 from tmac_cli.core.problem import Problem, check_tensor
-from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import Array, Shape, Source, check_limits
+from tmac_cli.core.sizes import format_shape, format_size
+from tmac_cli.core.sources import Array, Mapped, Source, check_limits
 from tmac_cli.errors import InputError, OptionError, ResourceError
-from tmac_cli.formats import choosing, conventions, index_lists
+from tmac_cli.formats import choosing, index_lists, registry
+from tmac_cli.formats.alignment import aligned
 from tmac_cli.formats.catalog import Catalog, read_catalog
-from tmac_cli.formats.variable import Variable
-
-
-@dataclass(frozen=True)
-class Request:
-    """The input options, under their own names. A variable without a file is in the input."""
-
-    path: Path
-    var: str | None = None
-    mask: Path | None = None
-    mask_var: str | None = None
-    invert_mask: bool = False
-    missing_value: tuple[float, ...] = ()
-    truth: Path | None = None
-    truth_var: str | None = None
-    fill_region: Path | None = None
-    fill_region_var: str | None = None
-
-    @property
-    def paths(self) -> list[Path]:
-        return [path for path in (self.path, self.mask, self.truth, self.fill_region) if path]
+from tmac_cli.formats.failures import Watched
+from tmac_cli.formats.packing import Packing
+from tmac_cli.formats.request import TABLE_OPTIONS, Request
+from tmac_cli.formats.variable import Dimension, Variable, axes_of
 
 
 @dataclass
 class Reader:
-    """Opens a request's variables. `room` is the memory that may go on unstreamable ones."""
+    """Opens a request's variables: `choose` the tensor, and then ask for the `problem`."""
 
     request: Request
     room: int
+    """The memory that may go on what cannot be streamed."""
+    skims: bool = False
+    """Whether to leave out the passes over all values, for a file that is only described."""
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     mask_variable: Variable | None = None
     _catalogs: dict[Path, Catalog] = field(default_factory=dict)
 
     def catalog(self, path: Path | None = None) -> Catalog:
         path = path or self.request.path
         if path not in self._catalogs:
-            self._catalogs[path] = read_catalog(path)
+            self._catalogs[path] = read_catalog(path, self.request, self.room)
         return self._catalogs[path]
 
     def choose(self) -> Variable:
@@ -67,31 +57,109 @@ class Reader:
                 self.notes.append(f"Took {variable} as the tensor.")
         self._check_readable(catalog, variable)
         check_tensor(variable.shape, catalog.label(variable))
+        self.variable = variable
+        self.notes += variable.notes
+        self.warnings += variable.warnings
         if has_mask:
-            masks = self.catalog(request.mask)
-            self.mask_variable = choosing.choose_mask(masks, request.mask_var, "--mask-var")
+            self.mask_variable = self._choose_mask(request.mask, request.mask_var, "--mask-var")
         else:
             self.mask_variable = self._companion_mask(variable)
-        if request.invert_mask and not self.mask_variable:
-            raise OptionError("--invert-mask needs a mask. Give --mask or --mask-var, or drop it.")
+        self._check_options()
         return variable
 
-    def problem(self, variable: Variable) -> Problem:
-        request, shape = self.request, variable.shape
-        data, mask, region, truth = self._values(self.catalog(), variable), None, None, None
+    @cached_property
+    def dimensions(self) -> list[Dimension]:
+        return self.variable.dimensions()
+
+    def problem(self) -> Problem:
+        request, variable = self.request, self.variable
+        data, packing = self._values(self.catalog(), variable, is_tensor=True)
+        mask = region = truth = None
         if self.mask_variable:
-            catalog = self.catalog(request.mask)
-            mask = self._mask(catalog, self.mask_variable, shape, "The mask", request.invert_mask)
+            mask = self.mask(request.mask, self.mask_variable, "The mask", request.invert_mask)
         if request.fill_region or request.fill_region_var:
-            catalog = self.catalog(request.fill_region)
-            chosen = choosing.choose_mask(catalog, request.fill_region_var, "--fill-region-var")
-            region = self._mask(catalog, chosen, shape, "The fill region")
+            path, name = request.fill_region, request.fill_region_var
+            chosen = self._choose_mask(path, name, "--fill-region-var")
+            region = self.mask(path, chosen, "The fill region", request.invert_fill_region)
         if request.truth or request.truth_var:
-            catalog = self.catalog(request.truth)
-            chosen = choosing.choose_tensor(catalog, request.truth_var, "--truth-var")
-            label = f"The truth ({catalog.label(chosen)})"
-            truth = fit_shape(self._values(catalog, chosen), shape, label)
-        return Problem(data, mask, request.missing_value, region, truth)
+            truth = self.beside(request.truth, request.truth_var, "The truth", "--truth-var")
+        unit = variable.attributes.get("units")
+        return Problem(
+            *(data, mask, request.missing_value, region, truth),
+            valid_range=packing.valid_range if packing else Problem.valid_range,
+            axes=axes_of(self.dimensions),
+            unit=unit if isinstance(unit, str) and unit != "1" else "",
+        )
+
+    def beside(self, path: Path | None, name: str | None, role: str, option: str) -> Source:
+        """Other values of the tensor's shape."""
+        catalog = self.catalog(path)
+        chosen = choosing.choose_tensor(catalog, name or self._same_columns(catalog), option)
+        label = f"{role} ({catalog.label(chosen)})"
+        source = self._aligned(self._values(catalog, chosen)[0], catalog, chosen, label)
+        return fit_shape(source, self.variable.shape, label)
+
+    def written(self, path: Path, name: str | None, role: str) -> Source:
+        """What a run on this input wrote. A table made from an array has keys of its own."""
+        output = registry.format_for_output(path)
+        if not (output and output.is_table) or self.catalog().format.is_table:
+            return self.beside(path, name, role, "--result")
+        order = len(self.variable.shape)
+        keys = ",".join(str(column + 1) for column in range(order)) if order > 2 else None
+        other = Reader(Request(path, keys=keys), self.room)
+        other.choose()
+        return fit_shape(other.problem().data, self.variable.shape, f"{role} ({path})")
+
+    def mask(
+        self, path: Path | None, variable: Variable, role: str, invert: bool = False
+    ) -> Source:
+        catalog, shape = self.catalog(path), self.variable.shape
+        label = f"{role} ({catalog.label(variable)})"
+        source = self._open(catalog, replace(variable, open=variable.open_mask or variable.open))
+        source = self._aligned(source, catalog, variable, label)
+        if catalog.format.is_table:  # an empty cell marks nothing
+            source = Mapped(source, np.nan_to_num, source.dtype)
+        elif packing := Packing.of(source.dtype, variable.attributes, label):
+            source = Mapped(source, packing.as_flags, packing.stored)
+        is_matlab = catalog.format.is_matlab or variable.name == "known"
+        if is_matlab and index_lists.is_index_list(variable, source.load):
+            self._reserve(int(np.prod(shape)), label)
+            source = index_lists.mask_from_indices(source.load(), shape, label, label)
+        return as_mask(source, shape, label, invert)
+
+    def check_unchanged(self) -> None:
+        """Call it before a result takes its name: it must belong to the inputs as they now are."""
+        for catalog in self._catalogs.values():
+            catalog.stamp.check(must_exist=False)
+
+    def _check_options(self) -> None:
+        request = self.request
+        if request.invert_mask and not self.mask_variable:
+            raise OptionError("--invert-mask needs a mask. Give --mask or --mask-var, or drop it.")
+        if request.invert_fill_region and not (request.fill_region or request.fill_region_var):
+            raise OptionError("--invert-fill-region needs --fill-region. Give that, or drop it.")
+        for name in (name for name in TABLE_OPTIONS if getattr(request, name) is not None):
+            if not any(self.catalog(path).format.is_table for path in request.paths):
+                raise OptionError(f"{flag(name)} is for CSV tables, and there is none. Drop it.")
+
+    def _choose_mask(self, path: Path | None, name: str | None, option: str) -> Variable:
+        catalog = self.catalog(path)
+        return choosing.choose_mask(catalog, name or self._same_columns(catalog), option)
+
+    def _same_columns(self, catalog: Catalog) -> str | None:
+        """--var, if it names columns of the input, and another table has them too."""
+        name, own = self.request.var, self.catalog()
+        if name and catalog is not own and catalog.format.is_table and own.format.is_table:
+            try:
+                return name if catalog.search(name) else None
+            except InputError:
+                pass
+        return None
+
+    def _aligned(self, source: Source, catalog: Catalog, variable: Variable, label: str) -> Source:
+        if not (catalog.format.is_table and self.dimensions):
+            return source
+        return aligned(source, variable.dimensions(), self.dimensions, variable.is_long, label)
 
     def _without_roles(self, catalog: Catalog) -> Catalog:
         """The input file less the variables that other options have claimed."""
@@ -109,7 +177,7 @@ class Reader:
                 variable for variable in claimed if variable is not catalog.find(request.var)
             ]
         others = [v for v in catalog.variables if not any(v is taken for taken in claimed)]
-        return Catalog(catalog.path, catalog.format, others)
+        return replace(catalog, variables=others)
 
     def _companion_mask(self, variable: Variable) -> Variable | None:
         masks = choosing.companion_masks(self._without_roles(self.catalog()), variable)
@@ -127,18 +195,20 @@ class Reader:
             self.notes.append(f"Took {masks[0]} as the mask.")
         return masks[0] if masks else None
 
-    def _mask(
-        self, catalog: Catalog, variable: Variable, shape: Shape, role: str, invert: bool = False
-    ) -> Source:
-        source, label = self._open(catalog, variable), f"{role} ({catalog.label(variable)})"
-        is_matlab = catalog.format.startswith("mat") or variable.name == "known"
-        if is_matlab and index_lists.is_index_list(variable, source.load):
-            self._reserve(int(np.prod(shape)), label)
-            source = index_lists.mask_from_indices(source.load(), shape, label, label)
-        return as_mask(source, shape, label, invert)
-
-    def _values(self, catalog: Catalog, variable: Variable) -> Source:
-        return conventions.unpacked(self._open(catalog, variable), variable.attributes)
+    def _values(
+        self, catalog: Catalog, variable: Variable, is_tensor: bool = False
+    ) -> tuple[Source, Packing | None]:
+        source, attributes = self._open(catalog, variable), variable.attributes
+        if not (packing := Packing.of(source.dtype, attributes, catalog.label(variable))):
+            return source, None
+        if self.request.ignore_valid_range:
+            packing.bounds.clear()
+        self.warnings += packing.warnings
+        if not self.skims:
+            warnings, notes = packing.count_missing(source)
+            self.warnings += warnings
+            self.notes += notes if is_tensor else []
+        return packing.unpacked(source), packing
 
     def _load(self, catalog: Catalog, variable: Variable) -> Array:
         return self._open(catalog, variable).load()
@@ -147,16 +217,23 @@ class Reader:
         self._check_readable(catalog, variable)
         assert variable.open
         if not variable.streams:
-            self._reserve(variable.size * np.dtype(variable.type).itemsize, catalog.label(variable))
-        return variable.open()
+            size = variable.size * np.dtype(variable.type).itemsize
+            self._reserve(size, f"{catalog.label(variable)} ({format_shape(variable.shape)})")
+        if variable.verify and not self.skims:
+            variable.verify()
+        source = variable.open()
+        return source if source.axis is None else Watched(source, catalog.stamp)
 
     def _check_readable(self, catalog: Catalog, variable: Variable) -> None:
         label = catalog.label(variable)
         if variable.obstacle:
             raise InputError(f"{label} {variable.obstacle}")
         if not variable.open:
+            inside = [v for v in catalog.variables if v.open and v.name.startswith(variable.name)]
+            remedy = f"Name an array inside it, such as {inside[0].name}" if inside else ""
             raise InputError(
-                f"{label} holds {variable.type} data, not numbers. Give a numeric array."
+                f"{label} holds {variable.type} data, not numbers. "
+                f"{remedy or 'Give a numeric array'}."
             )
         check_limits(variable.shape, label)
         if 0 in variable.shape:
@@ -168,6 +245,6 @@ class Reader:
             raise ResourceError(
                 f"{label} cannot be streamed, and loading it needs {format_size(2 * size)} of "
                 f"memory where the limit leaves {format_size(max(self.room, 0))}. "
-                "Save it as .npy, .h5 or .mat 7.3, or raise --memory-limit."
+                "Save it as .npy, .h5, .nc or .mat 7.3, or raise --memory-limit."
             )
         self.room -= size

@@ -1,8 +1,6 @@
-"""MATLAB's .mat up to version 7, which SciPy reads.
+"""MATLAB's .mat from version 5 to 7. SciPy's writer would hold two more copies of the tensor."""
 
-Writing is done here, because SciPy's writer holds two more copies of the tensor.
-"""
-
+import math
 import struct
 from collections.abc import Iterator
 from functools import partial
@@ -10,127 +8,136 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
 
+from tmac_cli.core.sizes import format_size
 from tmac_cli.core.sources import Array, InMemory, Mapped, Source
-from tmac_cli.formats.isolation import isolated
-from tmac_cli.formats.matlab import CLASSES, HEADER_BYTES, class_of, file_header, matlab_shape
+from tmac_cli.errors import OutputError
+from tmac_cli.formats import matlab
+from tmac_cli.formats.failures import damaged, reading
+from tmac_cli.formats.mat5_stream import (
+    ARRAY_CLASSES,
+    COMPLEX_FLAG,
+    ELEMENT_TYPES,
+    LOGICAL_FLAG,
+    MATRIX,
+    Header,
+    Stream,
+)
+from tmac_cli.formats.matlab import CLASSES, Place
 from tmac_cli.formats.raw import write_raw
-from tmac_cli.formats.variable import Variable, check_nesting, damaged, is_number, type_name
-
-# Each class's code as an array and as a data element, from MathWorks' "MAT-File Format".
-_CODES = {
-    **{"double": (6, 9), "single": (7, 7), "logical": (9, 2)},
-    **{"int8": (8, 1), "int16": (10, 3), "int32": (12, 5), "int64": (14, 12)},
-    **{"uint8": (9, 2), "uint16": (11, 4), "uint32": (13, 6), "uint64": (15, 13)},
-}
-_MATRIX, _COMPLEX_FLAG, _LOGICAL_FLAG = 14, 0x800, 0x200
+from tmac_cli.formats.variable import Listing, Variable
+from tmac_cli.formats.writing import Contents, Destination
 
 
-def list_mat5(path: Path) -> list[Variable]:
-    return isolated(path, partial(_list, path), reads_all=True)
+def list_variables(path: Path, *_: Any) -> Listing:
+    return matlab.listing(path, partial(_walk_file, path))
 
 
-def write_mat5(file: IO[bytes], sources: dict[str, Source], scratch: Path) -> None:
-    file.write(file_header("5.0", 0x0100))
+def check(destination: Destination, contents: Contents) -> None:
+    destination.refuse_half_precision(contents)
+    if destination.mat_version == "5" and contents.size >= matlab.VERSION_5_BYTES:
+        raise OutputError(
+            f"The tensor takes {format_size(contents.size)}, and a version 5 .mat file "
+            "holds less than 2G a variable. Use --mat-version 7.3."
+        )
+
+
+def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
+    if destination.version_for(max(s.size * s.dtype.itemsize for s in sources.values())) != "5":
+        from tmac_cli.formats import mat73
+
+        return mat73.write(file, sources, destination)
+    file.write(matlab.file_header("5.0", 0x0100))
     for name, source in sources.items():
-        array_code, element_code = _CODES[class_of(source.dtype)]
-        parts = [source]
-        if source.dtype.kind == "c":
-            parts = [
-                Mapped(source, part, np.finfo(source.dtype).dtype) for part in (np.real, np.imag)
-            ]
-        flags = (
-            array_code | _COMPLEX_FLAG * (len(parts) - 1) | _LOGICAL_FLAG * (source.dtype == bool)
-        )
-        shape = matlab_shape(source.shape)
-        head = (
-            _element("uint32", struct.pack("<II", flags, 0))
-            + _element("int32", struct.pack(f"<{len(shape)}i", *shape))
-            + _element("int8", name.encode("ascii"))
-        )
-        size = source.size * parts[0].dtype.itemsize
-        file.write(struct.pack("<II", _MATRIX, len(head) + len(parts) * (8 + size + -size % 8)))
-        file.write(head)
-        for part in parts:
-            file.write(struct.pack("<II", element_code, size))
-            write_raw(file, part, True, scratch)
-            file.write(bytes(-size % 8))
+        _write_array(file, name, source, destination.scratch)
 
 
-def _element(class_name: str, payload: bytes) -> bytes:
-    tag = struct.pack("<II", _CODES[class_name][1], len(payload))
+def _write_array(file: IO[bytes], name: str, source: Source, scratch: Path) -> None:
+    is_logical, parts = source.dtype == bool, [source]
+    class_name = "uint8" if is_logical else matlab.class_of(source.dtype)
+    if source.dtype.kind == "c":
+        parts = [Mapped(source, part, CLASSES[class_name]) for part in (np.real, np.imag)]
+    flags = _code(ARRAY_CLASSES, class_name) | COMPLEX_FLAG * (len(parts) - 1)
+    shape = matlab.matlab_shape(source.shape)
+    head = (
+        _element("u4", struct.pack("<II", flags | LOGICAL_FLAG * is_logical, 0))
+        + _element("i4", struct.pack(f"<{len(shape)}i", *shape))
+        + _element("i1", name.encode("ascii"))
+    )
+    size = source.size * parts[0].dtype.itemsize
+    file.write(struct.pack("<II", MATRIX, len(head) + len(parts) * (8 + size + -size % 8)))
+    file.write(head)
+    for part in parts:
+        file.write(struct.pack("<II", _code(ELEMENT_TYPES, CLASSES[class_name].str[1:]), size))
+        write_raw(file, part, True, scratch)
+        file.write(bytes(-size % 8))
+
+
+def _code(table: dict[int, str], meaning: str) -> int:
+    return next(code for code, each in table.items() if each == meaning)
+
+
+def _element(kind: str, payload: bytes) -> bytes:
+    tag = struct.pack("<II", _code(ELEMENT_TYPES, kind), len(payload))
     return tag + payload + bytes(-len(payload) % 8)
 
 
-def _list(path: Path) -> list[Variable]:
-    _check_whole(path)
-    variables: list[Variable] = []
-    for name, shape, class_name in scipy.io.whosmat(str(path), appendmat=False):
-        if class_name == "struct" and shape == (1, 1):
-            # `mat_dtype` gives the fields' classes, though it drops imaginary parts.
-            value = _read(path, name, mat_dtype=True)
-            variables += _fields(path, (name,), value)
-        elif not name.startswith("__"):
-            dtype = CLASSES.get("double" if class_name == "sparse" else class_name)
-            variables.append(_variable(path, (name,), shape, dtype, class_name))
-        check_nesting(path, 0, len(variables))
+def _walk_file(path: Path, root: Place) -> list[Variable]:
+    variables, offset, size = list[Variable](), matlab.HEADER_BYTES, path.stat().st_size
+    with reading(path), path.open("rb") as file:
+        while offset < size:
+            stream = Stream(file, offset)
+            if (offset := stream.next_offset) > size:
+                raise damaged(path, "a variable runs past the end of the file")
+            # The nameless array at the end is where MATLAB keeps its objects' contents.
+            if (header := stream.header()).name and (place := root.field(header.name)):
+                variables += _walk(path, stream, header, place)
     return variables
 
 
-def _check_whole(path: Path) -> None:
-    """SciPy does not notice a cut in a variable that it was not asked to read."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(HEADER_BYTES)[-2:])
-        while order and file.tell() < size:
-            if file.seek(struct.unpack(f"{order}II", file.read(8))[1], 1) > size:
-                raise damaged(path, "a variable runs past the end of the file")
+def _walk(path: Path, stream: Stream, header: Header, place: Place) -> Iterator[Variable]:
+    kind = "double" if header.kind == "sparse" else header.kind
+    if kind in CLASSES:
+        dtype = CLASSES["logical" if header.flags & LOGICAL_FLAG else kind]
+        if header.flags & COMPLEX_FLAG:
+            dtype = np.dtype(np.complex64 if kind == "single" else np.complex128)
+        opener = partial(_open, path, stream.offset, header.start, dtype)
+        yield place.variable(header.shape, dtype.name, opener)
+        return
+    if not (kind == "struct" and math.prod(header.shape) == 1):
+        yield place.variable(header.shape, header.class_name or kind)
+    if kind not in ("cell", "struct", "object"):
+        return
+    fields = [None] if kind == "cell" else [*stream.field_names()]
+    end = None
+    for member in place.members(header.shape, fields, header.class_name):
+        if end:  # skipped only now, so that a large last member is never inflated
+            stream.skip_to(end)
+        end = (inner := stream.header()).end
+        if member:
+            yield from _walk(path, stream, inner, member)
 
 
-def _fields(path: Path, trail: tuple[str, ...], record: Array) -> Iterator[Variable]:
-    check_nesting(path, len(trail), 0)
-    for name in record.dtype.names or ():
-        value = record[name].item()
-        if value.dtype.names and value.size == 1:
-            yield from _fields(path, (*trail, name), value)
-        else:
-            dtype = value.dtype if is_number(value.dtype) else None
-            yield _variable(path, (*trail, name), value.shape, dtype, type_name(value.dtype))
-
-
-def _variable(
-    path: Path, trail: tuple[str, ...], shape: Any, dtype: np.dtype[Any] | None, other: str
-) -> Variable:
-    name, shape = ".".join(trail), tuple(map(int, shape))
-    if dtype is None:
-        return Variable(name, shape, other)
-    return Variable(name, shape, dtype.name, partial(_open, path, trail, dtype))
-
-
-def _open(path: Path, trail: tuple[str, ...], dtype: np.dtype[Any]) -> Source:
-    array = isolated(path, partial(_load, path, trail, dtype), reads_all=True)
+def _open(path: Path, offset: int, start: int, dtype: np.dtype[Any]) -> Source:
+    with reading(path), path.open("rb") as file:
+        stream = Stream(file, offset)
+        stream.skip_to(start)
+        array = _load(stream, stream.header(), dtype)
+        stream.check_sum()
     return InMemory(array, unstreamable=str(path))
 
 
-def _load(path: Path, trail: tuple[str, ...], dtype: np.dtype[Any]) -> Array:
-    value = _read(path, trail[0], mat_dtype=False)
-    for name in trail[1:]:
-        value = value[name].item()
-    if not isinstance(value, np.ndarray):
-        value = value.tocsc()
-        value.check_format()  # damaged indices would be written out of bounds
-        value = value.toarray()
+def _load(stream: Stream, header: Header, dtype: np.dtype[Any]) -> Array:
+    read = partial(stream.numbers, 8 * math.prod(header.shape) + 16)
+    rows, starts = (read(), read()) if header.kind == "sparse" else (None, None)
+    stored = read()
+    if starts is not None and dtype.kind == "b":  # the tag may say double where there are bytes
+        stored = np.ones(starts[-1], bool)
     # MATLAB stores doubles in the smallest type that holds them; the class is what counts.
-    if value.dtype.kind == "c":
-        dtype = np.dtype(np.complex64 if dtype == np.float32 else np.complex128)
-    return value.astype(dtype, copy=False)
-
-
-def _read(path: Path, name: str, mat_dtype: bool) -> Any:
-    loaded = scipy.io.loadmat(
-        str(path), appendmat=False, variable_names=[name], mat_dtype=mat_dtype
-    )
-    if isinstance(loaded[name], str):  # how SciPy reports a variable that it could not read
-        raise damaged(path, loaded[name])
-    return loaded[name]
+    values = stored.astype(dtype, copy=not stored.flags.writeable)
+    del stored
+    if dtype.kind == "c":
+        values.imag = read()
+    if rows is None or starts is None:
+        return values.reshape(header.shape, order="F")
+    return matlab.densified(header.shape, rows, starts, values)

@@ -1,5 +1,7 @@
 """MATLAB's .mat 7.3: HDF5 with reversed axes, behind a 512-byte header."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -8,36 +10,36 @@ import h5py
 import numpy as np
 
 from tmac_cli.core.sources import Array, InMemory, Shape, Source
+from tmac_cli.formats import matlab
 from tmac_cli.formats.hdf5_access import (
     as_numbers,
+    children,
     describe,
     external_link,
     obstacle_to,
     open_file,
     text_of,
-    walk,
-    writing,
 )
+from tmac_cli.formats.hdf5_writing import writing
 from tmac_cli.formats.isolation import isolated
-from tmac_cli.formats.matlab import CLASSES, class_of, file_header, matlab_shape
-from tmac_cli.formats.variable import Variable
+from tmac_cli.formats.matlab import CLASSES, Place, class_of, file_header, matlab_shape
+from tmac_cli.formats.variable import Listing, Variable
+from tmac_cli.formats.writing import Destination
 
 _USER_BLOCK = 512
 
 
-def list_mat73(path: Path, file: h5py.File) -> list[Variable]:
-    variables = []
-    for name, item in walk(path, file, _is_struct):
-        name = name.replace("/", ".")
-        if isinstance(item, h5py.ExternalLink):
-            variables.append(external_link(name, item))
-        elif isinstance(item, h5py.Dataset | h5py.Group) and not name.startswith("#"):
-            variables.append(_describe(path, name, item))
-    return variables
+def list_variables(path: Path, *_: Any) -> Listing:
+    def walk_file(root: Place) -> list[Variable]:
+        with open_file(path) as file:
+            places = ((root.field(name), item) for name, item in children(file) if name[0] != "#")
+            return [each for place, item in places if place for each in _walk(item, place)]
+
+    return matlab.listing(path, lambda root: isolated(path, partial(walk_file, root)))
 
 
-def write_mat73(file: IO[bytes], sources: dict[str, Source], scratch: Path) -> None:
-    with writing(file, scratch, userblock_size=_USER_BLOCK) as writer:
+def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
+    with writing(file, destination.scratch, userblock_size=_USER_BLOCK) as writer:
         for name, source in sources.items():
             if len(source.shape) < 2:
                 source = InMemory(source.load().reshape(matlab_shape(source.shape)))
@@ -57,8 +59,34 @@ def _class_name(item: h5py.Dataset | h5py.Group) -> str:
     return text_of(item.attrs.get("MATLAB_class", ""))
 
 
-def _is_struct(group: h5py.Group) -> bool:
-    return _class_name(group) in ("struct", "") and not group.name.startswith("/#")
+def _walk(item: Any, place: Place) -> Iterator[Variable]:
+    if isinstance(item, h5py.ExternalLink):
+        yield external_link(place.name, item)
+    if not isinstance(item, h5py.Dataset | h5py.Group):
+        return
+    kind = _class_name(item)
+    fields: dict[str | None, Any] = {None: item} if kind == "cell" and _refers(item) else {}
+    if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs:
+        fields = dict(children(item)) if kind != "function_handle" else {}
+    if not fields:
+        yield replace(_describe(place.path, place.name, item), standing=place.standing)
+        return
+    # A struct array has, for each field, an array of references with no class of its own.
+    is_array = all(_refers(f) and (f is item or not _class_name(f)) for f in fields.values())
+    shape = next(iter(fields.values())).shape[::-1] if is_array else (1, 1)
+    if is_array or kind not in ("struct", ""):
+        yield place.variable(shape, kind or "struct")
+    parts, class_name = list(fields.values()), "" if kind in ("struct", "cell") else kind
+    for number, member in enumerate(place.members(shape, list(fields), class_name)):
+        index, part = number // len(parts), parts[number % len(parts)]
+        if member and is_array:
+            part = item.file[part[np.unravel_index(index, part.shape)]]
+        yield from _walk(part, member) if member else ()
+
+
+def _refers(item: Any) -> bool:
+    is_stored = isinstance(item, h5py.Dataset) and not obstacle_to(item)
+    return is_stored and h5py.check_ref_dtype(item.dtype) is h5py.Reference
 
 
 def _describe(path: Path, name: str, item: h5py.Dataset | h5py.Group) -> Variable:
@@ -71,7 +99,7 @@ def _describe(path: Path, name: str, item: h5py.Dataset | h5py.Group) -> Variabl
         return Variable(name, (item.shape or ())[::-1], class_name)
     if "MATLAB_sparse" not in item.attrs or class_name not in CLASSES:
         return Variable(name, (), class_name)
-    parts = dict(walk(path, item, descend=lambda _: False))
+    parts = dict(children(item))
     if any(not isinstance(part, h5py.Dataset) or obstacle_to(part) for part in parts.values()):
         return Variable(name, (), "sparse", obstacle="has parts in other files. Save it again.")
     shape = (int(item.attrs["MATLAB_sparse"]), len(parts["jc"]) - 1)
@@ -82,13 +110,11 @@ def _describe(path: Path, name: str, item: h5py.Dataset | h5py.Group) -> Variabl
 
 def _open_sparse(path: Path, name: str, shape: Shape, dtype: np.dtype[Any]) -> Source:
     def load() -> Array:
-        dense = np.zeros(shape, dtype, order="F")
         with open_file(path) as file:
-            group = file[name]
-            if "data" in group:
-                columns = np.repeat(np.arange(shape[1]), np.diff(group["jc"][()].astype(np.intp)))
-                used = slice(len(columns))
-                dense[group["ir"][used], columns] = as_numbers(group["data"][used], dtype)
-        return dense
+            if "data" not in (group := file[name]):
+                return np.zeros(shape, dtype)
+            values = as_numbers(group["data"][()], dtype)
+            return matlab.densified(shape, group["ir"][()], group["jc"][()], values)
 
-    return InMemory(isolated(path, load, reads_all=True), unstreamable=f"sparse {name} in {path}")
+    array = isolated(path, load, path.stat().st_size)
+    return InMemory(array, unstreamable=f"sparse {name} in {path}")

@@ -17,7 +17,7 @@ from tmac_cli.core.sources import (
     read_into,
     streaming_axis,
 )
-from tmac_cli.formats.variable import reading
+from tmac_cli.formats.failures import reading
 
 # A block that lies in more runs than this is slower to move run by run than by a detour.
 _MOST_RUNS = 1024

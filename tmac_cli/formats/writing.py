@@ -1,5 +1,6 @@
 """Tensors into files, in the format that the suffix names."""
 
+import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,22 +8,28 @@ from typing import IO, Any
 
 import numpy as np
 
-from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import Source
-from tmac_cli.errors import OptionError, OutputError
-from tmac_cli.formats import conventions, matlab
-from tmac_cli.formats.npy import write_npy, write_npz
+from tmac_cli.core.sources import Array, Shape, Source
+from tmac_cli.errors import OptionError
+from tmac_cli.formats import conventions, matlab, registry
+from tmac_cli.formats.catalog import Catalog
 from tmac_cli.formats.variable import Dimension, Variable
 
 DEFAULT_NAME = "tensor"
-_FORMATS = {
-    ".npy": "npy",
-    ".npz": "npz",
-    ".mat": "mat",
-    ".h5": "hdf5",
-    ".hdf5": "hdf5",
-    ".nc": "nc",
-}
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What is known of a tensor before it is computed."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    may_have_gaps: bool = False
+    known: Array | None = None
+    """Some of the observed values, with the least and the greatest."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
 
 
 @dataclass
@@ -34,34 +41,55 @@ class Destination:
     mat_version: str | None = None
     attributes: dict[str, Any] = field(default_factory=dict)
     dimensions: list[Dimension] = field(default_factory=list)
+    folder: Path | None = None
+    """For scratch files, if not the file's own."""
+    dtype: str | None = None
+    """What the user asked for. A format that keeps its input's type notes that type here."""
+    origin: Any = None
+    """The input's `Variable.origin`, if the input has this format."""
+    is_companion: bool = False
+    """Whether it says something of each entry, as a mask does, and is not the data itself."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if self.path.suffix.lower() not in _FORMATS:
+        if not (found := registry.format_for_output(self.path)):
             raise OptionError(
                 f"The suffix of {self.option} {self.path} names no format. "
-                f"End it in one of {', '.join(_FORMATS)}."
+                f"End it in one of {', '.join(registry.SUFFIXES)}."
             )
+        self.format = found
 
     @property
-    def format(self) -> str:
-        return _FORMATS[self.path.suffix.lower()]
+    def scratch(self) -> Path:
+        return self.folder or self.path.parent
 
-    def inherit(self, variable: Variable) -> None:
+    def inherit(self, catalog: Catalog, variable: Variable, dimensions: list[Dimension]) -> None:
         """Keep what describes the input, where the format has a place for it."""
-        self.attributes = conventions.descriptive(variable.attributes)
-        if self.format == "nc" and variable.dimensions:
-            self.dimensions = variable.dimensions()
+        self.dimensions = dimensions
+        if not self.is_companion:
+            self.attributes = conventions.descriptive(variable.attributes) | self.attributes
+        if catalog.format.module == self.format.module:
+            self.origin = variable.origin
+        elif catalog.format.extras and not self.is_companion:
+            self.notes.append(
+                f"{self.path} does not keep all the {catalog.format.extras} of {catalog.path}. "
+                f"A {catalog.format.suffixes[0]} output would."
+            )
 
     def name(self, given: str | None, inherited: str = "") -> str:
         """The variable's name: the one given, if it is allowed, or else the input's, made so."""
         if given is None:
             name = inherited or DEFAULT_NAME
-            if self.format == "mat":
-                return matlab.valid_name(re.split(r"[./]", name)[-1])
+            if self.format.is_matlab:
+                return matlab.valid_name(re.split(r"[./]", name)[-1].rstrip("}"))
             return name if _is_plain(name) else DEFAULT_NAME
-        if self.format == "npy":
-            raise OptionError("A .npy file holds one array, without a name. Drop --out-var.")
-        if self.format == "mat" and matlab.valid_name(given) != given:
+        if not self.format.has_names:
+            raise OptionError(
+                f"A {registry.suffix_of(self.path)} file holds one array, without a name. "
+                "Drop --out-var."
+            )
+        if self.format.is_matlab and matlab.valid_name(given) != given:
             raise OptionError(
                 f"--out-var {given!r} is not a valid name in MATLAB. Start with a letter and go on "
                 f"with letters, digits and underscores, as in {matlab.valid_name(given)!r}."
@@ -70,45 +98,28 @@ class Destination:
             raise OptionError(f"--out-var {given!r} cannot name a dataset. Choose a plainer name.")
         return given
 
-    def check_fits(self, size: int, dtype: np.dtype[Any]) -> None:
-        if self.format in ("mat", "nc") and dtype == np.float16:
-            raise OptionError(f"{self.path.suffix} files have no float16. Use --dtype float32.")
-        if self.mat_version == "5" and size * dtype.itemsize >= matlab.VERSION_5_BYTES:
-            raise OutputError(
-                f"The tensor takes {format_size(size * dtype.itemsize)}, and a version 5 .mat file "
-                "holds less than 2G a variable. Use --mat-version 7.3."
-            )
+    def check_fits(self, contents: Contents) -> None:
+        """Also finds a missing extra, before any work is done."""
+        if check := self.format.part("check"):
+            check(self, contents)
 
-    def write(
-        self, file: IO[bytes], sources: dict[str, Source], scratch: Path | None = None
-    ) -> None:
-        scratch = scratch or self.path.parent
-        if self.format == "npy":
-            write_npy(file, next(iter(sources.values())), scratch)
-        elif self.format == "npz":
-            write_npz(file, sources, scratch)
-        elif self.format != "mat":
-            from tmac_cli.formats.hdf5 import write_hdf5
+    def refuse_half_precision(self, contents: Contents) -> None:
+        if contents.dtype == np.float16:
+            suffix = registry.suffix_of(self.path)
+            raise OptionError(f"{suffix} files have no float16. Use --dtype float32.")
 
-            write_hdf5(file, sources, scratch, self.attributes, self.dimensions)
-        elif self.version_for(max(s.size * s.dtype.itemsize for s in sources.values())) == "5":
-            from tmac_cli.formats.mat5 import write_mat5
-
-            write_mat5(file, sources, scratch)
-        else:
-            from tmac_cli.formats.mat73 import write_mat73
-
-            write_mat73(file, sources, scratch)
+    def write(self, file: IO[bytes], sources: dict[str, Source]) -> None:
+        self.format.part("write")(file, sources, self)
 
     def version_for(self, largest: int) -> str | None:
         """The .mat version of a file whose largest variable has this many bytes."""
-        if self.format != "mat":
+        if not self.format.is_matlab:
             return None
         return self.mat_version or ("5" if largest < matlab.VERSION_5_BYTES else "7.3")
 
 
 def check_mat_version(mat_version: str | None, *destinations: Destination | None) -> None:
-    if mat_version and not any(each and each.format == "mat" for each in destinations):
+    if mat_version and not any(each and each.format.is_matlab for each in destinations):
         raise OptionError("--mat-version is for .mat outputs, and there is none. Drop it.")
 
 

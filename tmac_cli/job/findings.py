@@ -17,6 +17,7 @@ from tmac_cli.solver.run import Run
 _LEAST_SKILL = 0.05
 # Empty fibres that lie together this far along two other axes make an area.
 _WIDE_RUN = 8
+_WILD_OVERSHOOT = 10
 
 
 def about_preparation(
@@ -27,9 +28,13 @@ def about_preparation(
     if preparation.mixed and given.standardize in (None, "auto"):
         axis, jump = preparation.mixed
         pair = problem.axes.slices(axis, sorted([jump.small, jump.large]))
-        found = f"The slices of {problem.axes.name(axis)} are in different units (compare {pair})"
+        found = (
+            f"The slices of {problem.axes.name(axis)} are on very different scales, as with "
+            f"mixed units (compare {pair})"
+        )
         if resolved.standardize == "none":
-            warnings.append(f"{found}, and the large swamp the small. Add --standardize {axis}.")
+            number = problem.axes.number(axis)
+            warnings.append(f"{found}, and the large swamp the small. Add --standardize {number}.")
         else:
             notes.append(
                 f"{found}, so each got its own centre and spread. "
@@ -64,6 +69,12 @@ def about_result(run: Run, reason: StopReason, fills_slices: bool) -> list[str]:
         warnings.append(
             f"The error estimate does not cover {share:.0%} of the gaps, which lie in {kind}. "
             "Their error may be much larger."
+        )
+    if (excess := run.overshoot()) > _WILD_OVERSHOOT:
+        warnings.append(
+            f"Some fills lie {excess:.3g} times further from the mean than any observation does, "
+            "so the fit has probably run away where the data does not hold it. Do not rely on "
+            "those; try other ranks, or bound them with --clip."
         )
     if (estimate := run.estimate) and estimate.skill is not None and estimate.skill < _LEAST_SKILL:
         cause = (

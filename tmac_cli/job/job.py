@@ -5,20 +5,21 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from tmac_cli.core.folding import Fold
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Source
 from tmac_cli.errors import InputError
 from tmac_cli.job import findings, resume
 from tmac_cli.job.placement import Placement
 from tmac_cli.job.resume import Checkpoint
-from tmac_cli.job.stages import needs_of, stages_for
-from tmac_cli.result import Iteration, Report, StageReport, StopReason
+from tmac_cli.job.stages import needs_of, stage_reports, stages_for
+from tmac_cli.result import Iteration, Report, StopReason
 from tmac_cli.solver import settings
 from tmac_cli.solver.loop import Progress, iterate
 from tmac_cli.solver.model import constant_model
@@ -32,12 +33,12 @@ from tmac_cli.solver.stage import Stage
 
 
 class Job:
-    """Call `prepare` and then `solve`, inside a `with` block: `outputs` stream from the engine."""
+    """Call `prepare` and then `solve`, in a `with` block: outputs stream from the engine."""
 
     survey: Survey
     """Of the input as it was given."""
     run: Run
-    outputs: Outputs
+    _outputs: Outputs
 
     def __init__(
         self,
@@ -46,9 +47,14 @@ class Job:
         checkpoint: Checkpoint | None = None,
         announce: Callable[[str], None] = lambda _: None,
     ) -> None:
+        self.given, self.output_dtype = problem, settings.output_dtype(options, problem)
+        self._fold = Fold(problem.shape, *options.fold) if options.fold else None
+        if self._fold:
+            problem, axis = self._fold.problem(problem), options.standardize
+            if isinstance(axis, int):
+                options = replace(options, standardize=self._fold.inner_axis(axis))
         self.problem, self.options, self.needs = problem, options, needs_of(options)
         self.modes = settings.resolve_modes(options, problem.shape)
-        self.output_dtype = settings.output_dtype(options, problem)
         self.progress = Progress()
         self._checkpoint, self._announce = checkpoint, announce
         self._resolved: dict[str, Any] = settings.as_logged(options, self.modes)
@@ -75,6 +81,8 @@ class Job:
         cut, add_up = plan.layout.cut, placement.add_up
         self.survey = take_survey(self.problem, cut, add_up, checksum=bool(self._checkpoint))
         checks.refuse_unusable(self.problem, self.survey)
+        if not self.options.denoise:
+            checks.refuse_rounding(self.problem, self.survey, self.options)
         self._identity = resume.Identity.of(self.survey, self.options)
         self._saved = self._checkpoint and resume.load(self._checkpoint, self._identity)
         began_in_version_1 = bool(self._saved and self._saved.run.began_in_version_1)
@@ -88,12 +96,10 @@ class Job:
         scaling = Scaling.choose(ready.survey, ready.problem.units, self.needs.centred)
         engine = placement.engine(plan, dtype, self._announce)
         self.run = run = Run(engine, ready, scaling, options, self.modes)
-        run.state.began_in_version_1, self._is_non_negative = (
-            began_in_version_1,
-            ready.is_non_negative,
-        )
+        run.state.began_in_version_1 = began_in_version_1
+        self._is_non_negative, axis = ready.is_non_negative, scaling.units.axis
         run.warnings, run.notes = findings.about_preparation(ready, self.options, options)
-        run.warnings += checks.input_warnings(self.problem, self.survey, options, ready.gross)
+        run.warnings += checks.input_warnings(self.given, self.survey, options, ready.gross)
         self._resolved |= {
             "precision": "single" if np.finfo(dtype).bits == 32 else "double",
             "dtype": self.output_dtype.name,
@@ -102,7 +108,7 @@ class Job:
             "engine": plan.engine,
             "holdout": 0.0,
             "outliers": options.outliers,
-            "standardize": "none" if scaling.units.axis is None else scaling.units.axis,
+            "standardize": "none" if axis is None else self.problem.axes.number(axis),
         }
 
     def solve(self, callback: Callable[[Iteration], object] | None = None) -> Report:
@@ -116,16 +122,24 @@ class Job:
                 run.factors = constant_model(run.engine, self.modes).factors(
                     run.engine, run.scaling
                 )
-        self.outputs = Outputs(run, self.output_dtype, self._limits())
-        outliers = self.outputs.describe_outliers()
+        self._outputs = outputs = Outputs(run, self.output_dtype, self._limits())
+        outliers = outputs.describe_outliers()
         run.warnings += findings.about_outliers(outliers, run.problem, options)
         run.warnings += findings.about_result(run, reason, self.needs.cleans)
         self._findings = {
-            "true_error": run.true_error(self.outputs.limits),
+            "true_error": run.true_error(outputs.limits),
             "outliers": outliers.count,
-            "left_empty": self.outputs.count_left_empty(),
+            "worst_outliers": [run.problem.axes.index(each.place) for each in outliers.worst],
+            "left_empty": outputs.count_left_empty(),
         }
         return self.report(reason)
+
+    def output(self, name: str) -> Source:
+        """`tensor`, `uncertainty` or `outlier_mask`, in the input's shape."""
+        source, fold = getattr(self._outputs, name), self._fold
+        if fold and source.axis == fold.axis + 1:
+            source = self._placement.staged(source, fold.axis)
+        return fold.joined(source) if fold else source
 
     def report(self, reason: StopReason) -> Report:
         """The run so far."""
@@ -141,7 +155,7 @@ class Job:
             slice_rmse=estimate.by_slice if estimate else None,
             seconds=history[-1].seconds if history else 0.0,
             history=history,
-            stages=self._stage_reports(),
+            stages=stage_reports(history, self.run.state.outcomes),
             warnings=self.run.warnings,
             notes=self.run.notes,
             options=self._resolved,
@@ -203,23 +217,3 @@ class Job:
         lows = np.where(self._is_non_negative & (not run.state.is_exact), max(low, 0), low)
         is_open = np.isinf(lows).all() and np.isinf(high)
         return None if is_open else Limits(lows, high, run.scaling.units.axis)
-
-    def _stage_reports(self) -> list[StageReport]:
-        history, seconds = self.progress.history, dict[str, float]()
-        for (before, after), row in zip(
-            pairwise([0, *(r.seconds for r in history)]), history, strict=True
-        ):
-            seconds[row.stage] = seconds.get(row.stage, 0.0) + after - before
-        outcomes, reports, left = {each.stage: each for each in self.run.state.outcomes}, [], 1.0
-        for name in reversed(seconds):
-            outcome = outcomes.get(name)
-            weight = left * (
-                outcome.weight * outcome.applied if outcome else name == history[0].stage
-            )
-            reports.append(
-                StageReport(
-                    name, outcome.estimate.relative if outcome else None, weight, seconds[name]
-                )
-            )
-            left -= weight
-        return reports[::-1]

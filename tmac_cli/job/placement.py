@@ -11,7 +11,7 @@ import numpy as np
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import InMemory, Source, Staged
+from tmac_cli.core.sources import BLOCK_ENTRIES, InMemory, Source, Staged
 from tmac_cli.engines.base import Engine
 from tmac_cli.engines.disk import DiskEngine, scratch_errors
 from tmac_cli.engines.machine import usable_cpus
@@ -53,19 +53,20 @@ class Placement:
         threads = max(cluster.threads.values()) if cluster else self.threads
         costs = planning.Costs(problem, self._options, self._modes, dtype, threads)
         if cluster:
-            return planning.plan_cluster(
-                costs, len(cluster.threads), cluster.memory_limits
-            ), problem
+            return planning.plan_cluster(costs, len(cluster.threads), cluster.room), problem
         plan = planning.plan_local(costs, self._scratch)
 
         def readable(source: Source) -> Source:
             is_slow = planning.needs_copy(source, plan.layout)
             if plan.staging_entries and (is_slow or source.unstreamable):
-                with scratch_errors(self._scratch):
-                    return Staged(source, plan.layout.cut, self._scratch, plan.staging_entries)
+                return self.staged(source, plan.layout.cut, plan.staging_entries)
             return InMemory(source.load()) if is_slow else source
 
         return plan, problem.with_sources(readable)
+
+    def staged(self, source: Source, axis: int, entries: int = BLOCK_ENTRIES) -> Source:
+        with scratch_errors(self._scratch):
+            return Staged(source, axis, self._scratch, entries)
 
     def engine(self, plan: Plan, dtype: np.dtype[Any], announce: Callable[[str], None]) -> Engine:
         engine: Engine

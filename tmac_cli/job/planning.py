@@ -177,17 +177,19 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
     return Plan("disk", layout, entries, entries, needed, limit, blocks, entries)
 
 
-def plan_cluster(costs: Costs, workers: int, worker_limits: list[int]) -> Plan:
+def plan_cluster(costs: Costs, workers: int, room: int) -> Plan:
+    """`room` is what each worker can take before Dask pauses it."""
     options, problem = costs.options, costs.problem
     _refuse_unstreamable(problem, "Dask workers read their own slabs", "drop --scheduler")
     layout = layout_for_source(problem.data, options.square)
     needed = costs.fixed(layout) + costs.state // min(workers, layout.rows)
     needed += costs.threads * costs.block_bytes
-    limit = min([*worker_limits, options.memory_limit or math.inf])
+    limit = max(0, min(room, options.memory_limit or room))
     if needed > limit:
         raise ResourceError(
             f"Each of the {workers} workers needs {format_size(needed)} of memory, and the limit "
-            f"is {format_size(limit)}. Add workers, or raise their --memory-limit."
+            f"leaves {format_size(limit)}. Add workers or raise their --memory-limit; or drop "
+            "--scheduler, so that the job can work from disk."
         )
     slab = memory_slab_entries(layout, workers * costs.threads, costs.dtype)
     return Plan("dask", layout, slab, slab, needed, needed, costs.threads)
@@ -207,7 +209,7 @@ def _refuse_unstreamable(problem: Problem, situation: str, remedy: str) -> None:
         if source.unstreamable:
             raise ResourceError(
                 f"{situation}, but {source.unstreamable} cannot be streamed. "
-                f"Save it as .npy, .h5 or .mat 7.3, or {remedy}."
+                f"Save it as .npy, .h5, .nc or .mat 7.3, or {remedy}."
             )
 
 

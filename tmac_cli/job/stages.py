@@ -1,16 +1,18 @@
-"""Which stages a job runs, and what they need between them."""
+"""Which stages a job runs, what they need between them, and what each achieved."""
 
 from functools import reduce
 from operator import or_
 from typing import Any
 
 from tmac_cli.core.options import Options
+from tmac_cli.result import Iteration, StageReport
 from tmac_cli.solver.auto.outliers.stage import OutlierSearch
 from tmac_cli.solver.auto.refine.patches import Patches
 from tmac_cli.solver.auto.refine.smooth_fill import SmoothFill
 from tmac_cli.solver.auto.soft.scheme import SoftRanks
 from tmac_cli.solver.paper.scheme import PaperScheme
 from tmac_cli.solver.rivals import RIVALS
+from tmac_cli.solver.run import Outcome
 from tmac_cli.solver.stage import Needs, Stage
 from tmac_cli.solver.uncertainty import Uncertainty
 
@@ -29,3 +31,18 @@ def stages_for(options: Options) -> Kinds:
 
 def needs_of(options: Options) -> Needs:
     return reduce(or_, (kind.needs(options) for kind in stages_for(options)))
+
+
+def stage_reports(history: list[Iteration], outcomes: list[Outcome]) -> list[StageReport]:
+    """For each stage that took a step. A blend takes its share from all the stages before it."""
+    seconds, before = dict[str, float](), 0.0
+    for row in history:
+        seconds[row.stage], before = seconds.get(row.stage, 0.0) + row.seconds - before, row.seconds
+    by_name, reports, left = {each.stage: each for each in outcomes}, [], 1.0
+    for name in reversed(seconds):
+        outcome = by_name.get(name)
+        share = outcome.weight * outcome.applied if outcome else name == history[0].stage
+        error = outcome.estimate.relative if outcome else None
+        reports.append(StageReport(name, error, left * share, seconds[name]))
+        left -= left * share
+    return reports[::-1]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tmac_cli.errors import InputError
-from tmac_cli.formats.inputs import Request
+from tmac_cli.formats.request import TABLE_OPTIONS, Request
 from tmac_cli.result import Report
 from tmac_cli.version import __version__
 
@@ -47,6 +47,7 @@ def build_log(
             "skill": report.skill,
             "slice_rmse": report.slice_rmse,
             "outliers": report.outliers,
+            "worst_outliers": report.worst_outliers,
             "left_empty": report.left_empty,
             "stages": [asdict(stage) for stage in report.stages],
             "true_error": report.true_error,
@@ -99,8 +100,8 @@ def read_log(path: Path) -> dict[str, Any]:
     return log
 
 
-def logged_requests(log: dict[str, Any], path: Path) -> tuple[Request, Request | None]:
-    """The inputs and the output of the run that wrote the log at `path`."""
+def logged_requests(log: dict[str, Any], path: Path) -> dict[str, Request]:
+    """The `input` of the run that wrote the log at `path`, and each file that it wrote."""
     options, output = log["options"], log.get("output")
 
     def located(name: str | None) -> Path | None:
@@ -112,7 +113,9 @@ def logged_requests(log: dict[str, Any], path: Path) -> tuple[Request, Request |
 
     inputs = Request(
         path=located(log["input"]["path"]) or path,
-        var=log["input"]["variable"],
+        var=log["input"]["variable"] or options.get("var"),
+        ignore_valid_range=bool(options.get("ignore_valid_range")),
+        **{name: options.get(name) for name in TABLE_OPTIONS},
         mask=located(options.get("mask")),
         mask_var=options.get("mask_var"),
         invert_mask=bool(options.get("invert_mask")),
@@ -120,7 +123,13 @@ def logged_requests(log: dict[str, Any], path: Path) -> tuple[Request, Request |
         truth=located(options.get("truth")),
         truth_var=options.get("truth_var"),
     )
-    return inputs, output and Request(located(output["path"]) or path, output["variable"])
+    requests = {"input": inputs}
+    written = {name: options.get(name) for name in ("uncertainty", "outlier_mask")}
+    for role, name in (written | {"result": output["path"]} if output else {}).items():
+        if file := located(name):
+            variable = output["variable"] if role == "result" and output else None
+            requests[role] = Request(file, variable)
+    return requests
 
 
 def _plain(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,13 @@ from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array
 from tmac_cli.errors import OptionError, missing_extra
 from tmac_cli.formats.atomic import replacing
+from tmac_cli.reports.slicing import Slices
 
 try:
     import matplotlib
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
+    from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 except ImportError as error:
@@ -27,20 +29,9 @@ _WIDTH, _DOTS_PER_INCH = 12.0, 110
 # In neither the colour map nor, as a rule, a photograph.
 _GAP_COLOUR = (0.86, 0.86, 0.86)
 _COLOUR_GAP_COLOUR = (1.0, 0.0, 1.0)
+_STAGE_COLOURS = {"outliers": "tab:red", "smooth fill": "tab:green", "patches": "tab:orange"}
 _LINE_STYLES = ("-", "--", "-.", ":")
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none"}
-
-
-@dataclass(frozen=True)
-class Slices:
-    """One slice of each tensor: rows × columns, or rows × columns × 3 for colour."""
-
-    label: str
-    axes: tuple[int, int]
-    observed: Array
-    """NaN in the gaps."""
-    recovered: Array
-    truth: Array | None
 
 
 def check_picture_path(option: str, path: Path) -> None:
@@ -62,12 +53,12 @@ def draw_run(log: dict[str, Any], slices: Slices | None) -> Figure:
     """The curves of a log, above the slices if there are any."""
     heights = [3.3]
     if slices:
-        panels = 2 + (slices.truth is not None)
+        panels = 2 + (slices.truth is not None) + (slices.uncertainty is not None)
         rows, columns = slices.observed.shape[:2]
         heights.append(1.0 + min(4.2, max(2.0, 0.8 * _WIDTH / panels * rows / columns)))
     figure = Figure(figsize=(_WIDTH, sum(heights) + 0.3), layout="constrained")
     described, result = log["input"], log["result"]
-    name = "".join(c if c.isprintable() else "?" for c in Path(described["path"]).name)
+    name = _printable(Path(described["path"]).name)
     figure.suptitle(
         f"{name}: {format_shape(described['shape'])}, {described['sample_ratio']:.1%} observed, "
         f"{result['iterations']} iterations (stop: {result['stop_reason']})"
@@ -136,6 +127,19 @@ def _draw_curves(figure: SubFigure, rows: list[dict[str, Any]]) -> None:
     draw(errors, [row["holdout_error"] for row in rows], "held-out estimate", color="tab:purple")
     draw(errors, [row["true_error"] for row in rows], "true", color="black", linestyle="--")
 
+    for stage, own in groupby(rows, lambda row: row.get("stage")):
+        if stage in _STAGE_COLOURS:
+            span = [row["iteration"] for row in own]
+            label = None if stage in errors.get_legend_handles_labels()[1] else stage
+            errors.axvspan(
+                span[0] - 0.5,
+                span[-1] + 0.5,
+                color=_STAGE_COLOURS[stage],
+                alpha=0.25,
+                linewidth=0,
+                label=label,
+            )
+
     titles = ("Fit on the observed entries", "Relative error in the gaps", "Ranks")
     for axes, title in zip((fit, errors, ranks), titles, strict=True):
         axes.set_title(title)
@@ -169,10 +173,16 @@ def _draw_slices(figure: SubFigure, slices: Slices) -> None:
     is_colour, is_complex = slices.observed.ndim == 3, np.iscomplexobj(slices.recovered)
     shown = {"Observed": slices.observed, "Recovered": slices.recovered}
     shown = {title: np.abs(values) if is_complex else values for title, values in shown.items()}
-    finite = np.concatenate([values[np.isfinite(values)] for values in shown.values()])
+    is_trusted = np.ones(slices.observed.shape, bool)
+    is_trusted[*slices.outliers] = False  # one spike would wash out the whole scale
+    finite = np.concatenate([each[np.isfinite(each) & is_trusted] for each in shown.values()])
     low, high = np.percentile(finite, [0.2, 99.8]) if finite.size else (0.0, 1.0)
     high = high if high > low else low + 1
-    row = figure.subplots(1, 2 + (slices.truth is not None), sharex=True, sharey=True)
+    sizes = {"Standard error": slices.uncertainty}
+    if slices.truth is not None:
+        sizes["Absolute error"] = np.abs(slices.recovered - slices.truth)
+    errors = {title: values for title, values in sizes.items() if values is not None}
+    row = figure.subplots(1, 2 + len(errors), sharex=True, sharey=True)
     rows, columns = slices.observed.shape[:2]
     style: Any = {
         "interpolation": "nearest",
@@ -187,20 +197,37 @@ def _draw_slices(figure: SubFigure, slices: Slices) -> None:
         axes.set_title(title)
     if not is_colour:
         figure.colorbar(image, ax=row[:2], shrink=0.9, label="magnitude" if is_complex else "")
-    if slices.truth is not None:
-        error = np.abs(slices.recovered - slices.truth)
-        error = error.mean(axis=2) if is_colour else error
-        # The same span as the data's scale, so that a colour step means the same in all three.
-        image = row[2].imshow(error, cmap=colours, vmin=0, vmax=high - low, **style)
-        largest = error[np.isfinite(error)].max(initial=0)
-        row[2].set_title(f"Absolute error (largest {largest:.3g})")
-        figure.colorbar(image, ax=row[2], shrink=0.9)
+    # One scale for both, so that the errors can be held against their estimate.
+    errors = {
+        title: each.real.mean(axis=2) if is_colour else each.real for title, each in errors.items()
+    }
+    known = np.concatenate([[], *(each[each > 0] for each in errors.values())])
+    top = np.percentile(known, 99) if known.size else 1.0
+    heat = matplotlib.colormaps["magma"].with_extremes(bad=_GAP_COLOUR)
+    for axes, (title, error) in zip(row[2:], errors.items(), strict=True):
+        image = axes.imshow(error, cmap=heat, vmin=0, vmax=top, **style)
+        axes.set_title(
+            f"{title} (up to {error[np.isfinite(error)].max(initial=0):.3g})", fontsize="medium"
+        )
+    if errors:
+        figure.colorbar(image, ax=row[2:], shrink=0.9, extend="max")
     for axes in row:
-        axes.set_xlabel(f"axis {slices.axes[1]}")
-    row[0].set_ylabel(f"axis {slices.axes[0]}")
-    gap = Patch(facecolor=_COLOUR_GAP_COLOUR if is_colour else _GAP_COLOUR, edgecolor="gray")
-    label = f"missing: {np.isnan(slices.observed).mean():.0%} of {slices.label}"
-    figure.legend([gap], [label], loc="outside lower center", frameon=False)
+        axes.set_xlabel(_printable(slices.axes[1]))
+    row[0].set_ylabel(_printable(slices.axes[0]))
+    keys: list[Any] = [
+        Patch(facecolor=_COLOUR_GAP_COLOUR if is_colour else _GAP_COLOUR, edgecolor="gray")
+    ]
+    labels = [f"missing: {np.isnan(slices.observed).mean():.0%} of {slices.label}"]
+    if count := slices.outliers.shape[1]:
+        ring: Any = {"linestyle": "", "marker": "o", "color": "red", "fillstyle": "none"}
+        size = max(2, 10 / count**0.2)
+        row[0].plot(*slices.outliers[::-1], markersize=size, scalex=False, scaley=False, **ring)
+        keys, labels = [*keys, Line2D([], [], **ring)], [*labels, f"outliers: {count:,} here"]
+    figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False)
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def _as_picture(values: Array, low: float, high: float) -> Array:

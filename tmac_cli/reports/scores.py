@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.problem import Problem, wide_dtype
-from tmac_cli.core.sources import Array, block_ranges
+from tmac_cli.core.sources import Array, Source, block_ranges
 from tmac_cli.solver.products import safe_norm
 
 
@@ -15,7 +15,7 @@ def relative_error(result: Array, truth: Array) -> float:
     return safe_norm(result - truth) / safe_norm(truth)
 
 
-def score(problem: Problem) -> dict[str, dict[str, Any]]:
+def score(problem: Problem, standard_errors: Source | None = None) -> dict[str, dict[str, Any]]:
     """Scores of `problem.data` under `all` and, with a mask, `missing`.
 
     Entries whose truth is not finite, or is one of the missing values, are skipped.
@@ -26,11 +26,15 @@ def score(problem: Problem) -> dict[str, dict[str, Any]]:
     for start, stop in block_ranges(problem.shape, axis):
         result, truth = (source.read(axis, start, stop) for source in (problem.data, problem.truth))
         known = problem.usable(truth) & np.isfinite(truth)
-        totals["all"].add(result[known], truth[known])
+        bars = standard_errors.read(axis, start, stop) if standard_errors else np.zeros(known.shape)
+        totals["all"].add(result[known], truth[known], bars[known])
         if problem.mask:
             known &= ~problem.mask.read(axis, start, stop)
-            totals["missing"].add(result[known], truth[known])
-    return {name: total.scores(totals["all"].peak) for name, total in totals.items()}
+            totals["missing"].add(result[known], truth[known], bars[known])
+    return {
+        name: total.scores(totals["all"].peak) | (total.coverage() if standard_errors else {})
+        for name, total in totals.items()
+    }
 
 
 @dataclass
@@ -42,18 +46,27 @@ class _Totals:
     truth_norm: float = 0.0
     relative_sum: float = 0.0
     peak: float = 0.0
+    with_bar: int = 0
+    covered: int = 0
 
-    def add(self, result: Array, truth: Array) -> None:
+    def add(self, result: Array, truth: Array, bars: Array) -> None:
         filled = np.isfinite(result)
         self.unfilled += int(np.count_nonzero(~filled))
         truth = truth[filled].astype(wide_dtype(truth.dtype))
         errors, sizes = np.abs(result[filled] - truth), np.abs(truth)
         self.count += len(truth)
+        bars = bars[filled].real.astype(float)
+        self.with_bar += int(np.count_nonzero(bars > 0))
+        self.covered += int(np.count_nonzero((bars > 0) & (errors <= 2 * bars)))
         self.nonzero += int(np.count_nonzero(sizes))
         self.error_norm = math.hypot(self.error_norm, safe_norm(errors))
         self.truth_norm = math.hypot(self.truth_norm, safe_norm(sizes))
         self.relative_sum += float((errors[sizes > 0] / sizes[sizes > 0]).sum())
         self.peak = max(self.peak, float(sizes.max(initial=0)))
+
+    def coverage(self) -> dict[str, Any]:
+        """Of the entries that have a standard error, the share within two of them of the truth."""
+        return {"coverage": self.covered / self.with_bar if self.with_bar else None}
 
     def scores(self, peak: float) -> dict[str, Any]:
         """None stands for a score that is undefined or infinite."""

@@ -10,7 +10,22 @@ from tmac_cli.core.sources import Array, Shape, Source, along, block_ranges
 from tmac_cli.errors import OptionError
 
 _CHANNELS = 3
-_FAR_SHORTER = 4
+_FAR_SHORTER = 3
+
+
+@dataclass(frozen=True)
+class Slices:
+    """One slice of each tensor: rows × columns, or rows × columns × 3 for colour."""
+
+    label: str
+    axes: tuple[str, str]
+    observed: Array
+    """NaN in the gaps."""
+    recovered: Array
+    truth: Array | None
+    uncertainty: Array | None
+    outliers: Array
+    """Their rows and columns: 2 × their count."""
 
 
 @dataclass(frozen=True)
@@ -23,8 +38,10 @@ class Cut:
     colour: int | None
 
     @classmethod
-    def choose(cls, shape: Shape, asked: dict[int, int], is_complex: bool) -> "Cut":
-        """Of the axes not asked for, two are shown and the rest are cut in the middle."""
+    def choose(
+        cls, shape: Shape, asked: dict[int, int], is_complex: bool, through: list[int] | None = None
+    ) -> "Cut":
+        """Of the axes not asked for, two are shown. The rest are cut at an entry, or the middle."""
         for axis, index in asked.items():
             if axis >= len(shape) or index >= shape[axis]:
                 raise OptionError(
@@ -41,13 +58,34 @@ class Cut:
         least = sorted(shape[axis] for axis in free)[-2] / _FAR_SHORTER
         first, second = [axis for axis in free if shape[axis] >= least][:2]
         others = [axis for axis in range(len(shape)) if axis not in (first, second, colour)]
-        fixed = {axis: asked.get(axis, shape[axis] // 2) for axis in others}
+        fixed = {
+            axis: asked.get(axis, through[axis] if through else shape[axis] // 2) for axis in others
+        }
         return cls(shape, fixed, (first, second), colour)
 
     @property
     def label(self) -> str:
         index = ", ".join(str(self.fixed.get(axis, ":")) for axis in range(len(self.shape)))
         return f"slice [{index}]"
+
+    def slices(
+        self, problem: Problem, written: dict[str, Source], worst: list[list[int]]
+    ) -> Slices:
+        """`written` has the run's files by role. Without a mask of the outliers, `worst` serves."""
+        found = {role: self.read(source) for role, source in written.items()}
+        inside = [at for at in worst if all(at[n] == index for n, index in self.fixed.items())]
+        outliers = np.array([[at[n] for at in inside] for n in self.shown], int)
+        if "outlier_mask" in found:
+            outliers = np.array(np.nonzero(np.atleast_3d(found["outlier_mask"] > 0).any(axis=2)))
+        return Slices(
+            label=self.label,
+            axes=(problem.axes.name(self.shown[0]), problem.axes.name(self.shown[1])),
+            observed=self.read_observed(problem),
+            recovered=found["result"],
+            truth=self.read(problem.truth) if problem.truth else None,
+            uncertainty=found.get("uncertainty"),
+            outliers=outliers,
+        )
 
     def read(self, source: Source) -> Array:
         """The slice in double precision, with colour last."""

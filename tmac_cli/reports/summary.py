@@ -2,15 +2,24 @@
 
 from typing import Any
 
+import numpy as np
+
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Array, Source, block_ranges
 from tmac_cli.engines.machine import usable_cpus
 from tmac_cli.engines.pool import Pool
 from tmac_cli.errors import InputError
 from tmac_cli.job.planning import Costs, memory_needed
+from tmac_cli.reports.periods import find_period
 from tmac_cli.solver.prepare.checks import refuse_unusable, suspected_markers
+from tmac_cli.solver.prepare.preparation import Preparation, prepare
 from tmac_cli.solver.prepare.survey import Survey, take_survey
-from tmac_cli.solver.settings import resolve_modes, working_dtype
+from tmac_cli.solver.settings import resolve_modes, with_cleaning, working_dtype
+
+_SKEWED = 2.0
+# A coastline is never exact, so this share of the land may hold observations.
+_STRAYS_ON_LAND = 0.02
 
 
 def default_memory(problem: Problem) -> int:
@@ -20,17 +29,74 @@ def default_memory(problem: Problem) -> int:
     return memory_needed(Costs(problem, options, modes, dtype, usable_cpus()))
 
 
-def describe_gaps(problem: Problem) -> dict[str, Any]:
-    pool = Pool(usable_cpus())
+def describe(problem: Problem) -> dict[str, Any]:
+    """`gaps`; an `obstacle` to a run, or None; and what is odd about the `values`."""
+    pool, cut = Pool(usable_cpus()), problem.data.axis or 0
+    found: dict[str, Any] = {"obstacle": None, "values": None}
     try:
-        survey = take_survey(problem, problem.data.axis or 0, pool.sum)
+        survey = take_survey(problem, cut, pool.sum)
+        found["gaps"] = _describe_gaps(problem, survey)
+        refuse_unusable(problem, survey)
+        preparation = prepare(problem, survey, cut, pool.sum, with_cleaning(Options(), True))
+        found["values"] = _describe_values(problem, survey, preparation)
+    except InputError as error:
+        if "gaps" not in found:
+            raise
+        found["obstacle"] = str(error)
     finally:
         pool.close()
-    try:
-        refuse_unusable(problem, survey)
-        obstacle = None
-    except InputError as error:
-        obstacle = str(error)
+    return found
+
+
+def region_sense(problem: Problem, flags: Source) -> bool | None:
+    """Which value of a mask marks the sea, if the other marks land: where nothing is observed."""
+    counts, axis = np.zeros((2, 2), int), problem.data.axis or 0
+    for start, stop in block_ranges(problem.shape, axis):
+        usable = problem.usable(problem.data.read(axis, start, stop))
+        counts += np.bincount(
+            (2 * flags.read(axis, start, stop) + usable).ravel(), minlength=4
+        ).reshape(2, 2)
+    for sea in (True, False):
+        (land_gaps, on_land), (sea_gaps, at_sea) = counts[int(not sea)], counts[int(sea)]
+        if sea_gaps and at_sea and on_land < _STRAYS_ON_LAND * land_gaps:
+            return sea
+    return None
+
+
+def _describe_values(problem: Problem, survey: Survey, preparation: Preparation) -> dict[str, Any]:
+    gross, mixed, units = preparation.gross, None, preparation.problem.units
+    if preparation.mixed:
+        axis, jump = preparation.mixed
+        pair = sorted([jump.small, jump.large])
+        mixed = {"axis": axis, "name": problem.axes.name(axis), "slices": pair}
+        mixed |= {"labels": [problem.axes.label(axis, at) for at in pair]}
+        mixed |= {
+            "centres": units.centres[pair].real.tolist(),
+            "spreads": units.spreads[pair].tolist(),
+        }
+    return {
+        "extreme": gross.count,
+        "worst": gross.describe(problem) if gross.count else None,
+        "mixed_scales": mixed,
+        "suits_log": not mixed and _suits_log(survey, preparation),
+        "period": find_period(problem),
+    }
+
+
+def _suits_log(survey: Survey, preparation: Preparation) -> bool:
+    """Whether the values are positive, and skewed in a way that their logarithms are not."""
+    values = preparation.survey.sample.values
+    if np.iscomplexobj(values) or not (survey.low > 0 and preparation.survey.std and len(values)):
+        return False
+
+    def skew(numbers: Array) -> float:
+        centred = numbers / np.abs(numbers).max() - np.mean(numbers / np.abs(numbers).max())
+        return float(np.mean(centred**3) / (np.mean(centred**2) ** 1.5 or 1))
+
+    return skew(values) > _SKEWED and abs(skew(np.log(values))) < skew(values) / 3
+
+
+def _describe_gaps(problem: Problem, survey: Survey) -> dict[str, Any]:
     is_ordered = survey.low <= survey.high and problem.data.dtype.kind != "c"
     return {
         "observed": survey.observed,
@@ -44,7 +110,6 @@ def describe_gaps(problem: Problem) -> dict[str, Any]:
         "suspected_missing_values": [
             {"value": value, "count": count} for value, count in suspected_markers(survey).items()
         ],
-        "obstacle": obstacle,
     }
 
 

@@ -135,6 +135,11 @@ class Outputs:
     def _convert(self, values: Array) -> Array:
         if self.run.options.clip and np.isfinite(self.run.options.clip).any():
             low, high = self.run.options.clip
+            if (
+                values.dtype == self.dtype and values.dtype.kind in "iu"
+            ):  # these may not fit a double
+                clipped = self._convert(values.astype(np.float64))
+                return np.where((values < low) | (values > high), clipped, values)
             values = np.clip(values.astype(np.float64, copy=False), low, high)
         if np.can_cast(values.dtype, self.dtype) or self.dtype.kind == "c":
             return values.astype(self.dtype, copy=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array
-from tmac_cli.engines.base import FLAGS, ITERATE, Engine
+from tmac_cli.engines.base import FLAGS, ITERATE, Engine, Slab
 from tmac_cli.solver.holdout import draw
 from tmac_cli.solver.holdout.draw import Probes
 from tmac_cli.solver.holdout.estimate import Estimate, estimate
@@ -175,6 +175,18 @@ class Run:
         arguments = (self.state.best_plane, self._first_scaling, self.state.shift, limits)
         return self.engine.map_slabs(truth.distance, *arguments).value / self._truth_norm
 
+    def overshoot(self) -> float:
+        """The furthest value from the mean, over a bound on the furthest observation."""
+        survey, centre = self.survey, self.scaling.standard(np.array(self.survey.mean))
+        reach = max(survey.high - survey.mean.real, survey.mean.real - survey.low, survey.std)
+        furthest = max(self.engine.map_slabs(_furthest, centre.item()))
+        return furthest / self.scaling.length_inward(reach) if survey.std else 0.0
+
     def _keep_data(self) -> None:
         if self.options.noise_norm:
             self.engine.map_slabs(loading.pack_data)
+
+
+def _furthest(slab: Slab, centre: complex) -> list[float]:
+    parts = slab.plane(ITERATE).real
+    return [max(float(parts.max()) - centre.real, centre.real - float(parts.min()))]

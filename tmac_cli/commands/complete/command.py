@@ -13,15 +13,27 @@ from tmac_cli.errors import OptionError
 
 resource_option = shared.section("Resources")
 
+_LEADING = (
+    "output",
+    "var",
+    "mask",
+    "missing_value",
+    "keys",
+    "fill_region",
+    "uncertainty",
+    "max_time",
+)
 _EPILOG = """LIST is one value for all modes, or one a mode with commas: --r-max 50,50,3.
 Axes count from 0.
 
-Exit status: 0 done; 1 bad input or a failure; 2 usage; 3 see --strict; 130 or 143 interrupted.
+Exit status: 0 done; 1 bad input or a failure; 2 usage; 3 see --strict; 129, 130 or 143 interrupted.
 
 \b
 Examples:
   tmac complete scan.npy -o filled.npy
   tmac complete scan.mat --var B --mask-var Omega -o filled.mat
+  tmac complete readings.csv --keys station,date --var value -o filled.csv
+  tmac complete photo.png --mask scratches.png --invert-mask -o mended.png
   tmac complete scan.h5 --mask omega.npy -o filled.h5 \\
       --rank-scheme increase --rank 5 --delta-r 3 --r-max 50 --tol 1e-3
 """
@@ -48,13 +60,15 @@ def _section(title: str) -> Callable[[Any], Any]:
     return shared.together(*(_declared(n) for n, d in DECLARATIONS.items() if d.section == title))
 
 
-@click.command("complete", cls=shared.Command, epilog=_EPILOG)
+@click.command("complete", cls=shared.Command, epilog=_EPILOG, leading=_LEADING)
 @shared.input_options
+@_section("Input")
 @_section("Solver")
 @shared.tensor_output_options
 @_section("Output")
 @output_option("--fill-region", type=FILE, help="Fill only where true; other gaps stay NaN.")
 @output_option("--fill-region-var", metavar="NAME", help="The fill region's variable.")
+@output_option("--invert-fill-region", is_flag=True, help="The region marks where not to fill.")
 @output_option(
     "--log",
     type=FILE,
@@ -79,8 +93,10 @@ def _section(title: str) -> Callable[[Any], Any]:
 def command(context: click.Context, /, **values: Any) -> None:
     """Fill in the missing entries of a tensor.
 
-    NaN marks the gaps in FILE, and so can a mask or a missing value. With no other option, the
-    ranks are chosen automatically and the error is estimated.
+    FILE is an array, a table, an image or a volume. NaN or an empty cell marks a gap, and so can
+    a mask or a missing value. Nothing needs tuning, and the error is estimated.
+
+    `tmac inspect FILE` prints the command for your file.
     """
     wanted = {name: bool(values[name]) for name, d in DECLARATIONS.items() if d.metavar == "FILE"}
     options = Options.parse(**shared.picked(Options, values) | wanted)

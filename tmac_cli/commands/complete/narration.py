@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
 
 from tmac_cli.commands.terminal import progress_bar, say
@@ -33,11 +32,11 @@ def following(quiet: bool, verbose: bool) -> Iterator[Callable[[Iteration], None
 
 
 def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
-    survey, filled = job.survey, job.survey.gaps - report.left_empty
+    data, filled = job.given.data, job.survey.gaps - report.left_empty
     lines = [
         *report.notes,
-        f"Filled {filled:,} entries, {filled / survey.size:.1%} of the "
-        f"{format_shape(survey.shape)} tensor.",
+        f"Filled {filled:,} entries, {filled / data.size:.1%} of the "
+        f"{format_shape(data.shape)} tensor.",
     ]
     if job.options.max_uncertainty is not None:
         lines.append(
@@ -58,15 +57,16 @@ def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
 
 def _gains(stages: list[StageReport]) -> list[str]:
     """What each stage after the first did to the held-out error."""
-    judged = [(stage, stage.holdout_error) for stage in stages if stage.holdout_error]
-    parts = [
-        f"{stage.name} cut the error by {1 - after / before:.0%}"
-        if stage.weight
-        else f"{stage.name} did not help"
-        if after >= before
-        else f"{stage.name} was superseded or not reached"
-        for (_, before), (stage, after) in pairwise(judged)
-    ]
+    parts, before = [], stages[0].holdout_error if stages else None
+    for stage in stages[1:]:
+        if before and (after := stage.holdout_error):
+            gain = (
+                f"cut the error by {1 - after / before:.0%}" if after < before else "did not help"
+            )
+            parts.append(
+                f"{stage.name} {'took over' if after >= before and stage.weight else gain}"
+            )
+            before = after
     return [f"After the low-rank fit: {'; '.join(parts)}."] if parts else []
 
 

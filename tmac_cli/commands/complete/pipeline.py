@@ -1,78 +1,80 @@
 """`tmac complete`: from the files in, through a job, to the files out."""
 
 import hashlib
-import sys
 from contextlib import suppress
 from dataclasses import replace
 from io import BufferedRandom
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tmac_cli.commands.complete import narration
 from tmac_cli.commands.complete.checkpointing import Checkpointer
+from tmac_cli.commands.complete.log_place import LogPlace
 from tmac_cli.commands.interrupts import Interrupted, Signals
 from tmac_cli.commands.shared import make_reader
 from tmac_cli.commands.terminal import say
 from tmac_cli.core.options import Options
 from tmac_cli.core.parsing import flag
-from tmac_cli.errors import OptionError, OutputError, ResourceError
-from tmac_cli.formats.atomic import Transaction, check_destinations, replacing
-from tmac_cli.formats.writing import Destination, check_mat_version
+from tmac_cli.errors import OptionError, OutputError
+from tmac_cli.formats.atomic import Transaction, check_destinations, check_scratch, replacing
+from tmac_cli.formats.registry import stem_of
+from tmac_cli.formats.writing import Contents, Destination, check_mat_version
 from tmac_cli.job.job import Job
 from tmac_cli.reports import log as runlog
 from tmac_cli.result import Report, StopReason
 from tmac_cli.solver.model import factor_sources
+
+_COMPANIONS = ("uncertainty", "outlier_mask")
 
 
 class Pipeline:
     """Making one checks the paths; `run` does the rest. `values` are the command's options."""
 
     def __init__(self, options: Options, values: dict[str, Any], signals: Signals) -> None:
-        self.values, self.signals = values, signals
-        self.output = Destination("--output", values["output"], values["mat_version"])
+        self.values, self.signals, path = values, signals, values["output"]
+        scratch: Path = values["scratch"] or path.parent
+        version = values["mat_version"]
+        self.output = Destination("--output", path, version, folder=scratch, dtype=options.dtype)
         self.extras = {
-            name: replace(self.output, option=flag(name), path=values[name])
-            for name in ("uncertainty", "outlier_mask", "factors")
+            name: Destination(flag(name), values[name], version, folder=scratch, is_companion=True)
+            for name in (*_COMPANIONS, "factors")
             if values[name]
         }
-        self.factors = self.extras.get("factors")
-        check_mat_version(values["mat_version"], self.output, *self.extras.values())
-        if self.factors and self.factors.format == "npy":
+        check_mat_version(version, self.output, *self.extras.values())
+        if "factors" in self.extras and not self.extras["factors"].format.has_names:
             raise OptionError("--factors writes several arrays. End its name in .npz, .mat or .h5.")
         self.output.name(values["out_var"])
-        self.log: Path = values["log"] or self.output.path.with_suffix(".log.json")
-        self.log_is_file = not (
-            str(self.log) == "-" or self.log.is_char_device() or self.log.is_fifo()
-        )
+        self.log = LogPlace(values["log"] or path.with_name(f"{stem_of(path)}.log.json"))
         self.reader = make_reader(values, options.memory_limit)
         destinations = {
-            "--output": self.output.path,
-            **{each.option: each.path for each in self.extras.values()},
+            **{each.option: each.path for each in (self.output, *self.extras.values())},
             "--checkpoint": values["checkpoint"],
-            "--log": self.log if self.log_is_file else None,
+            "--log": self.log.path if self.log.is_file else None,
         }
         check_destinations(destinations, self.reader.request.paths)
+        check_scratch(scratch)
         self._taken = [*filter(None, destinations.values()), *self.reader.request.paths]
-        self.scratch: Path = values["scratch"] or self.output.path.parent
-        if not self.scratch.is_dir():
-            raise ResourceError(
-                f"The --scratch folder {self.scratch} does not exist. Create it first."
-            )
-        self.options = options if options.scheduler else replace(options, scratch=str(self.scratch))
+        self.options = options if options.scheduler else replace(options, scratch=str(scratch))
 
     def run(self) -> Report:
-        values = self.values
-        self.variable = self.reader.choose()
+        values, reader = self.values, self.reader
+        self.variable = reader.choose()
         self.name = self.output.name(values["out_var"], self.variable.name)
-        self.output.inherit(self.variable)
         checkpoint = values["checkpoint"] and Checkpointer(
             values["checkpoint"], values["checkpoint_every"], self.signals
         )
-        with Job(self.reader.problem(self.variable), self.options, checkpoint, self._tell) as job:
-            self.output.check_fits(self.variable.size, job.output_dtype)
+        with Job(reader.problem(), self.options, checkpoint, self._tell) as job:
+            self._describe_outputs(job)
+            self._check_fits(job, None)
             job.prepare()
-            for note in self.reader.notes:
+            self._check_fits(
+                job, np.append(job.survey.sample.values, [job.survey.low, job.survey.high])
+            )
+            for note in reader.notes:
                 self._tell(note)
+            job.run.warnings[:0] = reader.warnings
             early = self._warn(job.run.warnings)
             try:
                 with narration.following(values["quiet"], values["verbose"]) as callback:
@@ -83,85 +85,101 @@ class Pipeline:
                 raise
         self._warn(job.run.warnings[early:])
         written = [self.output.path, *(each.path for each in self.extras.values())]
-        written += [self.log] if str(self.log) != "-" else []
+        written += [] if self.log.is_dash else [self.log.path]
         for line in narration.summary(report, job, written):
             self._tell(line)
         return report
 
+    def _describe_outputs(self, job: Job) -> None:
+        if (uncertainty := self.extras.get("uncertainty")) and job.given.unit:
+            uncertainty.attributes = {"units": job.given.unit}
+        for each in (self.output, *filter(None, map(self.extras.get, _COMPANIONS))):
+            each.inherit(self.reader.catalog(), self.variable, self.reader.dimensions)
+
+    def _check_fits(self, job: Job, known: Any) -> None:
+        """`known` are observed values, once there has been a look at them."""
+        may_have_gaps = bool(job.given.region) or self.options.max_uncertainty is not None
+        contents = Contents(self.variable.shape, job.output_dtype, may_have_gaps, known)
+        self.output.check_fits(contents)
+        if uncertainty := self.extras.get("uncertainty"):
+            sizes = None if known is None else np.abs(known)
+            uncertainty.check_fits(replace(contents, dtype=np.dtype(np.float32), known=sizes))
+        if outlier_mask := self.extras.get("outlier_mask"):
+            outlier_mask.check_fits(Contents(contents.shape, np.dtype(bool)))
+
     def _write(self, job: Job, report: Report) -> None:
+        self.reader.check_unchanged()
         with Transaction() as transaction:
             with transaction.open(self.output.path) as file:
-                self.output.write(file, {self.name: job.outputs.tensor}, self.scratch)
+                self.output.write(file, {self.name: job.output("tensor")})
                 output = self._describe_output(file)
-            for name in ("uncertainty", "outlier_mask"):
-                if extra := self.extras.get(name):
-                    with transaction.open(extra.path) as file:
-                        extra.write(file, {name: getattr(job.outputs, name)}, self.scratch)
-            if self.factors and job.run.factors:
-                sources = factor_sources(
-                    job.run.factors, report.alpha, self.factors.format == "mat"
-                )
-                with transaction.open(self.factors.path) as file:
-                    self.factors.write(file, sources, self.scratch)
+            for name, extra in self.extras.items():
+                if name in _COMPANIONS:
+                    sources = {name: job.output(name)}
+                else:
+                    sources = factor_sources(
+                        job.run.factors or {}, report.alpha, extra.format.is_matlab
+                    )
+                with transaction.open(extra.path) as file:
+                    extra.write(file, sources)
+            for each in (self.output, *self.extras.values()):
+                report.warnings.extend(each.warnings)
+                report.notes.extend(each.notes)
             text = self._log_text(job, report, output)
-            if self.log_is_file:
-                with transaction.open(self.log) as file:
+            if self.log.is_file:
+                with transaction.open(self.log.path) as file:
                     file.write(text.encode())
+            self.reader.check_unchanged()
             self.signals.ignoring = True
             transaction.commit()
             self.signals.ignoring = False
-        if not self.log_is_file:
-            self._stream_log(text)
+        if not self.log.is_file:
+            self.log.stream(text)
 
     def _keep_interrupted_log(self, job: Job) -> str:
         text = self._log_text(job, job.report(StopReason.INTERRUPTED), None)
         with suppress(OutputError, OSError):
-            if not self.log_is_file:
-                self._stream_log(text)
+            if not self.log.is_file:
+                self.log.stream(text)
                 return ""
-            path = runlog.interrupted_path(self.log)
+            path = runlog.interrupted_path(self.log.path)
             check_destinations({"--log": path}, self._taken)
             with replacing(path) as file:
                 file.write(text.encode())
             return f"The iterations so far are in {path}."
         return ""
 
-    def _stream_log(self, text: str) -> None:
-        if str(self.log) == "-":
-            sys.stdout.write(text)
-            sys.stdout.flush()
-        else:
-            self.log.write_text(text)
-
     def _describe_output(self, file: BufferedRandom) -> dict[str, Any]:
         file.seek(0)
         return {
             "path": self.output.path,
-            "variable": None if self.output.format == "npy" else self.name,
+            "variable": self.name if self.output.format.has_names else None,
             "sha256": hashlib.file_digest(file, "sha256").hexdigest(),
         }
 
     def _log_text(self, job: Job, report: Report, output: dict[str, Any] | None) -> str:
-        stored = job.problem.data.dtype  # a version 5 .mat file's listing does not show complex
+        variable, mask = self.variable, self.reader.mask_variable
+        stored = job.problem.data.dtype  # a version 4 .mat file's listing does not show complex
         described_input = {
             "path": self.reader.request.path,
-            "variable": self.variable.name or None,
-            "shape": job.survey.shape,
-            "dtype": stored.name if stored.kind == "c" else self.variable.type,
+            "variable": variable.name or None,
+            "shape": variable.shape,
+            "dtype": stored.name if stored.kind == "c" else variable.type,
             "observed": job.survey.observed,
-            "sample_ratio": job.survey.sample_ratio,
+            "sample_ratio": job.survey.observed / variable.size,
         }
-        mask = self.reader.mask_variable
         unresolved = self.values.keys() - report.options.keys() - {"path"}
         file_options = {name: self.values[name] for name in sorted(unresolved)} | {
-            "var": described_input["variable"],
+            "var": variable.name or self.values["var"],
             "mask_var": (mask.name or None) if mask else None,
-            "out_var": None if self.output.format == "npy" else self.name,
-            "mat_version": self.output.version_for(job.survey.size * job.output_dtype.itemsize),
-            **{name: self.values[name] for name in ("uncertainty", "outlier_mask", "factors")},
-            "log": self.log,
+            "out_var": self.name if self.output.format.has_names else None,
+            "mat_version": self.output.version_for(variable.size * job.output_dtype.itemsize),
+            "dtype": self.output.dtype or job.output_dtype.name,
+            **{name: self.values[name] for name in (*_COMPANIONS, "factors")},
+            "log": self.log.path,
         }
-        folder = self.log.parent if self.log_is_file else Path()
+        folder = self.log.path.parent if self.log.is_file else Path()
+        report = replace(report, notes=self.reader.notes + report.notes)
         return runlog.to_json(
             runlog.build_log(report, described_input, file_options, output, folder)
         )

@@ -2,6 +2,7 @@
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import EXACT_INTEGERS
 from tmac_cli.errors import InputError
 from tmac_cli.solver.prepare.outliers import Outliers
 from tmac_cli.solver.prepare.survey import SENTINELS, Survey
@@ -29,6 +30,12 @@ def refuse_unusable(problem: Problem, survey: Survey) -> None:
             "The mask looks inverted: the entries that it marks as observed are all NaN or 0, and "
             "the others hold values. True means observed; add --invert-mask (or drop it)."
         )
+    if survey.observed and survey.hidden_values_vary and not survey.std and not tallies["infinite"]:
+        raise InputError(
+            f"The mask looks inverted: the entries that it marks as observed are all "
+            f"{survey.mean:g}, and the others vary. True means observed, where a NumPy masked "
+            "array's mask means missing; add --invert-mask (or drop it)."
+        )
     if not survey.observed:
         raise InputError(
             "Nothing is observed: every entry is NaN, a missing value or masked out. "
@@ -48,6 +55,16 @@ def refuse_unusable(problem: Problem, survey: Survey) -> None:
             )
 
 
+def refuse_rounding(problem: Problem, survey: Survey, options: Options) -> None:
+    """Observed integers must come back as they were, unless the user chose a type that rounds."""
+    dtype, size = problem.data.dtype, max(-survey.low, survey.high)
+    if dtype.kind in "iu" and size >= EXACT_INTEGERS and not options.dtype:
+        raise InputError(
+            f"The data holds integers as large as {size:.3g}, which double precision would round. "
+            f"Add --dtype {dtype} to get them back exactly, or --dtype float64 to accept that."
+        )
+
+
 def input_warnings(
     problem: Problem, survey: Survey, options: Options, gross: Outliers
 ) -> list[str]:
@@ -60,6 +77,12 @@ def input_warnings(
         where = " in the fill region" if problem.region else ""
         written = "denoised" if options.denoise else "unchanged"
         warnings.append(f"Nothing is missing{where}: the tensor is written {written}.")
+    is_left_empty = survey.observed + survey.gaps < problem.data.size
+    if problem.region and is_left_empty and not survey.tallies["in_region"]:
+        warnings.append(
+            "The fill region holds no observation, and the gaps outside it stay empty. If it "
+            "marks where not to fill, as a land mask does, add --invert-fill-region (or drop it)."
+        )
     if not problem.missing_values:
         warnings += [
             f"{count:,} observed entries are {value:g} and were taken as data. "

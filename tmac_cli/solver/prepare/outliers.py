@@ -8,7 +8,8 @@ import numpy as np
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import Array, Index
 
-_LISTED = 3
+# So many are named in a message, and so many in the log.
+_LISTED, _KEPT = 3, 1000
 _FEWEST_REPEATS = 3
 
 
@@ -29,7 +30,7 @@ class Outliers:
         tally: Counter[complex] | None = None,
     ) -> None:
         self.count, self._tally = count, tally or Counter()
-        self.worst = sorted(worst or [], key=lambda o: (-o.distance, o.place))[:_LISTED]
+        self.worst = sorted(worst or [], key=lambda o: (-o.distance, o.place))[:_KEPT]
 
     @classmethod
     def among(cls, flagged: Array, values: Array, distances: Array, index: Index) -> "Outliers":
@@ -37,7 +38,7 @@ class Outliers:
         places = [np.broadcast_to(at, flagged.shape)[flagged] for at in index]
         worst = [
             Outlier(float(sizes[n]), tuple(int(at[n]) for at in places), found[n])
-            for n in np.argsort(-sizes, kind="stable")[:_LISTED]
+            for n in np.argsort(-sizes, kind="stable")[:_KEPT]
         ]
         distinct, counts = np.unique(found, return_counts=True)
         commonest = np.argsort(-counts, kind="stable")[:_LISTED]
@@ -58,7 +59,9 @@ class Outliers:
 
     def describe(self, problem: Problem) -> str:
         """The worst of them, and what to do about a value that repeats."""
-        listed = ", ".join(f"{o.value:.6g} at {problem.axes.place(o.place)}" for o in self.worst)
+        listed = ", ".join(
+            f"{o.value:.6g} at {problem.axes.place(o.place)}" for o in self.worst[:_LISTED]
+        )
         lead = "The worst are" if self.count > _LISTED else "They are"
         text = f"{lead if self.count > 1 else 'It is'} {listed}."
         if self.repeated:

@@ -57,7 +57,8 @@ class Survey:
     """How often an observed entry's neighbour is a gap."""
     tallies: Counter[str | float]
     """Observed entries that are `infinite`, 0 or a sentinel; what the mask `marked`; and the
-    `hidden_values`, finite and not 0, that it left out."""
+    `hidden_values`, finite and not 0, that it left out; and those `in_region`."""
+    hidden_values_vary: bool
     checksum: int
     sample: Sample
     """Of the observed entries, drawn evenly."""
@@ -142,6 +143,7 @@ class _Sums:
 
     tallies: dict[str | float, int]
     moments: list[Moments]
+    hidden_extremes: list[float]
     occupied: dict[int, Any]
     gappy: dict[int, Any]
     seen: Array
@@ -182,6 +184,7 @@ def take_survey(
         empty_fibres=[total.empty_fibres[n] for n in range(len(shape))],
         edge_rate=[edges / max(1, pairs) for edges, pairs in total.edges.values()],
         tallies=tallies,
+        hidden_values_vary=len(set(total.hidden_extremes)) > 1,
         checksum=total.checksum % 2**64,
         sample=Sample.gather(total.samples, shape),
     )
@@ -219,11 +222,17 @@ def _survey_block(
         "infinite": _count(np.isinf(known)),
         **{value: _count(known == value) for value in (0.0, *SENTINELS)},
     }
+    hidden = np.empty(0)
+    if problem.region:
+        tallies["in_region"] = _count(observed & problem.region.read(cut, start, stop))
     if problem.mask:
         marked = problem.mask.read(cut, start, stop)
         tallies["marked"] = _count(marked)
         tallies["marked_nan"] = _count(marked & (values != values))
-        tallies["hidden_values"] = _count(~marked & np.isfinite(values) & (values != 0))
+        is_hidden = ~marked & np.isfinite(values) & (values != 0)
+        tallies["hidden_values"] = _count(is_hidden)
+        if not len(known) or (known == known[0]).all():  # only then can they show an inverted mask
+            hidden = values[is_hidden].real
     axes = range(observed.ndim)
     drawn = lottery.draw(tuple(axes), cut, start, stop).ravel().take(positions)
     index = list(np.unravel_index(positions[drawn], observed.shape))
@@ -231,6 +240,7 @@ def _survey_block(
     return _Sums(
         tallies=tallies,
         moments=[_moments(known)] if len(known) and not tallies["infinite"] else [],
+        hidden_extremes=[float(hidden.min()), float(hidden.max())] if len(hidden) else [],
         occupied=occupied_slices(observed, cut),
         gappy=occupied_slices(gaps, cut),
         seen=np.logical_or.reduce(observed, axis=cut),

@@ -35,7 +35,9 @@ class Spline:
 
     def fill(self, values: Array, known: Array, accuracy: float) -> Array:
         """The gaps of `values` hold the first guess. `accuracy` is the RMS error left in them."""
-        real = values.real.dtype
+        # Where the ordered axes lead to no known entry, any constant would do, and rounding
+        # would drive it off. The first guess stays there.
+        real, known = values.real.dtype, known | ~known.any(tuple(self.weights), keepdims=True)
         operator, free = _Operator(self, values.shape, real), (~known).astype(real)
         grids = _Grids(self, known, real)
         result = values.copy()

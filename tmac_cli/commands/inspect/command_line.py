@@ -1,0 +1,52 @@
+"""`tmac inspect`: the `tmac complete` line with which it ends."""
+
+import shlex
+from dataclasses import asdict
+from typing import Any
+
+from tmac_cli.core.parsing import flag
+from tmac_cli.formats import registry
+from tmac_cli.formats.inputs import Reader
+
+
+def command_line(reader: Reader, found: dict[str, Any]) -> str:
+    request, mask = reader.request, reader.mask_variable
+    options: dict[str, Any] = asdict(request) | {
+        "var": reader.variable.name or request.var,
+        "mask_var": mask and mask.name,
+        "missing_value": (*request.missing_value, *_markers(found["gaps"])),
+        "no_header": request.header is False,
+    }
+    words = [_not_an_option(str(options.pop("path")))]
+    for name, value in options.items():
+        if name == "missing_value":
+            words += [
+                word for each in value for word in (flag(name), repr(each).removesuffix(".0"))
+            ]
+        elif value:
+            words += [flag(name)] if value is True else [flag(name), str(value)]
+    period = (found["values"] or {}).get("period")
+    if period and period["found_in"] == "values":
+        words += ["--fold", "{axis}:{period}".format(**period)]
+    suffixes, suffix = reader.catalog().format.suffixes, registry.suffix_of(request.path)
+    suffix = suffix if suffix in (*suffixes, ".nc") else suffixes[0]
+    suffix = ".png" if suffix in (".jpg", ".jpeg") else suffix  # JPEG would change every pixel
+    words += ["-o", _not_an_option(f"{registry.stem_of(request.path)}_filled{suffix}")]
+    return " ".join(["tmac complete", *map(_quoted, words)])
+
+
+def _markers(gaps: dict[str, Any] | None) -> list[float]:
+    """Zeros are often real, so they are suggested only when nothing else marks a gap."""
+    suspects = [suspect["value"] for suspect in gaps["suspected_missing_values"]] if gaps else []
+    return [value for value in suspects if value] or ([] if gaps and gaps["missing"] else suspects)
+
+
+def _not_an_option(path: str) -> str:
+    return f"./{path}" if path.startswith("-") else path
+
+
+def _quoted(word: str) -> str:
+    """For a shell, with no raw control characters for the terminal."""
+    if word.isprintable():
+        return shlex.quote(word)
+    return "$'" + "".join(f"\\x{byte:02x}" for byte in word.encode(errors="surrogateescape")) + "'"

@@ -1,0 +1,95 @@
+"""`tmac inspect`: its findings as text."""
+
+from typing import Any
+
+from tmac_cli.commands.terminal import show, show_table
+from tmac_cli.core.sizes import format_shape, format_size
+
+_MOST_LISTED = 40
+
+
+def display(found: dict[str, Any]) -> None:
+    tensor, variables = found["tensor"] or {}, found["variables"]
+    roles = {
+        tensor.get("fill_region_variable") or "": "fill region",
+        tensor.get("mask_variable") or "": "mask",
+        tensor.get("variable", ""): "tensor",
+    }
+    show(f"{found['path']} ({found['title']})")
+    listed = sorted(variables, key=lambda v: v["name"] not in roles)[:_MOST_LISTED]
+    show_table(
+        [
+            [
+                "",
+                v["name"] or "(array)",
+                format_shape(v["shape"]),
+                v["dtype"],
+                roles.get(v["name"], ""),
+            ]
+            for v in listed
+        ]
+    )
+    if len(variables) > len(listed):
+        show(f"  and {len(variables) - len(listed):,} more; --json lists them all")
+    show()
+    rows = _gap_rows(found["gaps"]) if found["gaps"] else []
+    rows += _value_rows(found["values"]) if found["values"] else []
+    if tensor and not found["gaps"]:
+        rows.append(["Missing", "not counted, because the tensor is huge; --scan counts"])
+    if found["memory_needed"]:
+        rows.append(
+            [
+                "Memory",
+                f"about {format_size(found['memory_needed'])}; with less, it works from disk",
+            ]
+        )
+    show_table(rows + [["Note", note] for note in (*found["notes"], found["obstacle"]) if note])
+    if found["command"]:
+        show()
+        show(found["command"])
+
+
+def _gap_rows(gaps: dict[str, Any]) -> list[list[str]]:
+    from tmac_cli.core.axes import Axes
+
+    extents = format_shape(gaps["gap_extents"])
+    pattern = {
+        "none": "",
+        "random": ", scattered",
+        "slices": ", mostly in whole slices",
+        "fibers": f", mostly in whole fibres (a typical gap is {extents})",
+        "blocks": f", in blocks (a typical gap is {extents})",
+    }[gaps["pattern"]]
+    rows = [["Missing", f"{gaps['missing']:,} entries ({gaps['missing_share']:.1%}){pattern}"]]
+    if gaps["range"]:
+        rows.append(["Values", "{:.6g} to {:.6g}".format(*gaps["range"])])
+    for suspect in gaps["suspected_missing_values"]:
+        share = suspect["count"] / gaps["observed"]
+        rows.append(
+            ["Suspect", f"{share:.1%} of the observed entries are {suspect['value']:g}: gaps?"]
+        )
+    slices = [f"axis {n} at {Axes().slices(n, e)}" for n, e in enumerate(gaps["empty_slices"]) if e]
+    fibres = [f"{count:,} along axis {n}" for n, count in enumerate(gaps["empty_fibres"]) if count]
+    return [
+        *rows,
+        ["Empty slices", "; ".join(slices) or "none"],
+        ["Empty fibres", ", ".join(fibres) or "none"],
+    ]
+
+
+def _value_rows(values: dict[str, Any]) -> list[list[str]]:
+    rows = []
+    if values["extreme"]:
+        count = f"{values['extreme']:,} far beyond all the others, to be left out as outliers"
+        rows.append(["Extreme values", f"{count}. {values['worst']}"])
+    if mixed := values["mixed_scales"]:
+        examples = zip(mixed["labels"], mixed["centres"], mixed["spreads"], strict=True)
+        pair = ", ".join("{} is {:.4g} ± {:.3g}".format(*example) for example in examples)
+        text = f"very different along {mixed['name']} ({pair}); --standardize will even them out"
+        rows.append(["Scales", text])
+    if values["suits_log"]:
+        rows.append(["Skew", "positive, with a long tail: try --transform log"])
+    if period := values["period"]:
+        text = "{period} along axis {axis}, by the {found_in}: try --fold {axis}:{period}"
+        rows.append(["Period", text.format(**period)])
+    return rows

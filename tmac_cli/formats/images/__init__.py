@@ -1,0 +1,1 @@
+"""Pictures and volumes: PNG, JPEG, TIFF and NIfTI."""

@@ -1,0 +1,157 @@
+"""Writing NetCDF-4: the input with one variable replaced, or a new file."""
+
+import math
+import posixpath
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from tmac_cli.core import posix
+from tmac_cli.core.sources import BLOCK_ENTRIES, Source, Staged, along, streaming_axis
+from tmac_cli.formats import conventions
+from tmac_cli.formats.isolation import allowed_seconds
+from tmac_cli.formats.netcdf import copying, library
+from tmac_cli.formats.packing import Packing
+from tmac_cli.formats.variable import Dimension
+from tmac_cli.formats.writing import Contents, Destination
+from tmac_cli.version import __version__
+
+
+def check(destination: Destination, contents: Contents) -> None:
+    destination.refuse_half_precision(contents)
+
+
+def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
+    """In a child process, from scratch copies, since HDF5 does not recover from a full disk."""
+    staged: dict[str, Source] = {
+        name: source
+        if source.axis is None
+        else Staged(source, streaming_axis(source.shape, False), destination.scratch, BLOCK_ENTRIES)
+        for name, source in sources.items()
+    }
+
+    def attempt() -> list[str] | str:
+        try:
+            return _write(Path(file.name), staged, destination)
+        except Exception as error:
+            return str(error) or type(error).__name__
+
+    work = sum(8 * source.size for source in sources.values())
+    work += 100 * destination.origin.path.stat().st_size if destination.origin else 0
+    try:
+        outcome = posix.in_child(attempt, allowed_seconds(work))
+    except posix.ChildLostError:
+        outcome = "the NetCDF library crashed"
+    if isinstance(outcome, str):
+        raise OSError(outcome)
+    if outcome:
+        destination.warnings.append(
+            f"{destination.path} lacks what could not be copied: {', '.join(outcome)}."
+        )
+
+
+def _write(path: Path, sources: dict[str, Source], destination: Destination) -> list[str]:
+    """Gives what was dropped."""
+    names, dropped, like = list(map(_legal, sources)), [], None
+    with ExitStack() as stack:
+        out = stack.enter_context(library.opened(path, "w"))
+        if origin := destination.origin:
+            like = stack.enter_context(library.opened(origin.path))[origin.name]
+            dropped = copying.copy_around(like, out, names[0], destination.is_companion)
+        for name, source in zip(names, sources.values(), strict=True):
+            _add(out, name, source, like, destination)
+        if len(sources) == 1:
+            line = library.HISTORY_LINE.format(version=__version__, name=names[0]).encode()
+            earlier = library.stored_attributes(out).get("history", b"")
+            if not isinstance(earlier, bytes):
+                earlier = "\n".join(map(str, np.ravel(earlier))).encode()
+            out.setncattr("history", b"\n".join(filter(None, [earlier.rstrip(), line])))
+    return dropped
+
+
+def _add(out: Any, name: str, source: Source, like: Any, destination: Destination) -> None:
+    folder, own_name = posixpath.split(name)
+    group = out.createGroup(folder) if folder else out
+    low, high, has_gaps = _extremes(source)
+    attributes, storage = copying.encoded(destination.attributes), {}
+    if like is None:
+        dimensions = _new_dimensions(group, own_name, source, destination.dimensions)
+    else:
+        dimensions, storage = copying.dimensions_for(like, group), copying.storage_of(like)
+        attributes = _inherited(like, source, (low, high), destination.is_companion) | (
+            attributes if destination.is_companion else {}
+        )
+        has_gaps |= bool({*conventions.MARKER_ATTRIBUTES} & {*like.ncattrs()})
+    dtype = np.dtype(np.int8) if source.dtype == bool else source.dtype
+    fill = np.nan if has_gaps and dtype.kind == "f" else False
+    variable = group.createVariable(own_name, dtype, dimensions, fill_value=fill, **storage)
+    variable.set_auto_maskandscale(False)
+    copying.set_attributes(
+        variable, attributes | ({"dtype": b"bool"} if source.dtype == bool else {})
+    )
+    axis = source.axis or 0
+    # Whole chunks at a time, or each would be compressed many times over.
+    rows = storage["chunksizes"][axis] if "chunksizes" in storage else 1
+    slab = rows * source.size // max(source.shape[axis], 1)
+    for start, block in source.blocks(axis, max(slab, BLOCK_ENTRIES // max(slab, 1) * slab)):
+        variable[along(axis, start, start + block.shape[axis])] = block.astype(dtype, copy=False)
+
+
+def _extremes(source: Source) -> tuple[float, float, bool]:
+    """The least and the greatest value, and whether any is NaN."""
+    low, high, has_gaps = math.inf, -math.inf, False
+    for _, block in source.blocks(source.axis or 0):
+        known = block[block == block].real
+        has_gaps |= known.size < block.size
+        if known.size:
+            low, high = min(low, float(known.min())), max(high, float(known.max()))
+    return low, high, has_gaps
+
+
+def _inherited(
+    like: Any, source: Source, extremes: tuple[float, float], is_companion: bool
+) -> dict[str, Any]:
+    """The input variable's attributes, as far as they hold for unpacked and filled values."""
+    stored = library.stored_attributes(like)
+    if is_companion:
+        return {key: value for key, value in stored.items() if key in conventions.PLACING}
+    gone = (*conventions.PACKING, "actual_range", "dtype")
+    kept = {key: value for key, value in stored.items() if key not in gone}
+    if "actual_range" in stored and source.dtype.kind != "c":
+        kept["actual_range"] = np.array(extremes, source.dtype)
+    packing = Packing.of(np.dtype(like.dtype), library.plain_attributes(like), "")
+    if packing and packing.bounds and source.dtype.kind == "f":
+        low, high = np.array(packing.valid_range, source.dtype)
+        # Readers would hide the values outside a range that no longer holds.
+        if low <= extremes[0] and extremes[1] <= high:
+            bounds = {"valid_range": np.array([low, high]), "valid_min": low, "valid_max": high}
+            kept |= {k: v for k, v in bounds.items() if k in stored and np.isfinite(v).any()}
+    return kept
+
+
+def _new_dimensions(group: Any, name: str, source: Source, given: list[Dimension]) -> list[str]:
+    names: list[str] = []
+    for axis, length in enumerate(source.shape):
+        dimension = given[axis] if given else Dimension("")
+        own = _legal(dimension.name.replace("/", "_")) if dimension.name else f"{name}_dim{axis}"
+        own = f"{own}_{axis}" if own == name or own in names else own
+        names.append(group.createDimension(own, length).name)
+        if (values := dimension.values) is None:
+            continue
+        attributes = dimension.attributes
+        if values.dtype.kind == "M":
+            seconds = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+            values, attributes = seconds, {"units": "seconds since 1970-01-01"}
+        variable = group.createVariable(own, str if values.dtype == object else values.dtype, own)
+        variable[:] = values
+        copying.set_attributes(variable, copying.encoded(attributes))
+    return names
+
+
+def _legal(name: str) -> str:
+    """NetCDF's names start with a letter, a digit or an underscore, and do not end in a space."""
+    parts = ("".join(filter(str.isprintable, part)).strip() for part in name.strip("/").split("/"))
+    return "/".join(re.sub(r"^(?!\w)", "_", part) for part in parts)

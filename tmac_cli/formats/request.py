@@ -1,0 +1,33 @@
+"""The input options."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Request:
+    """Fields have the options' own names. A variable without a file is in the input."""
+
+    path: Path
+    var: str | None = None
+    mask: Path | None = None
+    mask_var: str | None = None
+    invert_mask: bool = False
+    missing_value: tuple[float, ...] = ()
+    ignore_valid_range: bool = False
+    keys: str | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    truth: Path | None = None
+    truth_var: str | None = None
+    fill_region: Path | None = None
+    fill_region_var: str | None = None
+    invert_fill_region: bool = False
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.path, self.mask, self.truth, self.fill_region) if path]
+
+
+TABLE_OPTIONS = ("keys", "header", "decimal", "date_order")

@@ -1,0 +1,71 @@
+"""Numbers as people write them: with a point or a comma, thousands marks and other minus signs."""
+
+import re
+from collections.abc import Iterable
+
+_GAP_WORDS = (
+    *("", "NA", "N/A", "NaN", "-NaN", "null", "None", "<NA>", "missing", "-", "--", "–", "—", "?"),
+    *(".", "#N/A", "#NA", "#NV", "#DIV/0!", "#VALUE!", "#NUM!"),
+)
+GAP_SPELLINGS = frozenset(
+    form(word) for word in _GAP_WORDS for form in (str, str.lower, str.upper, str.title)
+)
+
+_SPACES = " '’\u00a0\u202f\u2009"
+_NUMBERS = {
+    decimal: re.compile(
+        rf"[-+−]?(?:(?:(?:[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+|\d+)(?:[{decimal}]\d*)?"
+        rf"|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?|(?i:inf(?:inity)?))",
+        re.ASCII,
+    )
+    for decimal, other in (".,", ",.")
+}
+_TIDY = {
+    decimal: str.maketrans(f"−dD{decimal}", "-ee.", other + _SPACES)
+    for decimal, other in (".,", ",.")
+}
+_CODE = re.compile(r"0\d+")
+
+
+def is_gap(cell: str) -> bool:
+    return cell in GAP_SPELLINGS
+
+
+def is_code(cell: str) -> bool:
+    """Such as 001001: a leading zero shows a label."""
+    return bool(_CODE.fullmatch(cell))
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """NaN for a gap, and None for text."""
+    if is_gap(cell):
+        return float("nan")
+    return float(cell.translate(_TIDY[decimal])) if _NUMBERS[decimal].fullmatch(cell) else None
+
+
+def spelt(number: object, decimal: str) -> str:
+    """The shortest text that reads back as the same number."""
+    return str(number).removesuffix(".0").replace(".", decimal)
+
+
+def find_decimal(cells: Iterable[str], delimiter: str) -> tuple[str, str | None]:
+    """The decimal mark; and, if the cells leave it in doubt, one that could be read both ways."""
+    votes, doubtful, has_plain = dict.fromkeys(_NUMBERS, 0), None, False
+    for cell in cells:
+        fitting = [decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
+        if len(fitting) == 1:
+            votes[fitting[0]] += 1
+        elif fitting and ("." in cell or "," in cell):
+            doubtful = doubtful or cell
+        elif fitting:
+            has_plain = True
+    if any(votes.values()) or not doubtful:
+        return max(votes, key=votes.__getitem__), None
+    # 1.234 among numbers that all have three decimals is no thousand; nor between commas.
+    mark = "." if "." in doubtful else ","
+    is_clear = (mark == "." and delimiter != ";") or (not has_plain and delimiter != mark)
+    return mark, None if is_clear else doubtful
