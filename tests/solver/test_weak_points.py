@@ -88,3 +88,14 @@ def test_dynamic_weights_warn_where_they_hurt(shape, ratio, cause):
     warnings = [warning for warning in result.warnings if "Dynamic" in warning]
     assert len(warnings) == bool(cause)
     assert all(cause in warning for warning in warnings)
+
+
+@pytest.mark.parametrize("weakest", [0.05, 0.15])
+def test_decrease_takes_back_a_cut_that_hid_a_weak_component(weakest):
+    rng = np.random.default_rng(0)
+    factors = [np.linalg.qr(rng.standard_normal((n, 3)))[0] for n in (24, 20, 16)]
+    truth = np.einsum("r,ir,jr,kr->ijk", [1, 0.9, weakest], *factors)
+    result = complete(truth, sample(truth.shape, 0.5), rank_scheme="decrease", rank=4)
+    assert [2, 2, 2] in [row.ranks for row in result.history]
+    assert result.ranks == [3, 3, 3]
+    assert relerr(result.tensor, truth) < 1e-2

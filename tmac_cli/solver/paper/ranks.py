@@ -3,10 +3,12 @@
 import numpy as np
 
 from tmac_cli.core.sources import Array
+from tmac_cli.engines.layout import Unfolding
 from tmac_cli.solver.products import widened
 
 _SLOW_PROGRESS = 1e-2
 _BIG_GAP = 10
+_LOST_SHARE = 0.25
 # A cut to rank 1 must keep all but this share of the variance about the mean.
 _NEGLIGIBLE_SHARE = 0.05
 
@@ -22,6 +24,13 @@ def directions_before_gap(gram: Array, r_min: int, variance: float) -> Array | N
     values = np.maximum(values[::-1], np.finfo(gram.dtype).eps * values[-1])
     rank = rank_at_gap(values, r_min, variance)
     return vectors[:, ::-1][:, :rank].astype(gram.dtype) if rank else None
+
+
+def misfit_is_one_direction(energy: float, fit: float, rank: int, unfolding: Unfolding) -> bool:
+    """`energy` is the squared misfit along the strongest direction outside the model."""
+    # Marchenko and Pastur's bound on the share of noise in any one direction.
+    chance = (1 / np.sqrt(unfolding.size - rank) + 1 / np.sqrt(unfolding.others)) ** 2
+    return bool(energy > max(_LOST_SHARE, 2 * chance) * fit**2)
 
 
 def no_gap_warning(modes: list[int]) -> str:

@@ -9,8 +9,9 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE
 from tmac_cli.engines.layout import Unfolding
+from tmac_cli.result import StopReason
 from tmac_cli.solver.model import Model
-from tmac_cli.solver.paper.ranks import directions_before_gap, no_gap_warning, progress_is_slow
+from tmac_cli.solver.paper.ranks import directions_before_gap, misfit_is_one_direction, no_gap_warning, progress_is_slow
 from tmac_cli.solver.paper.stopping import relative_change, relative_fit, stop_reason
 from tmac_cli.solver.paper.sweep import Sweep, SweepSums, sweep_slab
 from tmac_cli.solver.paper.weights import choose_alpha
@@ -28,7 +29,8 @@ class PaperState:
 
     ranks: dict[int, int] = field(default_factory=dict)
     bases: dict[int, Array] = field(default_factory=dict)
-    """Uₙ: rₙ columns for the model, then random ones that become its next if the rank grows."""
+    """Uₙ: rₙ columns for the model, then those that become its next if the rank grows. After a cut
+    there is one, which converges to the strongest direction that the model leaves out."""
     fits: dict[int, float] = field(default_factory=dict)
     seeking_gap: list[int] = field(default_factory=list)
     ranks_moved: bool = False
@@ -83,15 +85,16 @@ class PaperScheme(Stage[PaperState]):
         settled = not state.ranks_moved and ranks == state.ranks
         change = relative_change(state.fits, fits) if settled else None
         stop = stop_reason(relative_fit(fits, alpha, run.observed_norm), change, options.tol)
+        if stop == StopReason.STALLED and self._undo_deep_cuts(lefts, fits):
+            stop = None
         state.fits, state.ranks_moved = fits, ranks != state.ranks
         self._renew_bases(lefts)
         user_fits = {n: math.sqrt(fit) for n, fit in sums.user_fits.items()}
         return Step(fits, alpha, ranks, stop, user_fits=user_fits)
 
     def take_back_held_out(self) -> None:
-        self.state.ranks_moved = (
-            True  # the fits are about to jump, as they do after a change of rank
-        )
+        # The fits are about to jump, as they do after a change of rank.
+        self.state.ranks_moved = True
 
     def finish(self) -> None:
         state, run = self.state, self.run
@@ -163,6 +166,20 @@ class PaperScheme(Stage[PaperState]):
                 # Once only: the true singular values have gaps of their own.
                 state.seeking_gap.remove(n)
 
+    def _was_cut(self, mode: int) -> bool:
+        settings, rank = self.run.modes[mode], self.state.ranks[mode]
+        return settings.scheme == "decrease" and rank < min(settings.rank, self._full_rank(mode) - 1)
+
+    def _undo_deep_cuts(self, lefts: dict[int, Array], fits: dict[int, float]) -> bool:
+        """Give a rank back where the misfit is mostly one direction, which the gap had hidden."""
+        state, ranks = self.state, dict(self.state.ranks)
+        for n in filter(self._was_cut, fits):
+            if (rank := ranks[n]) < state.bases[n].shape[1]:
+                energy = float(np.vdot(state.bases[n][:, rank], lefts[n][:, rank]).real)
+                unfolding = self.run.engine.layout.unfoldings[n]
+                state.ranks[n] += misfit_is_one_direction(energy, fits[n], rank, unfolding)
+        return ranks != state.ranks
+
     def _renew_bases(self, lefts: dict[int, Array]) -> None:
         """Uses up `lefts`."""
         state = self.state
@@ -172,7 +189,9 @@ class PaperScheme(Stage[PaperState]):
         def renew(n: int) -> Array:
             mode, rank = self.run.modes[n], state.ranks[n]
             spare = min(mode.delta_r, mode.r_max - rank) if mode.scheme == "increase" else 0
-            return orthonormal(np.hstack([lefts.pop(n)[:, :rank], self._random(n, spare)]))
+            left = lefts.pop(n)[:, : rank + self._was_cut(n)]
+            spare = spare or rank + self._was_cut(n) - left.shape[1]
+            return orthonormal(np.hstack([left, self._random(n, spare)]))
 
         wanted = sorted({*self._informative(), *state.seeking_gap})
         work = sum(lefts[n].size * state.ranks[n] for n in wanted)
