@@ -36,6 +36,8 @@ FALL_MEMORY = 0.3
 """The newest step's weight in the running mean of that fall."""
 PATIENCE = 8
 """Steps without progress that end a search. Fewer stops on a ripple."""
+CLEAR_RISE = 0.02
+"""A search also ends once the error has climbed this far above its least, step after step."""
 TIE = 0.1
 """Errors within this many standard errors are a tie, and the later iterate wins it."""
 CLOSING_RATE = 300
@@ -123,6 +125,12 @@ SUSPECT_ENERGY = 0.25
 """The share of the squared residuals that suspects must hold to be worth a second fit."""
 SUSPECT_SHARE = 0.005
 """Or the share of the entries that they must seem to be."""
+PROMISE_STEPS = 5
+"""Steps without the suspects, to see if that fit is worth making. Fewer miss rare outliers."""
+PROMISING = 0.96
+"""They must bring the squared error down to this share. Higher refits sharp pictures in vain."""
+PLAIN_ENERGY = 0.7
+"""Suspects that hold this share of the squared residuals get the second fit in any case."""
 WORTH_EXCLUDING = 0.9
 """That fit must bring the error on the other probes down to this share. Higher loses events."""
 LEAST_DEVIATIONS = 4.0
@@ -141,35 +149,49 @@ SAMPLE_ENTRIES = 300_000
 """A stage is tried on this much. More judges it better, and costs more where it does not help."""
 LEAST_GAIN = 0.02
 """The fall in the squared error for which a stage is worth its time."""
+BLEND_WEIGHTING = 0.5
+"""The power of the probes' weights in choosing a blend. At 1, a few heavy probes decide."""
+FEW_GAPS = 3
+"""With fewer independent held-out gaps, a spline that is about as good gets at least half."""
+ABOUT_AS_GOOD = 2.0
+"""The ratio of squared errors that so few gaps can show by luck."""
 FIRST_TENSION = 0.3
 """Less follows curves further into a gap, and overshoots in a wide one."""
 WORTH_SWITCHING = 0.08
 """Another tension or weighting must cut the squared error by this. Less chases the probes' luck."""
 SPLINE_ACCURACY = 0.03
 """The spline is solved to this share of the held-out error."""
+LOOK_PROBES = 1000
+"""A first look at patches covers about this many. Fewer drop patches by chance."""
 PATCH_ENTRIES = 80
 """The size of a typical patch. Larger sees more structure; time grows in proportion."""
-PATCH_ROUNDS = 16
+PATCH_ROUNDS = 24
 """Each takes fresh patches and groups. Time grows in proportion."""
-TILINGS = 4
+THOROUGH_ENTRIES = 1_500_000
+"""A larger tensor, whose run takes long, gets fewer rounds: down to half, for about 5% more error."""
+TILINGS = 3
 """The patches that cover each entry in a round. Time grows in proportion."""
 PATCH_STEPS = 3
 """Steps in a round. Grouping costs about two."""
 GROUP_SIZE = 1.0
 """A group has one to two times this many patches for each entry of a patch. Smaller overfits."""
-FIRST_PATCH_RIDGE = 0.5
+SPARSE_RATIO = 0.3
+"""Below this sample ratio patches grow, so that each still holds enough observations."""
+WHOLE_AXIS_RIDGE = 0.3
+"""The share of the next for patches that take a long axis whole. Higher loses the global fit."""
+FIRST_PATCH_RIDGE = 1.5
 """As a share of the held-out error. Higher forgets more of the fill that it starts from."""
 LAST_PATCH_RIDGE = 0.004
 """Lower fits finer detail, and moves too slowly to matter."""
 PATCH_MOMENTUM = 0.8
 """More crosses wide gaps sooner, and carries stale groups' mistakes along."""
-PATCH_STRIDE = 2.5
+PATCH_STRIDE = 2.3
 """The step diverges past 2(1 + the momentum)."""
 PATCH_FEATURES = 12
 """The principal components by which patches are grouped."""
-BRIGHTNESS_WEIGHT = 0.3
+BRIGHTNESS_WEIGHT = 0.5
 """Of the first of them. At 1, groups are alike in brightness more than in structure."""
 PLACE_WEIGHT = 1.6
 """How far nearness counts as likeness. More suits video, and less suits repeating textures."""
-FAMILY_SHARE = 0.3
+FAMILY_SHARE = 0.4
 """A family of shapes is kept if its first rounds gain this share of the best family's gain."""

@@ -54,6 +54,8 @@ class Probes:
     """Of each axis, with those that are held out."""
     spans: Array
     """Axes × probes: the extent of the gap in which each lies. Errors within a gap go together."""
+    in_empty_fibres: Array
+    """Along `Survey.mixed_fibre_axis`, if there is one."""
     uncovered: tuple[str, float] | None = None
     gaps: Index | None = None
     """Some of the gaps that will be filled, if the probes are weighed to them."""
@@ -97,6 +99,7 @@ def hold_out(
     whole = held.is_whole @ (found * ~in_slices) > 0.5 * (found @ ~in_slices)
     spans = np.where(pieces.beyond_chance(held, survey), held.lengths, 1)
     sizes = np.minimum(spans.prod(axis=0, dtype=float), constants.LARGEST_PIECE * len(found))
+    axis = survey.mixed_fibre_axis
     return replace(
         probes,
         spans=spans,
@@ -104,6 +107,7 @@ def hold_out(
         gaps=tuple(gaps.at),
         weights=found,
         in_empty_slices=in_slices,
+        in_empty_fibres=probes.in_empty_fibres if axis is None else held.is_whole[axis],
         whole_along=frozenset(np.flatnonzero(whole).tolist()),
         uncovered=weights.uncovered(*both),
     )
@@ -219,6 +223,7 @@ def _take(engine: Engine, survey: Survey, draw: _Draw, seed: int) -> Probes | No
         whole_along=frozenset(n for n, length in enumerate(shape) if draw.extents[n] == length),
         empty_slices=empty,
         spans=np.ones((len(shape), size), int),
+        in_empty_fibres=np.zeros(size, bool),
     )
 
 

@@ -18,6 +18,7 @@ from tmac_cli.solver.prepare.survey import Survey
 
 _CHANCE = 1e-5
 _TEMPLATES = 200
+_MOST_LAND = 0.25
 _MOST_PIECES = 8000
 _LARGEST_TEMPLATE = 2**20
 # Even a single slice or fibre may take no more than this share of the observations.
@@ -83,7 +84,12 @@ def cut_templates(
 ) -> list[Template]:
     """Around some of the entries of `reach`. `budget` is the observations that all may take."""
     is_long = beyond_chance(reach, survey)
-    seeds = rng.permutation(np.flatnonzero(is_long.any(axis=0)))[:_TEMPLATES]
+    seeds = rng.permutation(np.flatnonzero(is_long.any(axis=0)))
+    if (axis := survey.mixed_fibre_axis) is not None:
+        # Land makes huge pieces, which would leave no room to learn about the clouds.
+        is_land = reach.is_whole[axis, seeds]
+        seeds = seeds[~is_land | (np.cumsum(is_land) <= _MOST_LAND * _TEMPLATES)]
+    seeds = seeds[:_TEMPLATES]
     windows = [_window(survey, reach, n, is_long[:, n], budget, rng) for n in seeds]
     # Only an empty slice makes a larger window, and that need not be read.
     is_read = [math.prod(box_shape(box)) <= _LARGEST_TEMPLATE for box in windows]

@@ -124,6 +124,12 @@ class Survey:
         return max(range(len(self.shape)), key=self.fibre_share)
 
     @property
+    def mixed_fibre_axis(self) -> int | None:
+        """That axis, if its empty fibres are one kind of gap among others, as land among clouds."""
+        axis = self.fibre_axis
+        return axis if self.shape[axis] > 4 and 0.2 < self.fibre_share(axis) < 0.9 else None
+
+    @property
     def _gap_ratio(self) -> float:
         return self.inner_gaps / max(1, self.inner_gaps + self.observed)
 

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from tmac_cli.core.options import Options
+from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Slab
 from tmac_cli.result import StopReason
 from tmac_cli.solver.auto import constants
@@ -61,7 +62,12 @@ class OutlierSearch(Stage[OutlierState]):
             return False
         self.state.trusting = Trusting(deepcopy(soft.state), deepcopy(run.state))
         engine.map_slabs(copy_plane, ITERATE, SPARE)
+        before = run.probe_errors()
         self._flag(thresholds)
+        is_plain = found.flagged_energy > constants.PLAIN_ENERGY * found.energy
+        if not (is_plain or self._shows_promise(before, thresholds)):
+            self._go_back(Step())
+            return False
         engine.map_slabs(_clear_gaps)
         run.measure_order()
         soft.state, run.state.has_outliers = SoftState(), True
@@ -100,14 +106,29 @@ class OutlierSearch(Stage[OutlierState]):
         run.engine.map_slabs(review.flag, thresholds, run.problem, run.scaling)
         run.reweigh()
 
-    def _is_better(self, step: Step, thresholds: review.Thresholds) -> bool:
+    def _shows_promise(self, errors: Array, thresholds: review.Thresholds) -> bool:
+        """A few steps without the suspects tell edges, which the fit needs, from outliers."""
+        state = self._soft.state
+        for age in range(constants.PROMISE_STEPS):
+            move = self._soft.stepper.step(state.alpha, state.course.ridge, age, tune=False)
+        assert move.errors is not None
+        before, after = self._on_good_probes(errors, move.errors, thresholds)
+        return bool(after @ after < constants.PROMISING * (before @ before))
+
+    def _on_good_probes(
+        self, first: Array, second: Array, thresholds: review.Thresholds
+    ) -> tuple[Array, Array]:
         """Only a probe that both fits miss counts as an outlier, so a lost real event costs."""
-        probes, trusting = self.run.probes, self.state.trusting
-        assert probes and trusting and trusting.run.errors is not None and step.errors is not None
-        before, after = np.abs(trusting.run.errors), np.abs(step.errors)
+        probes, first, second = self.run.probes, np.abs(first), np.abs(second)
+        assert probes
         scales = thresholds.scales(probes.index) * thresholds.held_factor
-        good = ~thresholds.exceeded(np.minimum(before, after), scales) & ~probes.in_empty_slices
-        before, after = before[good], after[good]
+        good = ~thresholds.exceeded(np.minimum(first, second), scales) & ~probes.in_empty_slices
+        return first[good], second[good]
+
+    def _is_better(self, step: Step, thresholds: review.Thresholds) -> bool:
+        trusting = self.state.trusting
+        assert trusting and trusting.run.errors is not None and step.errors is not None
+        before, after = self._on_good_probes(trusting.run.errors, step.errors, thresholds)
         # The sums tell a clean fit from a spoiled one. The squares show a real edge that was lost.
         is_closer = after.sum() < constants.WORTH_EXCLUDING * before.sum()
         return bool(is_closer and after @ after < before @ before)

@@ -64,7 +64,9 @@ class _Unfoldings:
         strides = np.array(values.strides) // values.itemsize
         corners = groups.tile_corners(values.shape, patch, constants.TILINGS, rng)
         starts, offsets = corners @ strides, np.indices(patch).reshape(len(patch), -1).T @ strides
-        features = _features(flat, starts, offsets, corners / max(values.shape))
+        # In a volume or a video, what is near is more often alike than in a picture.
+        reach = 2 if sum(length > 4 for length in values.shape) > 2 else 1
+        features = _features(flat, starts, offsets, corners * reach / max(values.shape))
         members = groups.split_into_groups(features, constants.GROUP_SIZE * len(offsets), rng)
         self._places = workspace("patch places", (*members.shape, len(offsets)), np.intp)
         np.add(starts[members][..., None], offsets, out=self._places)

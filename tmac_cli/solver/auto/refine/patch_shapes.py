@@ -12,16 +12,17 @@ _LONG_PIECE = 48
 _DEEP = 12
 
 
-def families(shape: Shape, ordered: list[int], ranks: dict[int, int]) -> list[list[Shape]]:
-    """Near-cubes over the ordered axes; and the lowest-rank axis whole, times a small window."""
+def families(shape: Shape, ordered: list[int], ranks: dict[int, int], sample_ratio: float) -> list[list[Shape]]:
+    """Near-cubes over the ordered axes; the lowest-rank axis whole, times a window; and in between."""
     channels = {n: length for n, length in enumerate(shape) if length < constants.SHORTEST_ORDERED}
     channels = channels if math.prod(channels.values()) <= _MOST_CHANNELS else {}
     spatial = [n for n in ordered if n not in channels]
     if not spatial:
         return []
     size = constants.PATCH_ENTRIES
+    cube = size * min(2, max(1, constants.SPARSE_RATIO / sample_ratio) ** 0.45)
     found = [
-        [_grown(shape, channels, spatial, share * size, n) for n, share in enumerate((1, 0.6, 1.6))]
+        [_grown(shape, channels, spatial, share * cube, n) for n, share in enumerate((1, 0.6, 1.6))]
     ]
     others = [
         n
@@ -37,7 +38,7 @@ def families(shape: Shape, ordered: list[int], ranks: dict[int, int]) -> list[li
         window = [n for n in spatial if n != axis]
         found.append([_grown(shape, whole, window, 2.4 * size, 0)])
         if axis in spatial and shape[axis] >= 2 * _DEEP:
-            found[-1].append(_grown(shape, channels | {axis: _DEEP}, window, 2.2 * size, 1))
+            found.append([_grown(shape, channels | {axis: _DEEP}, window, 2.2 * size, 1)])
     return found
 
 

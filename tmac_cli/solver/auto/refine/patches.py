@@ -63,11 +63,16 @@ class Patches(Refinement[PatchState]):
     def _first_look(self) -> bool:
         """A few rounds of each family, so that those that do not help cost little."""
         found = self._families()
-        entries = min(self.run.survey.size / 6, constants.SAMPLE_ENTRIES / 4)
+        size, most = self.run.survey.size, constants.SAMPLE_ENTRIES
+        enough = size * constants.LOOK_PROBES / len(self.run.weights)
+        entries = min(max(min(size / 6, most / 4), enough), most / 2)
         looks = [
             self._trial(self._schedule(shapes, _LOOK_ROUNDS, 0.1), entries)[-1] for shapes in found
         ]
-        least = max(constants.LEAST_GAIN, constants.FAMILY_SHARE * max(look.gain for look in looks))
+        best = max(look.gain for look in looks)
+        # Few probes may hide a gain. But a fill that is already about as good will overtake.
+        is_promising = best >= constants.LEAST_GAIN or any(max(v.shares) >= 0.45 for v in looks)
+        least = constants.FAMILY_SHARE * best if is_promising else math.inf
         kept = [shapes for shapes, look in zip(found, looks, strict=True) if look.gain >= least]
         self.state.shapes = [shapes[turn % len(shapes)] for turn in range(6) for shapes in kept]
         if not kept:
@@ -75,7 +80,9 @@ class Patches(Refinement[PatchState]):
         return not kept
 
     def _try_in_full(self) -> bool:
-        state, rounds = self.state, self._schedule(self.state.shapes, constants.PATCH_ROUNDS)
+        effort = min(1.0, max(0.4, constants.THOROUGH_ENTRIES / self.run.survey.size))
+        state = self.state
+        rounds = self._schedule(state.shapes, round(effort * constants.PATCH_ROUNDS))
         verdicts = self._trial(rounds, constants.SAMPLE_ENTRIES)
         # A later round wins a near tie, since it goes on gaining on average.
         best = max(range(len(rounds)), key=lambda n: round(verdicts[n].gain, 3) + 0.002 * n)
@@ -112,13 +119,15 @@ class Patches(Refinement[PatchState]):
         """The ridge falls from above the held-out error to `depth` times it, or to its least."""
         assert self.run.state.errors is not None
         error = max(self.run.mean_square(self.run.state.errors), 1e-12)
-        ridges = error * np.geomspace(
-            constants.FIRST_PATCH_RIDGE, depth or constants.LAST_PATCH_RIDGE, count
-        )
+        lengths = self.run.survey.shape
+        # Such patches hold what the global fit has already found, so they need forget less of it.
+        is_whole = all(any(e == n > 16 for e, n in zip(s, lengths, strict=True)) for s in shapes)
+        first = constants.FIRST_PATCH_RIDGE * (constants.WHOLE_AXIS_RIDGE if is_whole else 1)
+        ridges = error * np.geomspace(first, depth or constants.LAST_PATCH_RIDGE, count)
         return [Round(shapes[n % len(shapes)], ridge) for n, ridge in enumerate(ridges.tolist())]
 
     def _blocks(self, shapes: list[Shape], entries: float) -> list[Block]:
-        margins = dict(enumerate((np.max(shapes, axis=0) - 1).tolist()))
+        margins = dict(enumerate((np.max(shapes, axis=0) * 4 // 5).tolist()))
         entries = min(max(entries * 1.02, _LEAST_BLOCK_ENTRIES), BLOCK_ENTRIES)
         return cut_blocks(self.run.survey.shape, margins, int(entries))
 
@@ -126,7 +135,8 @@ class Patches(Refinement[PatchState]):
         run, shape = self.run, self.run.survey.shape
         if isinstance(run.options.patches, tuple):
             return [[tuple(map(min, per_mode("patches", run.options.patches, len(shape)), shape))]]
-        return families(shape, self.ordered_axes, cast(SoftRanks, self.earlier[0]).ranks())
+        ranks = cast(SoftRanks, self.earlier[0]).ranks()
+        return families(shape, self.ordered_axes, ranks, run.survey.sample_ratio)
 
 
 def _try(

@@ -47,12 +47,14 @@ class SmoothFill(Refinement[SmoothState]):
         if self.outcome:
             self.blend_in(self._solve(), self.state.shares)
             self.outcome.applied = 1.0
-        elif self._choose().helps or run.survey.is_regular:
+        elif self._choose().helps or run.survey.is_regular or self._has_few_gaps:
             assert run.probes
             blocks, predicted = self._solve(), run.probes.places.read(run.engine, SECOND)
             verdict = self.judge(np.arange(len(predicted)), predicted)
             if run.survey.is_regular and not run.probes.in_empty_slices.any():
                 verdict = self._doubting_the_fit(verdict, predicted)
+            elif self._has_few_gaps:
+                verdict = self._hedged(verdict, predicted)
             if verdict.helps:
                 self.state.shares = verdict.shares
                 self.blend_in(blocks, verdict.shares)
@@ -82,13 +84,29 @@ class SmoothFill(Refinement[SmoothState]):
             ("tension", (constants.FIRST_TENSION / 10, constants.FIRST_TENSION * 10)),
             ("contrast", contrasts),
         ):
-            for value in values if best.gain > constants.LEAST_GAIN / 4 else ():
+            for value in values if best.gain > 2 * constants.LEAST_GAIN else ():
                 other = replace(self.state, **dict[str, Any]({name: value}))
                 verdict = attempt(other)
                 if 1 - verdict.gain < (1 - constants.WORTH_SWITCHING) * (1 - best.gain):
                     self.state, best = other, verdict
                     break
         return best
+
+    @property
+    def _has_few_gaps(self) -> bool:
+        return bool(self.run.probes and self.run.probes.cells < constants.FEW_GAPS)
+
+    def _hedged(self, verdict: Verdict, predicted: Array) -> Verdict:
+        """A few wide gaps cannot rank two fills that are about as good, and their mean is safer."""
+        run, before = self.run, self.run.state.errors
+        assert before is not None
+        own, is_ordinary = run.probe_errors(predicted), ~self._blind_probes
+        sizes = [run.weights @ (is_ordinary * np.abs(each) ** 2) for each in (before, own)]
+        if verdict.shares[0] >= 0.5 or not sizes[1] < constants.ABOUT_AS_GOOD * sizes[0]:
+            return verdict
+        errors = np.where(is_ordinary, (before + own) / 2, verdict.errors)
+        gain = 1 - run.mean_square(errors) / run.mean_square(before)
+        return Verdict((0.5, verdict.shares[1]), gain, True, errors)
 
     def _doubting_the_fit(self, verdict: Verdict, predicted: Array) -> Verdict:
         """The global fit can learn a regular pattern, and then errs more in it than at any probe.

@@ -30,7 +30,7 @@ class Verdict:
     """Of the best blend of a new fill with the one so far, on some of the probes."""
 
     shares: tuple[float, float]
-    """The new fill's, outside empty slices and inside them, where the global fit is blind."""
+    """The new fill's, in ordinary gaps and where the global fit is blind: see `_blind_probes`."""
     gain: float
     """The share by which the mean squared error falls."""
     helps: bool
@@ -47,6 +47,12 @@ class Refinement(Stage[State]):
     @property
     def outcome(self) -> Outcome | None:
         return next((each for each in self.run.state.outcomes if each.stage == self.name), None)
+
+    @property
+    def _blind_probes(self) -> Array:
+        """Those in empty slices or in land. What fills these best says nothing of the others."""
+        assert self.run.probes
+        return self.run.probes.in_empty_slices | self.run.probes.in_empty_fibres
 
     def applies(self) -> bool:
         run, state = self.run, self.run.state
@@ -100,13 +106,13 @@ class Refinement(Stage[State]):
         """`predicted` is the new fill at the probes `chosen`."""
         run = self.run
         assert run.probes and run.state.errors is not None
-        errors, in_slices = run.state.errors.copy(), run.probes.in_empty_slices
+        errors, is_blind = run.state.errors.copy(), self._blind_probes
         move = predicted + run.state.shift - run.probes.values[chosen] - errors[chosen]
         shares, margins = [], []
-        for kind in (~in_slices, in_slices):
+        for kind in (~is_blind, is_blind):
             own = chosen[kind[chosen]]
             before, step = errors[own], move[kind[chosen]]
-            share, gain, chance = _best_blend(before, step, run.weights[own])
+            share, gain, chance = _best_blend(before, step, run.weights[own] ** constants.BLEND_WEIGHTING)
             share, gain = (share, gain) if gain > constants.LEAST_GAIN / 4 else (0.0, 0.0)
             # Beyond the sample, the errors are taken to fall as they did within it.
             errors[kind] *= math.sqrt(1 - gain)
@@ -121,8 +127,7 @@ class Refinement(Stage[State]):
         state = self.run.state
         state.errors = verdict.errors if verdict else state.errors
         assert state.errors is not None
-        assert self.run.probes
-        inside = np.average(self.run.probes.in_empty_slices, weights=self.run.weights)
+        inside = np.average(self._blind_probes, weights=self.run.weights)
         weight = float(np.dot(verdict.shares, (1 - inside, inside))) if verdict else 0.0
         state.outcomes.append(Outcome(self.name, self.run.judge(state.errors), weight, applied))
 
@@ -135,7 +140,9 @@ class Refinement(Stage[State]):
             engine.map_slabs(copy_plane, ITERATE, SPARE)
             state.best_plane = SPARE
         empty_slices = (run.probes or run.survey).empty_slices
-        engine.map_pieces(_blend_block, blocks, shares, empty_slices, denoised)
+        axis = run.survey.mixed_fibre_axis
+        fibres = None if axis is None else (axis, run.survey.shape[axis])
+        engine.map_pieces(_blend_block, blocks, shares, empty_slices, fibres, denoised)
 
 
 def _best_blend(errors: Array, move: Array, weights: Array) -> tuple[float, float, float]:
@@ -153,12 +160,18 @@ def _blend_block(
     block: Block,
     shares: tuple[float, float],
     empty_slices: list[Array],
+    fibres: tuple[int, int] | None,
     denoised: bool,
 ) -> None:
+    """`fibres` is the axis whose empty fibres count as blind, with its length."""
     best, new = (boxes.read_box(name, block.inner) for name in (SPARE, SECOND))
     pairs = zip(np.ogrid[block.inner], empty_slices, strict=True)
-    in_slices = reduce(np.logical_or, (np.isin(at, empty) for at, empty in pairs))
-    best += np.where(in_slices, shares[1], shares[0]) * (new - best)
+    is_blind = reduce(np.logical_or, (np.isin(at, empty) for at, empty in pairs))
+    if fibres and shares[0] != shares[1]:
+        axis, length = fibres
+        whole = (*block.inner[:axis], slice(0, length), *block.inner[axis + 1 :])
+        is_blind = is_blind | ~boxes.read_box(OMEGA, whole).any(axis, keepdims=True)
+    best += np.where(is_blind, shares[1], shares[0]) * (new - best)
     if denoised:
         np.copyto(best, new, where=boxes.read_box(OMEGA, block.inner))
     boxes.write_box(SPARE, block.inner, best)

@@ -66,7 +66,9 @@ class Course:
             2 * constants.LEAST_RIDGE,
             min(constants.DEEP_RIDGE, constants.DEEP_SHARE_OF_RATIO * sample_ratio),
         )
-        return self.idle >= constants.PATIENCE and self.ridge < deep * self.last
+        is_climbing = self.fall < -constants.CLEAR_RISE / 4 and self.last > (1 + constants.CLEAR_RISE) * self.mark
+        patience = constants.PATIENCE // 2 if is_climbing and self.last > 1e-3 else constants.PATIENCE
+        return self.idle >= patience and self.ridge < deep * self.last
 
     @property
     def is_settled(self) -> bool:

@@ -1,7 +1,7 @@
 """The soft-rank stage: it takes steps, moves from phase to phase, and remembers the best."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -137,9 +137,12 @@ class SoftRanks(Stage[SoftState]):
                 model.replace_iterate(run.engine)
 
     def filters(self) -> dict[int, Filter]:
-        """Each mode's term as it stands, with a positive sign."""
-        terms = self.stepper.terms(self.state.alpha, self.state.course.ridge, stride=-1.0)
-        return terms.filters
+        """Each mode's term, with a positive sign. Past the best fit, they would hide outliers."""
+        state, stepper, ridge = self.state, self.stepper, self.state.course.ridge
+        if state.best and state.has_stopped:
+            stepper = Stepper(self.run, replace(state.stepper, hard_ranks=state.best.hard_ranks))
+            ridge = max(ridge, state.best.ridge)
+        return stepper.terms(state.alpha, ridge, stride=-1.0).filters
 
     def ranks(self) -> dict[int, int]:
         return {n: self.stepper.rank(n, self.state.course.ridge) for n in self.state.alpha}
