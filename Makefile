@@ -20,7 +20,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks iteration accuracy growth
+	$(BIN)/python -m benchmarks iteration accuracy growth stages
 
 bench-large: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks engines large

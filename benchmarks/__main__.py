@@ -14,6 +14,7 @@ SUITES = {
     "accuracy": accuracy.run,
     "constants": constants.run,
     "growth": scaling.growth,
+    "stages": scaling.stages,
     "engines": scaling.engines,
     "large": scaling.large,
     "phase": paper.phase,

@@ -1,10 +1,12 @@
-"""Real tensors that TensorLy and scikit-image ship, and generated ones of any size."""
+"""Real data that TensorLy, scikit-image and scikit-learn ship, and generated ones of any size."""
 
 from pathlib import Path
 
 import numpy as np
 import skimage.data
+import sklearn.datasets
 import tensorly.datasets
+from scipy.ndimage import gaussian_filter
 
 from tmac_cli.core.sources import Array, Shape
 from tmac_cli.reports.scores import relative_error
@@ -31,6 +33,37 @@ def astronaut() -> Array:
     return skimage.data.astronaut()[::2, ::2].astype(float)
 
 
+def portrait() -> Array:
+    """A part of the astronaut at full resolution: 192×192×3."""
+    return skimage.data.astronaut()[20:212, 130:322].astype(float)
+
+
+def tumours() -> Array:
+    """The Wisconsin breast cancer table: 569 samples × 30 measurements in mixed units."""
+    return sklearn.datasets.load_breast_cancer().data
+
+
+def wines() -> Array:
+    """178 wines × 13 measurements in mixed units."""
+    return sklearn.datasets.load_wine().data
+
+
+def blobs(shape: Shape, widths: float | Shape) -> Array:
+    field = gaussian_filter(np.random.default_rng(0).standard_normal(shape), widths)
+    return field / field.std()
+
+
+def without(truth: Array, is_missing: Array) -> Array:
+    return np.where(is_missing, np.nan, truth)
+
+
+def with_outliers(gappy: Array, share: float) -> Array:
+    """Some entries get values from anywhere in the data's range."""
+    rng = np.random.default_rng(1)
+    wild = rng.uniform(np.nanmin(gappy), np.nanmax(gappy), gappy.shape)
+    return np.where((rng.random(gappy.shape) < share) & ~np.isnan(gappy), wild, gappy)
+
+
 def hide(truth: Array, sample_ratio: float, seed: int = 0) -> Array:
     kept = np.random.default_rng(seed).random(truth.shape) < sample_ratio
     return np.where(kept, truth, np.nan)
@@ -50,3 +83,12 @@ def write_gappy(path: Path, shape: Shape, sample_ratio: float = 0.3, rank: int =
         np.lib.format.write_array_header_1_0(file, layout)
         for index, weights in enumerate(first):
             file.write(hide(second * weights @ third.T, sample_ratio, index + 1).tobytes())
+
+
+def write_video(path: Path, shape: Shape) -> None:
+    """A pan across the astronaut, with outliers and lost frames: every stage runs."""
+    picture = np.pad(skimage.data.astronaut().mean(axis=2), 512, "reflect")
+    frames = np.array([picture[n // 2 :, n:][: shape[1], : shape[2]] for n in range(shape[0])])
+    gappy = with_outliers(hide(frames, 0.3), 0.02)
+    gappy[7::20] = np.nan
+    np.save(path, gappy)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks.data import write_gappy
+from benchmarks.data import write_gappy, write_video
 from benchmarks.measure import header, row, run_python, run_tmac
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Shape
@@ -38,6 +38,22 @@ def growth(folder: Path) -> Iterator[str]:
                 extra = cost.peak_bytes - tiny.peak_bytes
                 share = extra / (8 * math.prod(shape))
                 yield row(format_shape(shape), name, cost.seconds, round(extra / _MIB), share)
+
+
+def stages(folder: Path) -> Iterator[str]:
+    """Whole runs with every stage at work, at one size and at ten times that."""
+    with _generated(folder, (8, 9, 10)) as source:
+        tiny = run_tmac(source, "--max-iter 1")[0]
+        yield header(
+            "tensor", "seconds", "µs an entry", "by stage", "MiB", "× the tensor in double"
+        )
+        for shape in ((60, 120, 140), (130, 260, 300)):
+            write_video(source, shape)
+            cost, log = run_tmac(source, f"--uncertainty {source.with_name('sigma.npy')}")
+            parts = ", ".join(f"{s['name']} {s['seconds']:.1f}" for s in log["result"]["stages"])
+            size, extra = math.prod(shape), cost.peak_bytes - tiny.peak_bytes
+            figures = (cost.seconds, 1e6 * cost.seconds / size, parts, round(extra / _MIB))
+            yield row(format_shape(shape), *figures, extra / (8 * size))
 
 
 def engines(folder: Path) -> Iterator[str]:

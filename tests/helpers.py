@@ -52,6 +52,13 @@ def smooth_field(shape, width=3.0, seed=0):
     return field / field.std()
 
 
+def waves(shape, noise=0.02):
+    """Curved ripples over the first two axes: alike in small patches, and of high rank."""
+    row, column, *rest = np.indices(shape)
+    phase = np.hypot(row + 20, column + 10) + 0.004 * row * column
+    return noisy(np.sin(phase + sum(rest, 0) / 2) + 0.5 * np.sin(2.1 * phase), noise)
+
+
 def sample(shape, ratio, seed=1):
     return np.random.default_rng(seed).random(shape) < ratio
 

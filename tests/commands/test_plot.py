@@ -91,3 +91,15 @@ def test_bad_requests(tmac, clean):
     assert "not JSON" in tmac.refuses("plot", "in.npy", "-o", "a.png")
     Path("out.log.json").write_text("{}")
     assert "not a tmac log" in tmac.refuses(*plot, "a.png")
+
+
+@pytest.mark.parametrize("with_mask", [False, True])
+def test_outliers_and_standard_errors_are_drawn(tmac, gappy, drawn, with_mask):
+    gappy[2, 5, 8] = 1e4
+    np.save("in.npy", gappy)
+    masking = ("--outlier-mask", "odd.npy") * with_mask
+    tmac("complete", "in.npy", "-o", "out.npy", "--uncertainty", "sigma.npy", *masking)
+    panels = drawn()
+    assert_array_equal(panels["Observed"].lines[0].get_xydata(), [[5, 2]])
+    assert panels["Observed"].images[0].get_clim()[1] < 10
+    assert_array_equal(panels["Standard"].images[0].get_array(), np.load("sigma.npy")[:, :, 8])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.engines.dask_processes import running_cluster
-from tests.formats.savers import load, save_mat73
+from tests.formats.savers import load, save_mat73, save_netcdf
 from tests.helpers import (
     low_rank,
     names,
@@ -18,12 +18,15 @@ from tests.helpers import (
     smooth_field,
     start_process,
     wait_for_iteration,
+    waves,
 )
 from tmac_cli.job import planning
+from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.refine import patches
 
 SHAPE = (40, 36, 50)
 OPTIONS = [
-    "",
+    "--max-iter 25",
     "--denoise --factors factors.npz --truth truth.npy --max-iter 20",
     "--delta-r 2 --r-max 6 --holdout 0.1 --alpha-mode dynamic --truth truth.npy --tol 1e-2",
     "--rank-scheme decrease --rank 9 --noise-norm 5 --denoise --max-iter 10",
@@ -42,8 +45,8 @@ def problem():
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    with running_cluster(tmp_path_factory.mktemp("dask")) as (address, _):
-        yield address
+    with running_cluster(folder := tmp_path_factory.mktemp("dask")):
+        yield str(folder / "scheduler.json")
 
 
 @pytest.fixture
@@ -84,11 +87,17 @@ def test_dask_agrees_with_memory(tmac, cluster, options):
 @pytest.mark.parametrize("engine", ["disk", "dask"])
 @pytest.mark.parametrize(
     ("data", "mask", "output"),
-    [("in.mat", "mask.h5", "out.npy"), ("in.h5", "mask.npy", "out.mat"), ("f.npy", "", "out.h5")],
+    [
+        ("in.mat", "mask.h5", "out.npy"),
+        ("in.h5", "mask.npy", "out.mat"),
+        ("f.npy", "", "out.h5"),
+        ("in.nc", "mask.npy", "out.nc"),
+    ],
 )
 def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, mask, output):
     truth, observed = problem
     save_mat73("in.mat", B=truth)
+    save_netcdf("in.nc", truth, "NETCDF3_CLASSIC")
     np.save("mask.npy", np.asfortranarray(observed))
     np.save("f.npy", np.asfortranarray(np.load("in.npy")))
     for name, values in (("in.h5", truth), ("mask.h5", observed)):
@@ -99,6 +108,26 @@ def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, m
     words += ["--scheduler", request.getfixturevalue("cluster")] if engine == "dask" else []
     to_disk()
     assert_allclose(solve(tmac, *words, engine=engine, output=output), expected, atol=1e-7)
+
+
+def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, monkeypatch):
+    monkeypatch.setattr(constants, "PATCH_ROUNDS", 4)
+    monkeypatch.setattr(patches, "_LEAST_BLOCK_ENTRIES", 2000)
+    data = waves((40, 44, 3)) * [1, 100, 1e4]
+    wild = data + sample(data.shape, 0.02, seed=4) * [3, 300, 3e4]
+    np.save("in.npy", np.where(sample(data.shape, 0.5) & sample((40, 1, 1), 0.9), wild, np.nan))
+    words = ("in.npy", "--uncertainty", "sigma.npy", "--outliers", "replace")
+
+    def outputs(*more, engine):
+        return np.append(solve(tmac, *words, *more, engine=engine), np.load("sigma.npy"))
+
+    expected, result = outputs(engine="memory"), read_json("out.log.json")["result"]
+    assert result["outliers"] > 50
+    assert result["slice_rmse"]
+    assert result["stages"][-1]["weight"] > 0
+    assert_allclose(outputs("--scheduler", cluster, engine="dask"), expected, rtol=1e-5, atol=1e-4)
+    to_disk()
+    assert_allclose(outputs(engine="disk"), expected, rtol=1e-5, atol=1e-4)
 
 
 def test_a_checkpoint_moves_between_engines(tmac, cluster, to_disk):
@@ -137,7 +166,7 @@ def test_the_schedulers_graph_does_not_grow(cluster):
 
     words = ("in.npy", "-o", "out.npy", "--scheduler", cluster, "--tol", 0, "-v")
     process = start_process("complete", *words)
-    with Client(cluster) as client:
+    with Client(scheduler_file=cluster) as client:
         counts = []
         for iteration in (2, 40):
             wait_for_iteration(process, iteration)

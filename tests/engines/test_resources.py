@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import names, read_json, run_process, sample, start_process, wait_for_iteration
+from tmac_cli.core import posix
 from tmac_cli.core.sizes import parse_size
 from tmac_cli.engines import machine
 from tmac_cli.job import planning
@@ -70,7 +71,7 @@ def test_a_format_that_cannot_be_streamed_is_refused(tmac, gappy, monkeypatch):
     words = ("complete", "in.npz", "-o", "out.npy")
     assert "cannot be streamed" in tmac.refuses(*words, "--memory-limit", "1M")
     monkeypatch.setattr(planning, "memory_needed", lambda costs: 2**60)
-    assert "Save it as .npy, .h5 or .mat 7.3" in tmac.refuses(*words)
+    assert "Save it as .npy, .h5, .nc or .mat 7.3" in tmac.refuses(*words)
 
 
 def test_an_unreachable_scheduler_is_one_message(gappy):
@@ -98,6 +99,16 @@ def test_an_unreachable_scheduler_is_one_message(gappy):
             },
         ),
         (
+            "0::/job",
+            {
+                "job/memory.max": "max",
+                "job/memory.high": "9000",
+                "job/memory.current": "8000",
+                "job/memory.stat": "active_file 3000\ninactive_file 1000",
+                "job/cpu.max": "100000 100000",
+            },
+        ),
+        (
             "4:memory:/job\n3:cpu,cpuacct:/job",
             {
                 "memory/job/memory.limit_in_bytes": "9000",
@@ -116,3 +127,9 @@ def test_control_groups_bound_the_defaults(monkeypatch, membership, files):
     monkeypatch.setattr(machine, "_OWN_CGROUPS", Path("own"))
     monkeypatch.setattr(machine, "resident_memory", lambda: 700)
     assert (machine.memory_ceiling(), machine.usable_cpus()) == (5700, 1)
+
+
+def test_a_limit_on_the_data_segment_bounds_the_default(monkeypatch):
+    used = posix.own_memory().data
+    monkeypatch.setattr(posix, "process_limit", {"RLIMIT_DATA": used + 2**26}.get)
+    assert machine.memory_ceiling() - machine.resident_memory() == pytest.approx(2**26, rel=0.1)

@@ -72,7 +72,7 @@ def test_each_iteration_is_the_printed_one(shape, is_complex, alpha_mode, count,
     check_next_iteration(tensor, mask, count, rank=ranks, alpha=alpha, alpha_mode=alpha_mode)
 
 
-@pytest.mark.parametrize("shape", [(90, 70, 100), (3000, 25, 8), (8, 40, 2000)])
+@pytest.mark.parametrize("shape", [(90, 70, 100), (3000, 25, 8), (8, 40, 2000), (16, 900, 12)])
 def test_many_slabs_and_tiles_give_the_printed_iteration(shape):
     tensor = noisy(low_rank(shape, 3), 0.3)
     check_next_iteration(tensor, sample(shape, 0.4), 1, rank=[5, 4, 3], threads=3)

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from tmac_cli.engines import blas
 from tmac_cli.solver.products import correlate, multiply, orthonormal
 
 lengths = st.integers(1, 9)
@@ -29,3 +30,19 @@ def test_orthonormal_keeps_nested_spans_at_any_conditioning(rows, spread):
     basis = orthonormal(matrix)
     assert_allclose(basis.conj().T @ basis, np.eye(5), atol=1e-12)
     assert_allclose(basis @ np.triu(basis.conj().T @ matrix), matrix, atol=1e-11)
+
+
+@given(
+    sides=st.permutations([5, 40, 7013]),
+    orders=st.tuples(*[st.sampled_from("CF")] * 3),
+    has_kernels=st.booleans(),
+)
+def test_a_split_product_is_the_product(monkeypatch, sides, orders, has_kernels):
+    monkeypatch.setattr(blas, "has_small_kernels", lambda: has_kernels)
+    rng, (rows, inner, columns) = np.random.default_rng(0), sides
+    shapes = ((rows, inner), (inner, columns), (rows, columns + 3))
+    left, right, wider = (
+        np.asarray(rng.random(s), order=o) for s, o in zip(shapes, orders, strict=True)
+    )
+    blas.product(left, right, wider[:, :columns])
+    assert_allclose(wider[:, :columns], np.einsum("ik,kj->ij", left, right))

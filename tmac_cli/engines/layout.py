@@ -11,6 +11,7 @@ from tmac_cli.core.sources import Array, Box, Shape, Source, storage_order, stre
 
 # BLAS is slow on products with an inner or outer size much below this.
 _SHORT_AXIS = 64
+_FEWEST_ROWS, _LONGEST_ROW = 8, 2**19
 
 
 @dataclass(frozen=True)
@@ -93,11 +94,20 @@ class Layout:
         return inner.transpose(np.argsort(self.order))
 
 
-def layout_for_shape(shape: Shape, square: bool = False) -> Layout:
-    """A layout that depends on the shape alone, so every format gives the same bits."""
+def layout_for_shape(shape: Shape, square: bool = False, rank: int | None = None) -> Layout:
+    """A layout that depends on no file, so every format gives the same bits.
+
+    `rank` is the most columns that the longest mode's factor will have, if that is known.
+    """
     cut = streaming_axis(shape, fortran=False)
     if max(shape) > 4 * shape[cut]:
-        cut = shape.index(max(shape))
+        cut, short = shape.index(max(shape)), sorted(shape)[-2]
+        others = math.prod(shape) // short // shape[cut]
+        # Along short axes alone, products are tiny and slow. But each row then yields a whole
+        # factor of the long mode, which must be small beside it.
+        is_thin = _FEWEST_ROWS <= short < _SHORT_AXIS and others * shape[cut] <= _LONGEST_ROW
+        if is_thin and rank and rank <= min(others, short / 2):
+            cut = shape.index(short)
     return _arranged(shape, cut, fortran=False, square=square)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE, Engine, T
+from tmac_cli.engines.blas import product
 from tmac_cli.engines.layout import Layout
 from tmac_cli.engines.pool import Pool, fresh_workspaces, split
 
@@ -93,7 +94,7 @@ class LocalEngine(Engine):
 
         def run(columns: tuple[int, int]) -> None:
             panel = self.read_panel(ITERATE, columns)
-            np.matmul(own, panel, out=self._projection[:, slice(*columns)])
+            product(own, panel, self._projection[:, slice(*columns)])
 
         self.pool.sum(run, self.panels)
         return self._projection

@@ -43,6 +43,7 @@ def _from_version_1(state: Plain) -> Plain:
 
 def _auto_from_version_1(scheme: Plain, run: Plain) -> Plain:
     scheme["course"]["phase"] = scheme["course"].pop("stage")
+    scheme["course"]["pace"] = 0.14
     scheme.setdefault("widened_at", math.inf)  # the earliest files lack it
     best, stepper = scheme["best"], scheme["stepper"]
     scheme["best"] = best.pop("settings") | best | {"errors": None} if best else None

@@ -66,6 +66,11 @@ class Costs:
         return needs_of(self.options)
 
     @property
+    def memory_layout(self) -> Layout:
+        rank = max(mode.r_max for mode in self.modes)
+        return layout_for_shape(self.problem.shape, self.options.square, rank)
+
+    @property
     def entry_bytes(self) -> int:
         """What the engine keeps for each entry. Ω's lists of positions add at most a byte."""
         planes = {
@@ -129,8 +134,7 @@ def memory_slab_entries(layout: Layout, threads: int, dtype: np.dtype[Any]) -> i
 
 
 def memory_needed(costs: Costs) -> int:
-    layout = layout_for_shape(costs.problem.shape, costs.options.square)
-    return resident_memory() + costs.in_memory(layout)
+    return resident_memory() + costs.in_memory(costs.memory_layout)
 
 
 def plan_local(costs: Costs, scratch: Path) -> Plan:
@@ -138,7 +142,7 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
     options, problem = costs.options, costs.problem
     limit, needed = options.memory_limit or memory_ceiling(), memory_needed(costs)
     if needed <= limit:
-        layout = layout_for_shape(problem.shape, options.square)
+        layout = costs.memory_layout
         slab = memory_slab_entries(layout, costs.threads, costs.dtype)
         panel = max(_PANEL_ENTRIES, min(_EFFICIENT_ROWS * layout.rows, slab))
         # Beside double-precision planes, a copy of the input would pass three times its size.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.sources import Array
+from tmac_cli.engines.blas import product
 from tmac_cli.engines.pool import workspace
 
 # Cholesky QR loses the square of the condition number; a second round repairs this much.
@@ -22,7 +23,9 @@ def multiply_into(matrix: Array, view: Array, out: Array) -> Array:
     before, _, after = view.shape
     out = out.reshape(before, len(matrix), after)
     if after == 1:
-        np.matmul(view[:, :, 0], matrix.T, out=out[:, :, 0])
+        product(view[:, :, 0], matrix.T, out[:, :, 0])
+    elif before == 1:
+        product(matrix, view[0], out[0])
     else:
         np.matmul(matrix, view, out=out)
     return out
@@ -31,8 +34,8 @@ def multiply_into(matrix: Array, view: Array, out: Array) -> Array:
 def correlate(left: Array, right: Array) -> Array:
     """The unfolding of `left` times the conjugate transpose of the unfolding of `right`."""
     if left.shape[2] == 1:
-        return left[:, :, 0].T @ right[:, :, 0].conj()
-    total = left[0] @ right[0].conj().T
+        return product(left[:, :, 0].T, right[:, :, 0].conj())
+    total = product(left[0], right[0].conj().T)
     # Batches bound the temporary, which has a whole result for each index of `before`.
     step = max(1, left.size // total.size)
     for first in range(1, len(left), step):

@@ -123,6 +123,8 @@ class Run:
 
     def restore_observed(self) -> None:
         """Put every observed entry but the outliers, held out or not, into Z and Ω."""
+        if self.probes:
+            self.engine.map_slabs(loading.release_held)
         self.engine.map_slabs(loading.load_observed, self.problem, self.scaling)
         self._keep_data()
         self.probes, survey = None, self.survey

@@ -7,7 +7,7 @@ ridges are mean squares, in units of the data's variance.
 # The ridge's course
 FIRST_RIDGE = 1.0
 """Lower starts sooner, but at few samples takes the zeros in the gaps for signal."""
-RIDGE_FALL = 0.14
+RIDGE_FALL = 0.175
 """The share by which the ridge shrinks in a step. Faster is cheaper; Z then lags behind."""
 WAITING_FALL = 0.025
 """The same while the error falls fast. Slower recovers from fewer samples, in more steps."""
@@ -168,7 +168,7 @@ PATCH_ENTRIES = 80
 PATCH_ROUNDS = 24
 """Each takes fresh patches and groups. Time grows in proportion."""
 THOROUGH_ENTRIES = 1_500_000
-"""A larger tensor, whose run takes long, gets fewer rounds: down to half, for about 5% more error."""
+"""A larger tensor, whose run takes long, gets fewer rounds, for a few percent more error."""
 TILINGS = 3
 """The patches that cover each entry in a round. Time grows in proportion."""
 PATCH_STEPS = 3

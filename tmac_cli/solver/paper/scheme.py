@@ -11,7 +11,12 @@ from tmac_cli.engines.base import ITERATE
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.result import StopReason
 from tmac_cli.solver.model import Model
-from tmac_cli.solver.paper.ranks import directions_before_gap, misfit_is_one_direction, no_gap_warning, progress_is_slow
+from tmac_cli.solver.paper.ranks import (
+    directions_before_gap,
+    misfit_is_one_direction,
+    no_gap_warning,
+    progress_is_slow,
+)
 from tmac_cli.solver.paper.stopping import relative_change, relative_fit, stop_reason
 from tmac_cli.solver.paper.sweep import Sweep, SweepSums, sweep_slab
 from tmac_cli.solver.paper.weights import choose_alpha
@@ -168,7 +173,9 @@ class PaperScheme(Stage[PaperState]):
 
     def _was_cut(self, mode: int) -> bool:
         settings, rank = self.run.modes[mode], self.state.ranks[mode]
-        return settings.scheme == "decrease" and rank < min(settings.rank, self._full_rank(mode) - 1)
+        return settings.scheme == "decrease" and rank < min(
+            settings.rank, self._full_rank(mode) - 1
+        )
 
     def _undo_deep_cuts(self, lefts: dict[int, Array], fits: dict[int, float]) -> bool:
         """Give a rank back where the misfit is mostly one direction, which the gap had hidden."""

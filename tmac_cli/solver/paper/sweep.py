@@ -11,6 +11,7 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, block_ranges
 from tmac_cli.engines.base import ITERATE, OMEGA, TILE_BYTES, Slab
+from tmac_cli.engines.blas import product
 from tmac_cli.engines.observed import Listed, Observed
 from tmac_cli.engines.pool import add, workspace
 from tmac_cli.solver.prepare.loading import DATA, SECOND
@@ -95,7 +96,7 @@ def sweep_slab(slab: Slab, sweep: Sweep) -> SweepSums:
         sums = add(sums, part)
     if sweep.cut_right is not None and not sweep.trial:
         # Conjugating the slab's few rows of the result spares a copy of all of Yₙ.
-        sums.lefts[cut] = [adjoint(sweep.cut_right @ adjoint(iterate))]
+        sums.lefts[cut] = [adjoint(product(sweep.cut_right, adjoint(iterate)))]
     return sums
 
 
@@ -104,7 +105,7 @@ def _rebuild_cut_mode(slab: Slab, sweep: Sweep, out: Array) -> None:
     assert sweep.cut_right is not None
     left = sweep.lefts[slab.layout.cut][slab.start : slab.stop]
     for first, last in block_ranges(out.shape, 1, entries=TILE_BYTES // out.itemsize):
-        np.matmul(left, sweep.cut_right[: left.shape[1], first:last], out=out[:, first:last])
+        product(left, sweep.cut_right[: left.shape[1], first:last], out[:, first:last])
 
 
 def _update_tile(

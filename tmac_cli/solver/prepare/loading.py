@@ -31,6 +31,10 @@ def load_observed(slab: Slab, problem: Problem, scaling: Scaling) -> None:
         slab.edit(ITERATE)[rows].reshape(-1)[positions] = known
 
 
+def release_held(slab: Slab) -> None:
+    slab.edit(FLAGS)[...] &= ~np.uint8(HELD)
+
+
 def drop_outliers(slab: Slab) -> None:
     """From Ω, once `FLAGS` has been loaded from a checkpoint."""
     slab.edit(OMEGA)[...] &= slab.plane(FLAGS) < OUTLIER

@@ -122,7 +122,9 @@ class OutlierSearch(Stage[OutlierState]):
         probes, first, second = self.run.probes, np.abs(first), np.abs(second)
         assert probes
         scales = thresholds.scales(probes.index) * thresholds.held_factor
-        good = ~thresholds.exceeded(np.minimum(first, second), scales) & ~probes.in_empty_slices
+        # No fit can foresee an outlier, so what the first came halfway to is real.
+        good = ~thresholds.exceeded(np.minimum(first, second), scales) | (first < second / 2)
+        good &= ~probes.in_empty_slices
         return first[good], second[good]
 
     def _is_better(self, step: Step, thresholds: review.Thresholds) -> bool:

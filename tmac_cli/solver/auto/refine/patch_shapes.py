@@ -12,8 +12,10 @@ _LONG_PIECE = 48
 _DEEP = 12
 
 
-def families(shape: Shape, ordered: list[int], ranks: dict[int, int], sample_ratio: float) -> list[list[Shape]]:
-    """Near-cubes over the ordered axes; the lowest-rank axis whole, times a window; and in between."""
+def families(
+    shape: Shape, ordered: list[int], ranks: dict[int, int], sample_ratio: float
+) -> list[list[Shape]]:
+    """Near-cubes over the ordered axes; the lowest-rank axis whole; and a shape between them."""
     channels = {n: length for n, length in enumerate(shape) if length < constants.SHORTEST_ORDERED}
     channels = channels if math.prod(channels.values()) <= _MOST_CHANNELS else {}
     spatial = [n for n in ordered if n not in channels]

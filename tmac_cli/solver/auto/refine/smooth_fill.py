@@ -72,13 +72,16 @@ class SmoothFill(Refinement[SmoothState]):
         chosen, pieces = self.probes_in(blocks)
 
         def attempt(state: SmoothState) -> Verdict:
-            arguments = (run.state.best_plane, self._spline(state), accuracy)
+            arguments = (run.state.best_plane, self._spline(state), state.accuracy)
             return self.judge(
                 chosen, np.concatenate(run.engine.map_pieces(_try, pieces, *arguments))
             )
 
         self.state = SmoothState(constants.FIRST_TENSION, 1.0, accuracy)
         best = attempt(self.state)
+        if best.gain > 0.75:  # the spline must be exact beside its own error, not the fit's
+            self.state.accuracy *= math.sqrt(max(1 - best.gain, 1e-4)) / 3
+            best = attempt(self.state)
         contrasts = (2.0, 0.0) if len(self.ordered_axes) > 1 else ()
         for name, values in (
             ("tension", (constants.FIRST_TENSION / 10, constants.FIRST_TENSION * 10)),

@@ -112,7 +112,9 @@ class Refinement(Stage[State]):
         for kind in (~is_blind, is_blind):
             own = chosen[kind[chosen]]
             before, step = errors[own], move[kind[chosen]]
-            share, gain, chance = _best_blend(before, step, run.weights[own] ** constants.BLEND_WEIGHTING)
+            share, gain, chance = _best_blend(
+                before, step, run.weights[own] ** constants.BLEND_WEIGHTING
+            )
             share, gain = (share, gain) if gain > constants.LEAST_GAIN / 4 else (0.0, 0.0)
             # Beyond the sample, the errors are taken to fall as they did within it.
             errors[kind] *= math.sqrt(1 - gain)

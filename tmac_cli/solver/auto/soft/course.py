@@ -37,6 +37,8 @@ class Course:
     fall: float = 0.0
     """A running mean of the fall in the error's logarithm at each step."""
     closing_steps: int = 0
+    pace: float = field(default_factory=lambda: constants.RIDGE_FALL)
+    """A run keeps the one that it began with."""
 
     def begin(self, phase: Phase) -> None:
         self.phase, self.steps, self.idle, self.mark, self.last = phase, 0, 0, math.inf, math.inf
@@ -46,7 +48,7 @@ class Course:
         self.begin(Phase.CLOSE)
         fewest, most = constants.PATIENCE, constants.MOST_CLOSING_STEPS
         self.closing_steps = min(most, max(fewest, round(constants.CLOSING_RATE * held_share)))
-        self.ridge = ridge / (1 - constants.RIDGE_FALL) ** (self.closing_steps - 1)
+        self.ridge = ridge / (1 - self.pace) ** (self.closing_steps - 1)
 
     def advance(self, error: float, noise: float = 0.0) -> None:
         """Record a step's error, and set the next ridge. A fall by the share `noise` is chance."""
@@ -66,9 +68,17 @@ class Course:
             2 * constants.LEAST_RIDGE,
             min(constants.DEEP_RIDGE, constants.DEEP_SHARE_OF_RATIO * sample_ratio),
         )
-        is_climbing = self.fall < -constants.CLEAR_RISE / 4 and self.last > (1 + constants.CLEAR_RISE) * self.mark
-        patience = constants.PATIENCE // 2 if is_climbing and self.last > 1e-3 else constants.PATIENCE
-        return self.idle >= patience and self.ridge < deep * self.last
+        return self.idle >= constants.PATIENCE and self.ridge < deep * self.last
+
+    @property
+    def has_overfitted(self) -> bool:
+        """Whether the error climbs step after step, with most of the data explained."""
+        rise = constants.CLEAR_RISE
+        is_climbing = self.fall < -rise / 2 and self.last > (1 + rise) * self.mark
+        is_late = (
+            self.idle >= constants.PATIENCE // 2 and self.ridge < constants.STIFF_RIDGE * self.last
+        )
+        return is_climbing and is_late and 100 * constants.NEARLY_EXACT < self.last < 0.25
 
     @property
     def is_settled(self) -> bool:
@@ -103,8 +113,8 @@ class Course:
 
     def _shrink(self) -> float:
         if self.phase == Phase.CLOSE:
-            return 1 - constants.RIDGE_FALL if self.steps < self.closing_steps else 1.0
+            return 1 - self.pace if self.steps < self.closing_steps else 1.0
         # A ridge far below a falling error takes that error for signal, and Z freezes.
         if self.phase == Phase.HARDEN or not self._is_falling or self.ridge >= self.last:
-            return 1 - constants.RIDGE_FALL
+            return 1 - self.pace
         return 1.0 if self.ridge < constants.DEEP_RIDGE * self.last else 1 - constants.WAITING_FALL

@@ -195,6 +195,7 @@ class SoftRanks(Stage[SoftState]):
         course.advance(error, noise)
         if course.phase == Phase.SEARCH:
             spent = course.search_is_spent(run.survey.sample_ratio)
+            spent |= course.has_overfitted and not run.state.began_in_version_1
             is_ripe = error < constants.NEARLY_EXACT or (spent and not self._relies_on_smoothing())
             if is_ripe and self._harden(state.least_error, Phase.HARDEN):
                 return None

@@ -1,0 +1,153 @@
+"""Outliers, mixed units and impossible values."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.helpers import fold, low_rank, noisy, read_json, relerr, sample, smooth_field
+from tmac_cli import InputError, complete
+
+SHAPE = (24, 25, 26)
+SEEN = sample(SHAPE, 0.5)
+CLEAN = noisy(low_rank(SHAPE, 3), 0.05)
+UNITS = 10.0 ** np.resize([0, 3, -3, 2], 26)
+
+
+def spoiled(data, share, size=4):
+    is_wild = sample(SHAPE, share, seed=7) & SEEN
+    signs = np.random.default_rng(8).choice([-1, 1], SHAPE) * np.random.default_rng(9).uniform(
+        0.5, 1, SHAPE
+    )
+    return data + is_wild * size * signs, is_wild
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("share", "size"), [(0.0005, 1e4), (0.01, 4), (0.1, 4)])
+def test_outliers_are_found_left_out_and_written_back(share, size, is_complex):
+    clean = noisy(low_rank(SHAPE, 3, is_complex=is_complex), 0.05)
+    data, is_wild = spoiled(clean, share, size)
+    result = complete(data, SEEN, outlier_mask=True)
+    error = relerr(result.tensor, clean, ~SEEN)
+    assert error < 0.07
+    assert 0.75 < result.holdout_error / error < 1.33
+    assert (result.outlier_mask != is_wild).sum() <= 0.05 * is_wild.sum()
+    assert result.outliers == result.outlier_mask.sum()
+    assert_array_equal(result.tensor[SEEN], data[SEEN])
+
+
+def test_a_few_wild_values_do_not_hide_in_the_ranks_of_exact_data():
+    exact = low_rank((40, 40, 40), 4)
+    data = np.where(sample(exact.shape, 0.001, seed=5), 5, exact)
+    assert relerr(complete(data, seen := sample(exact.shape, 0.3)).tensor, exact, ~seen) < 1e-3
+
+
+def test_the_worst_are_named_and_replace_fills_them():
+    data = np.where(SEEN, CLEAN, np.nan)
+    data[1, 2, 3], data[4, 5, 6] = 500, -9000
+    result = complete(data, outliers="replace")
+    assert result.worst_outliers == [(4, 5, 6), (1, 2, 3)]
+    assert "They are -9000 at [4, 5, 6], 500 at [1, 2, 3]" in result.warnings[0]
+    assert_allclose(result.tensor[[1, 4], [2, 5], [3, 6]], CLEAN[[1, 4], [2, 5], [3, 6]], atol=0.3)
+    assert complete(data, outliers="keep", max_iter=3).outliers == 0
+
+
+def test_a_stray_marker_is_named_with_its_flag():
+    data = np.where(SEEN, CLEAN, np.nan).astype(np.float32)
+    data[:, 0, :3] = 9.96921e36
+    result = complete(data)
+    assert "72 are 9.96921e+36: if that marks gaps, add --missing-value" in result.warnings[0]
+    assert relerr(result.tensor, CLEAN, np.isnan(data)) < 0.07
+
+
+@pytest.mark.parametrize("kind", ["edges", "heavy tail", "event"])
+def test_real_sharp_features_are_no_outliers(kind):
+    field = smooth_field(SHAPE, 2)
+    data = {"edges": 1.0 * (field > 1), "heavy tail": np.exp(2 * field), "event": CLEAN.copy()}[
+        kind
+    ]
+    if kind == "event":
+        data[8:14, 8:14, 8:14] += 60 + noisy(np.zeros((6, 6, 6)), 0.05)
+    results = [complete(data, SEEN, outliers=way, patches="off") for way in (None, "keep")]
+    assert results[0].outliers == 0
+    assert_allclose(*(relerr(each.tensor, data, ~SEEN) for each in results), rtol=0.02)
+
+
+def test_mixed_units_are_evened_out_and_reported_by_slice():
+    data = (CLEAN + 7) * UNITS
+    result = complete(data, SEEN)
+    assert result.options["standardize"] == 2
+    assert "--standardize none" in result.notes[0]
+    assert relerr(result.tensor / UNITS - 7, CLEAN, ~SEEN) < 0.08
+    assert 0.04 < np.median(result.slice_rmse / UNITS) < 0.08
+    assert complete(CLEAN, SEEN, max_iter=1).options["standardize"] == "none"
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 4}])
+def test_factors_and_fits_stay_in_the_users_units(options):
+    data = (CLEAN + 7) * UNITS
+    result = complete(data, SEEN, standardize=2, factors=True, denoise=True, **options)
+    products = {n: fold(x @ y, n, SHAPE) for n, (x, y) in result.factors.items()}
+    model = sum(result.alpha[n] * product for n, product in products.items())
+    assert_allclose(model / UNITS, result.tensor / UNITS, atol=1e-4)
+    if options:
+        assert_allclose(
+            result.history[-1].fit[0], np.linalg.norm((products[0] - data)[SEEN]), rtol=0.01
+        )
+
+
+@pytest.mark.parametrize("options", [{"rank": 3}, {"method": "matcomp"}])
+def test_other_schemes_only_warn_and_name_the_flag(options):
+    data = spoiled(CLEAN, 0.0005, 1e4)[0]
+    for values, flag in ((data, "--outliers exclude"), ((CLEAN + 7) * UNITS, "--standardize 2")):
+        plain = complete(values, SEEN, max_iter=3, **options)
+        told = complete(values, SEEN, max_iter=3, outliers="keep", standardize="none", **options)
+        assert_array_equal(plain.tensor, told.tensor)
+        assert [any(flag in w for w in each.warnings) for each in (plain, told)] == [True, False]
+    assert relerr(complete(data, SEEN, rank=3, outliers="exclude").tensor, CLEAN, ~SEEN) < 0.07
+
+
+def test_fills_are_not_negative_where_no_observation_is():
+    counts = np.maximum(noisy(smooth_field(SHAPE, 2), 0.2), 0)
+    options = {"patches": "off", "missing_value": np.nan}
+    assert complete(counts, SEEN, **options).tensor.min() == 0
+    assert complete(counts, SEEN, clip=(-np.inf, np.inf), **options).tensor.min() < 0
+
+
+def test_exact_data_may_be_negative_where_nothing_observed_is():
+    truth = low_rank(SHAPE, 2)
+    truth -= np.quantile(truth, 0.003)
+    assert relerr(complete(truth, SEEN & (truth > 0)).tensor, truth, truth < 0) < 0.01
+
+
+def test_the_logarithm_serves_skewed_data_and_inspect_suggests_it(tmac):
+    truth = np.exp(1.2 * noisy(smooth_field(SHAPE, 2), 0.01))
+    np.save("in.npy", np.where(SEEN, truth, np.nan))
+    np.save("truth.npy", truth)
+    assert "--transform log" in tmac("inspect", "in.npy").stdout
+    tmac("complete", "in.npy", "-o", "out.npy", "--transform", "log", "--truth", "truth.npy")
+    error = relerr(np.load("out.npy"), truth, ~SEEN)
+    assert error < relerr(complete(truth, SEEN).tensor, truth, ~SEEN) / 2
+    assert read_json("out.log.json")["result"]["true_error"] == pytest.approx(error, rel=1e-3)
+    with pytest.raises(InputError, match="needs positive values"):
+        complete(CLEAN, SEEN, transform="log")
+
+
+def test_inspect_reports_extremes_and_scales(tmac):
+    np.save("in.npy", np.where(SEEN, CLEAN, np.nan))
+    clean = tmac.json("inspect", "in.npy")["values"]
+    assert (clean["extreme"], clean["mixed_scales"], clean["suits_log"]) == (0, None, False)
+    data = np.where(SEEN, (CLEAN + 7) * UNITS, np.nan)
+    data[3, 4, 2] = 5  # ordinary for other slices
+    np.save("in.npy", data)
+    shown = tmac("inspect", "in.npy").stdout
+    assert "5 at [3, 4, 2]" in shown
+    assert "very different along axis 2" in shown
+
+
+def test_fills_that_run_far_beyond_the_data_bring_a_warning():
+    truth = np.outer(*[np.r_[np.linspace(1, 2, 19), 300]] * 2)
+    seen = np.ones(truth.shape, bool)
+    seen[-1, -1] = False
+    result = complete(truth, seen, rank=1, tol=0, max_iter=400, precision="double", outliers="keep")
+    assert abs(result.tensor[-1, -1]) > 10 * truth[seen].max()
+    assert any("further from the mean than any observation" in w for w in result.warnings)

@@ -1,0 +1,51 @@
+"""Thin matrix products, in the pieces that the BLAS in use does best."""
+
+from functools import cache
+
+import numpy as np
+from threadpoolctl import threadpool_info
+
+from tmac_cli.core.sources import Array
+
+_SMALL_KERNELS = ("SkylakeX", "Cooperlake", "SapphireRapids")
+# They take products of up to this many multiplications. With no side this thin, the copy pays.
+_SMALL_PRODUCT, _THIN = 10**6, 24
+_LEAST_PIECE = 32
+
+
+def product(left: Array, right: Array, out: Array | None = None) -> Array:
+    """Of two matrices. A thin one is split along its longest side, where that is faster."""
+    sides = rows, inner, columns = (*left.shape, right.shape[1])
+    longest = max(sides)
+    piece = _SMALL_PRODUCT * longest // max(rows * inner * columns, 1) // 16 * 16
+    is_thin = min(sides) <= _THIN and left.dtype.kind != "c"
+    if not (is_thin and _LEAST_PIECE <= piece < longest and has_small_kernels()):
+        return np.matmul(left, right, out=out)
+    out = np.empty((rows, columns), left.dtype) if out is None else out
+    end = longest // piece * piece
+
+    def by_rows(matrix: Array) -> Array:
+        return matrix[:end].reshape(-1, piece, matrix.shape[1])
+
+    def by_columns(matrix: Array) -> Array:
+        return matrix[:, :end].reshape(len(matrix), -1, piece).swapaxes(0, 1)
+
+    if longest == rows:
+        np.matmul(by_rows(left), np.ascontiguousarray(right), out=by_rows(out))
+        np.matmul(left[end:], right, out=out[end:])
+    elif longest == columns:
+        np.matmul(left, by_columns(right), out=by_columns(out))
+        np.matmul(left, right[:, end:], out=out[:, end:])
+    else:
+        np.add(
+            np.matmul(by_columns(left), by_rows(right)).sum(axis=0),
+            left[:, end:] @ right[end:],
+            out=out,
+        )
+    return out
+
+
+@cache
+def has_small_kernels() -> bool:
+    """With AVX-512, OpenBLAS multiplies small matrices without first copying them."""
+    return any(each.get("architecture") in _SMALL_KERNELS for each in threadpool_info())
