@@ -122,7 +122,7 @@ def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, monkeypatch)
         return np.append(solve(tmac, *words, *more, engine=engine), np.load("sigma.npy"))
 
     expected, result = outputs(engine="memory"), read_json("out.log.json")["result"]
-    assert result["outliers"] > 50
+    assert result["outliers"] > 30
     assert result["slice_rmse"]
     assert result["stages"][-1]["weight"] > 0
     assert_allclose(outputs("--scheduler", cluster, engine="dask"), expected, rtol=1e-5, atol=1e-4)

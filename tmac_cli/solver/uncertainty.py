@@ -24,6 +24,8 @@ _COVERAGE = 0.95
 _DOUBT = 0.5
 _NEAR, _MIDDLE, _FAR = 1, 4, 12
 _FIT_STEPS = 12
+# With fewer independent gaps, a slice's errors say more of those gaps than of the slice.
+_FEWEST_CELLS = 12
 # The ridge on the standardized inputs, and a slice's prior, both in independent probes.
 _RIDGE, _SLICE_PRIOR = 3.0, 15.0
 
@@ -110,10 +112,16 @@ class Uncertainty(Stage[UncertaintyState]):
         weights = np.sqrt(run.weights)
         weights /= weights.mean()
         volumes = probes.spans.prod(axis=0, dtype=float)
-        coefficients = _regress(inputs, sizes, weights / volumes**0.25)
+        counts = weights / volumes**0.25
+        trust = _RIDGE * max(1.0, counts.sum() / probes.cells)
+        prior = _expected_slopes(len(self._axes()), inputs.shape[1])
+        coefficients = _regress(inputs, sizes, counts, prior, trust)
         logs = inputs @ coefficients[:-1] + coefficients[-1]
         effects, held_out = _slice_effects(
-            sizes / np.exp(logs), weights * probes.spans / volumes, probes.index, run.survey.shape
+            sizes / np.exp(logs),
+            weights * probes.spans / volumes * min(1, probes.cells / _FEWEST_CELLS) ** 2,
+            probes.index,
+            run.survey.shape,
         )
         ratios = sizes / np.exp(logs + held_out)
         order = np.argsort(ratios)
@@ -182,17 +190,27 @@ def _predict(
     boxes.write_box(STANDARD_ERRORS, block.inner, factor * np.exp(logs))
 
 
-def _regress(inputs: Array, sizes: Array, weights: Array) -> Array:
-    """The coefficients of log(mean size), by Fisher scoring for an exponential distribution."""
+def _expected_slopes(axes: int, count: int) -> Array:
+    """In the order of `_inputs`. Errors grow with the value and its variation, and with distance."""
+    slopes = [0.5, *[0.2 / max(axes, 1)] * 2 * axes, *[-0.15] * 3 * bool(axes)]
+    return np.pad(slopes, (0, count - len(slopes)))
+
+
+def _regress(inputs: Array, sizes: Array, weights: Array, prior: Array, trust: float) -> Array:
+    """The coefficients of log(mean size), by Fisher scoring for an exponential distribution.
+
+    They are drawn toward `prior` as if by `trust` more probes.
+    """
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0) + 1e-3
     design = np.column_stack([(inputs - centre) / spread, np.ones(len(sizes))])
-    ridge = np.r_[np.full(len(centre), _RIDGE), 1e-9]
+    ridge = np.r_[np.full(len(centre), trust), 1e-9]
+    expected = np.r_[prior * spread, 0]
     information = design.T @ (weights[:, None] * design) + np.diag(ridge)
-    fitted = np.linalg.solve(information, design.T @ (weights * np.log(sizes)))
+    fitted = np.linalg.solve(information, design.T @ (weights * np.log(sizes)) + ridge * expected)
     for _ in range(_FIT_STEPS):
         surprise = np.minimum(sizes / np.exp(design @ fitted), 10) - 1
         fitted += 0.7 * np.linalg.solve(
-            information, design.T @ (weights * surprise) - ridge * fitted
+            information, design.T @ (weights * surprise) - ridge * (fitted - expected)
         )
     slopes = fitted[:-1] / spread
     return np.r_[slopes, fitted[-1] - slopes @ centre]
