@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from benchmarks import accuracy, constants, iteration, paper, scaling
+from benchmarks import accuracy, constants, iteration, paper, pictures, scaling
 from tmac_cli.engines.machine import usable_cpus
 
 SUITES = {
@@ -19,6 +19,7 @@ SUITES = {
     "large": scaling.large,
     "phase": paper.phase,
     "convergence": paper.convergence,
+    "pictures": pictures.run,
     "square": paper.square,
 }
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.formats.savers import load, save_mat5
+from tests.formats.savers import load, read, save_mat5
 from tests.helpers import ROOT, SAMPLES, names, read_json, relerr
 from tmac_cli.commands.complete.command import command
 
@@ -23,8 +23,12 @@ def tmac_on_the_path(monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
 
 
-def recipe(language):
-    (block,) = re.findall(rf"```{language}\n(.*?)```", (DOCS / "recipes.md").read_text(), re.S)
+def blocks(text):
+    return re.findall(r"```\w+\n(.*?)```", text, re.S)
+
+
+def recipe(heading):
+    (block,) = blocks((DOCS / "recipes.md").read_text().split(f"## {heading}")[1].split("\n## ")[0])
     return block
 
 
@@ -32,8 +36,59 @@ def run(*words):
     return subprocess.run(words, capture_output=True, text=True, timeout=120, check=False)
 
 
+@pytest.fixture
+def follow(tmac):
+    """Runs lines of tmac commands among the samples. None may bring a warning."""
+    shutil.copytree(SAMPLES, ".", dirs_exist_ok=True)
+
+    def lines(text):
+        for line in text.splitlines():
+            assert "Warning" not in tmac(*line.split()[1:]).stderr
+
+    return lines
+
+
+def test_the_guide(follow):
+    follow("".join(blocks((DOCS / "guide.md").read_text())))
+    assert read_json("filled.log.json")["result"]["skill"] > 0.99
+    assert Path("filled.png").exists()
+
+
+def test_a_sensor_table(follow):
+    follow(recipe("A sensor table"))
+    long = read("filled_long.csv", keys="time,station")
+    assert np.abs(long - read("filled.csv")[: len(long)]).max() < 1
+
+    found = {}
+    exec(recipe("From pandas"), found)
+    assert np.abs(found["filled"] - read("filled.csv")).max(axis=None) < 0.01
+
+
+def test_a_satellite_field(follow):
+    follow(recipe("A satellite field"))
+    assert (np.isnan(read("filled.nc")) == read("sea.nc", var="land")).all()
+    assert 0.03 < np.nanmax(read("errors.nc")) < 0.5
+
+
+def test_an_mri_volume(follow):
+    follow(recipe("An MRI volume"))
+    before, after, is_good = map(read, ("scan.nii.gz", "filled.nii.gz", "brain_ok.nii.gz"))
+    assert (before == after)[is_good == 1].all()
+    assert after[is_good == 0].mean() == pytest.approx(before[is_good == 1].mean(), rel=0.2)
+
+
+def test_a_scratched_photograph(follow):
+    follow(recipe("A scratched photograph"))
+    before, after, is_scratch = read("photo.png"), read("mended.png"), read("scratches.png") > 0
+    assert (before == after)[~is_scratch].all()
+    steps = [
+        np.abs(np.diff(each.astype(int), axis=0))[is_scratch[1:]].mean() for each in (before, after)
+    ]
+    assert steps[1] < steps[0] / 3
+
+
 def test_the_makefile_pipeline():
-    Path("Makefile").write_text(recipe("make"))
+    Path("Makefile").write_text(recipe("A Makefile"))
     Path("full").mkdir()
     np.save("full/a.npy", TRUTH)
     assert run("make", "-j2").returncode == 0
@@ -50,7 +105,7 @@ def test_the_batch_script():
     Path("scans").mkdir()
     Path("scans/broken.mat").touch()
     shutil.copy(SAMPLES / "small_v5.mat", "scans/good one.mat")
-    assert run("bash", "-c", recipe("bash")).returncode == 1
+    assert run("bash", "-c", recipe("A batch script")).returncode == 1
     assert names("filled") == ["good one.log.json", "good one.mat"]
     assert relerr(load("filled/good one.mat", "B"), TRUTH) < 1e-3
 
@@ -59,13 +114,13 @@ def test_moving_over_from_matlab():
     flat = np.load(SAMPLES / "small.npy").ravel("F")
     known = np.flatnonzero(~np.isnan(flat))
     save_mat5("problem.mat", data=flat[known], known=known + 1.0, Nway=TRUTH.shape)
-    assert run("sh", "-c", recipe("sh")).returncode == 0
+    assert run("sh", "-c", recipe("From the authors")).returncode == 0
     assert relerr(load("filled.mat", "M"), TRUTH) < 1e-2
 
 
 def test_the_python_api():
     found = {}
-    exec(recipe("python"), found)
+    exec(recipe("From Python"), found)
     for name in ("result", "paper"):
         assert found[name].ranks == [4, 4, 4]
         assert relerr(found[name].tensor, found["truth"]) < 1e-2

@@ -191,7 +191,7 @@ def _predict(
 
 
 def _expected_slopes(axes: int, count: int) -> Array:
-    """In the order of `_inputs`. Errors grow with the value and its variation, and with distance."""
+    """In the order of `_inputs`. Errors grow with the value, its variation and the gap's size."""
     slopes = [0.5, *[0.2 / max(axes, 1)] * 2 * axes, *[-0.15] * 3 * bool(axes)]
     return np.pad(slopes, (0, count - len(slopes)))
 
