@@ -27,7 +27,8 @@ from tmac_cli.solver.output import Outputs
 from tmac_cli.solver.prepare import checks
 from tmac_cli.solver.prepare.preparation import prepare
 from tmac_cli.solver.prepare.scaling import Limits, Scaling
-from tmac_cli.solver.prepare.survey import Survey, take_survey
+from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.solver.prepare.surveying import take_survey
 from tmac_cli.solver.run import Run
 from tmac_cli.solver.stage import Stage
 

@@ -14,7 +14,8 @@ from tmac_cli.job.planning import Costs, memory_needed
 from tmac_cli.reports.periods import find_period
 from tmac_cli.solver.prepare.checks import refuse_unusable, suspected_markers
 from tmac_cli.solver.prepare.preparation import Preparation, prepare
-from tmac_cli.solver.prepare.survey import Survey, take_survey
+from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.solver.prepare.surveying import take_survey
 from tmac_cli.solver.settings import resolve_modes, with_cleaning, working_dtype
 
 _SKEWED = 2.0

@@ -9,9 +9,9 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import FLAGS, ITERATE, Engine, Slab
 from tmac_cli.solver.holdout import draw
-from tmac_cli.solver.holdout.draw import Probes
 from tmac_cli.solver.holdout.estimate import Estimate, estimate
 from tmac_cli.solver.holdout.places import Places
+from tmac_cli.solver.holdout.probes import Probes
 from tmac_cli.solver.prepare import loading, truth
 from tmac_cli.solver.prepare.order import Roughness, measure_roughness
 from tmac_cli.solver.prepare.preparation import Preparation

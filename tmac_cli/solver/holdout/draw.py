@@ -8,17 +8,19 @@ import numpy as np
 
 from tmac_cli.core.options import DEFAULT_HOLDOUT
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Array, Index, Shape
+from tmac_cli.core.sources import Array, Shape
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Engine, Slab
 from tmac_cli.solver.auto import constants
 from tmac_cli.solver.holdout import pieces, weights
 from tmac_cli.solver.holdout.islands import find_islands
 from tmac_cli.solver.holdout.pieces import Pieces
 from tmac_cli.solver.holdout.places import Places, index_of
+from tmac_cli.solver.holdout.probes import Probes
 from tmac_cli.solver.holdout.reach import Reach
 from tmac_cli.solver.prepare.loading import HELD, blocks
 from tmac_cli.solver.prepare.lottery import Lottery
-from tmac_cli.solver.prepare.survey import Sample, Survey, occupied_slices
+from tmac_cli.solver.prepare.survey import Sample, Survey
+from tmac_cli.solver.prepare.surveying import occupied_slices
 from tmac_cli.solver.products import gather
 
 # The default share doubles, at most, to reach the first count of cells, and shrinks to keep
@@ -32,33 +34,6 @@ _SAMPLED_GAPS = 8192
 _DRAWS = 8
 # With fewer of the gaps in runs that are beyond chance, they are all taken as scattered.
 _LEAST_STRUCTURE = 0.003
-
-
-@dataclass(frozen=True)
-class Probes:
-    """The held-out entries on which the error is measured: all of them, or an even sample."""
-
-    index: Index
-    values: Array
-    places: Places
-    weights: Array
-    """With a mean of 1. Under them the probes stand for the gaps that will be filled."""
-    in_empty_slices: Array
-    cells: float
-    """About how many independent pieces they come from."""
-    fraction: float
-    """The share of the observed entries that is held out."""
-    whole_along: frozenset[int]
-    """The axes along which most of them lie in empty fibres."""
-    empty_slices: list[Array]
-    """Of each axis, with those that are held out."""
-    spans: Array
-    """Axes × probes: the extent of the gap in which each lies. Errors within a gap go together."""
-    in_empty_fibres: Array
-    """Along `Survey.mixed_fibre_axis`, if there is one."""
-    uncovered: tuple[str, float] | None = None
-    gaps: Index | None = None
-    """Some of the gaps that will be filled, if the probes are weighed to them."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmac_cli.core.sources import Array
-from tmac_cli.solver.holdout.draw import Probes
+from tmac_cli.solver.holdout.probes import Probes
 from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.products import safe_norm, widened
 

@@ -13,7 +13,8 @@ from tmac_cli.core.sources import Array, block_index, block_ranges
 from tmac_cli.errors import InputError
 from tmac_cli.solver.prepare.outliers import Outliers
 from tmac_cli.solver.prepare.screen import Screen, find_screen, stray_markers
-from tmac_cli.solver.prepare.survey import Survey, take_survey
+from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.solver.prepare.surveying import take_survey
 from tmac_cli.solver.prepare.units import Jump, SliceQuantiles, Units, mixed_axis
 
 
