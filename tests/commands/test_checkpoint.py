@@ -14,6 +14,7 @@ from tests.helpers import (
     names,
     noisy,
     read_json,
+    relerr,
     sample,
     start_process,
     wait_for_iteration,
@@ -110,6 +111,17 @@ def test_a_version_1_checkpoint_ends_where_its_own_release_did(tmac, name, data,
     shutil.copy(STORED / f"{name}.v1.h5", "state.h5")
     assert "Resuming" in tmac(*RESUMABLE, *options.split()).stderr
     assert_allclose(np.load("out.npy"), np.load(STORED / "ends.v1.npz")[name], atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["search", "outliers", "patches", "closing", "decrease"])
+def test_a_version_2_checkpoint_ends_where_its_own_release_did(tmac, name):
+    data, options = "wild", "--uncertainty sigma.npy"
+    if name == "decrease":
+        data, options = "noisy", "--rank-scheme decrease --rank 4 --holdout 0.1 --denoise"
+    shutil.copy(STORED / f"{data}.npy", "in.npy")
+    shutil.copy(STORED / f"{name}.v2.h5", "state.h5")
+    assert "Resuming" in tmac(*RESUMABLE, *options.split()).stderr
+    assert relerr(np.load("out.npy"), np.load(STORED / "ends.v2.npz")[data]) < 0.01
 
 
 @pytest.mark.parametrize(

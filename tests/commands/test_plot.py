@@ -78,9 +78,10 @@ def test_without_the_tensors_it_draws_the_curves(tmac, clean, drawn):
     assert "Observed" in drawn("--input", "moved.npy")
 
 
-def test_logs_of_format_version_1_still_open(drawn):
-    shutil.copy(STORED / "auto.v1.log.json", "out.log.json")
-    assert len(drawn()["Fit"].lines[0].get_ydata()) == 10
+@pytest.mark.parametrize(("name", "rows"), [("auto", 10), ("stages", 117)])
+def test_logs_of_format_version_1_still_open(drawn, name, rows):
+    shutil.copy(STORED / f"{name}.v1.log.json", "out.log.json")
+    assert len(drawn()["Fit"].lines[0].get_ydata()) == rows
 
 
 def test_bad_requests(tmac, clean):
