@@ -102,7 +102,9 @@ def run(folder: Path) -> Iterator[str]:
         axes.grid(alpha=0.25)
         for axis in (axes.xaxis, axes.yaxis):
             is_narrow = np.ptp(np.log10(axis.get_view_interval())) < 0.9
-            axis.set_major_locator(LogLocator(subs=range(1, 10) if is_narrow else (1, 2, 5)))
+            axis.set_major_locator(
+                LogLocator(subs=(1, 1.5, 2, 3, 4, 5, 7) if is_narrow else (1, 2, 5))
+            )
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("")
     figure.supylabel("relative error in the gaps")

@@ -32,7 +32,7 @@ def run(folder: Path) -> Iterator[str]:
     for axes, path in zip(panels[2:], (SAMPLES / "sea.nc", folder / "clear.nc"), strict=True):
         with netCDF4.Dataset(path) as file:
             sea, land = file["sst"][_DAY], file["land"][:]
-        axes.imshow(sea, cmap=matplotlib.colormaps["viridis"], clim=(15.5, 21), origin="lower")
+        axes.imshow(sea, cmap=matplotlib.colormaps["viridis"], clim=(14, 22), origin="lower")
         axes.imshow(np.ma.masked_equal(land, 0), cmap="gray", clim=(0, 2), origin="lower")
     for axes, title in zip(panels, ("scratched", "mended", "under clouds", "filled"), strict=True):
         axes.set(title=title, xticks=[], yticks=[])

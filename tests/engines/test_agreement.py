@@ -114,8 +114,8 @@ def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, monkeypatch)
     monkeypatch.setattr(constants, "PATCH_ROUNDS", 4)
     monkeypatch.setattr(patches, "_LEAST_BLOCK_ENTRIES", 2000)
     data = waves((40, 44, 3)) * [1, 100, 1e4]
-    wild = data + sample(data.shape, 0.02, seed=4) * [3, 300, 3e4]
-    np.save("in.npy", np.where(sample(data.shape, 0.5) & sample((40, 1, 1), 0.9), wild, np.nan))
+    wild = data + sample(data.shape, 0.02, seed=4) * [4, 400, 4e4]
+    np.save("in.npy", np.where(sample(data.shape, 0.4) & sample((40, 1, 1), 0.95), wild, np.nan))
     words = ("in.npy", "--uncertainty", "sigma.npy", "--outliers", "replace")
 
     def outputs(*more, engine):

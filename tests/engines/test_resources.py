@@ -63,7 +63,7 @@ def test_scratch_space_that_runs_out_is_one_message(least_limit):
 def test_too_little_scratch_space_is_refused_with_the_figure(tmac, gappy, monkeypatch):
     monkeypatch.setattr(planning, "memory_needed", lambda costs: 2**60)
     monkeypatch.setattr(shutil, "disk_usage", lambda folder: SimpleNamespace(free=2048))
-    assert re.search(r"needs 15K of scratch space, and \. has 2K", tmac.refuses(*COMPLETE))
+    assert re.search(r"needs 16K of scratch space, and \. has 2K", tmac.refuses(*COMPLETE))
 
 
 def test_a_format_that_cannot_be_streamed_is_refused(tmac, gappy, monkeypatch):

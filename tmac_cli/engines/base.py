@@ -14,7 +14,7 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, Box, block_ranges
 from tmac_cli.engines.layout import Layout
-from tmac_cli.engines.observed import Listed, Masked, Observed, sparse_positions
+from tmac_cli.engines.observed import DENSE_SHARE, Listed, Masked, Observed, sparse_positions
 from tmac_cli.engines.pool import Pool
 
 T = TypeVar("T")
@@ -56,17 +56,20 @@ class Slab(ABC):
         )
         return [slice(*rows) for rows in block_ranges(shape, 0, entries=entries)]
 
-    def tiles(self) -> Iterator[tuple[slice, Observed]]:
-        """Each of `tile_rows`, with Ω within it."""
+    def tiles(self, kept_share: float = DENSE_SHARE) -> Iterator[tuple[slice, Observed]]:
+        """Each of `tile_rows`, with Ω within it.
+
+        An engine that keeps lists between iterations makes them up to `kept_share` observed.
+        """
         for rows in self.tile_rows():
-            positions = self._positions(rows)
+            positions = self._positions(rows, kept_share)
             if positions is None:
                 yield rows, Masked(self.plane(OMEGA)[rows], self.dtype)
             else:
                 yield rows, Listed(positions)
 
-    def _positions(self, rows: slice) -> Array | None:
-        return sparse_positions(self.plane(OMEGA)[rows])
+    def _positions(self, rows: slice, kept_share: float) -> Array | None:
+        return sparse_positions(self.plane(OMEGA)[rows], DENSE_SHARE)
 
 
 class Boxes(Protocol):

@@ -11,11 +11,17 @@ _SMALL_KERNELS = ("SkylakeX", "Cooperlake", "SapphireRapids")
 # They take products of up to this many multiplications. With no side this thin, the copy pays.
 _SMALL_PRODUCT, _THIN = 10**6, 24
 _LEAST_PIECE = 32
+# For a result this small, `matmul` holds Python's lock and stalls other threads; `dot` does not.
+_LOCKED_ENTRIES = 500
 
 
 def product(left: Array, right: Array, out: Array | None = None) -> Array:
     """Of two matrices. A thin one is split along its longest side, where that is faster."""
     sides = rows, inner, columns = (*left.shape, right.shape[1])
+    if rows * columns <= _LOCKED_ENTRIES and inner > _LOCKED_ENTRIES:
+        out = np.empty((rows, columns), np.result_type(left, right)) if out is None else out
+        out[...] = np.dot(left, right) if rows <= columns else np.dot(right.T, left.T).T
+        return out
     longest = max(sides)
     piece = _SMALL_PRODUCT * longest // max(rows * inner * columns, 1) // 16 * 16
     is_thin = min(sides) <= _THIN and left.dtype.kind != "c"

@@ -9,6 +9,7 @@ import numpy as np
 from tmac_cli.core.sources import Array, Box
 from tmac_cli.engines.base import OMEGA, Slab, T, plane_dtype
 from tmac_cli.engines.local import LocalEngine
+from tmac_cli.engines.observed import sparse_positions
 
 
 class MemoryEngine(LocalEngine):
@@ -68,8 +69,8 @@ class _MemorySlab(Slab):
             self._engine.positions.pop(self.start, None)
         return self.plane(name)
 
-    def _positions(self, rows: slice) -> Array | None:
+    def _positions(self, rows: slice, kept_share: float) -> Array | None:
         known = self._engine.positions.setdefault(self.start, {})
         if rows.start not in known:
-            known[rows.start] = super()._positions(rows)
+            known[rows.start] = sparse_positions(self.plane(OMEGA)[rows], kept_share)
         return known[rows.start]

@@ -8,7 +8,7 @@ import numpy as np
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.pool import workspace
 
-# Above this share observed, arithmetic on the whole tile beats a list, which is also larger.
+# Above this share observed, arithmetic on the whole tile beats a list.
 DENSE_SHARE = 0.25
 POSITION_DTYPE = np.uint32
 
@@ -73,8 +73,8 @@ class Masked(Observed):
         values -= (self._ones * constant).reshape(values.shape)
 
 
-def sparse_positions(mask: Array) -> Array | None:
+def sparse_positions(mask: Array, share: float) -> Array | None:
     """The flat positions of Ω, if they are few enough to be worth listing."""
-    if np.count_nonzero(mask) > DENSE_SHARE * mask.size or mask.size >= 2**32:
+    if np.count_nonzero(mask) > share * mask.size or mask.size >= 2**32:
         return None
     return np.flatnonzero(mask).astype(POSITION_DTYPE)

@@ -72,7 +72,7 @@ class Costs:
 
     @property
     def entry_bytes(self) -> int:
-        """What the engine keeps for each entry. Ω's lists of positions add at most a byte."""
+        """What the engine keeps for each entry. Ω's lists of positions add at most 2 bytes."""
         planes = {
             ITERATE,
             OMEGA,
@@ -81,7 +81,7 @@ class Costs:
             *([TRUTH] if self.problem.truth else []),
         }
         whole = self.needs.whole_arrays * self.dtype.itemsize
-        return sum(plane_dtype(name, self.dtype).itemsize for name in planes) + whole + 1
+        return sum(plane_dtype(name, self.dtype).itemsize for name in planes) + whole + 2
 
     @property
     def state(self) -> int:

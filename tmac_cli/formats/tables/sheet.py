@@ -17,6 +17,9 @@ from tmac_cli.formats.request import Request
 from tmac_cli.formats.tables import header, numbers
 from tmac_cli.formats.tables.text import read_text
 
+# Before version 3.1, pandas gets a number's last digit right only if it is asked to.
+_IS_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_DIGITS = {"float_precision": "round_trip"} if _IS_OLD_PANDAS else {}
 _MARKS = {"point": ".", "comma": ","}
 _SAMPLED_CELLS = 20_000
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
@@ -194,7 +197,7 @@ class Sheet:
         settings = {"keep_default_na": False, "na_values": list(numbers.GAP_SPELLINGS)}
         # pandas warns of columns whose type changes along the way, and they are read again here.
         with warnings.catch_warnings(action="ignore"):
-            frame = self._parse(decimal=self.decimal, float_precision="round_trip", **settings)
+            frame = self._parse(decimal=self.decimal, **_EXACT_DIGITS, **settings)
         others = [n for n in range(self.width) if frame[n].dtype.kind not in "iuf"]
         for column in sorted(set(range(self.width)) - set(others)):
             self.numbers[column] = frame.pop(column).to_numpy(float)

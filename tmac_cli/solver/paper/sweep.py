@@ -24,6 +24,9 @@ from tmac_cli.solver.products import (
     squared_norm,
 )
 
+# This kernel reads Ω once for each mode, so a list pays up to a higher share than elsewhere.
+_LISTED_SHARE = 0.45
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -78,7 +81,7 @@ def sweep_slab(slab: Slab, sweep: Sweep) -> SweepSums:
 
     sums, local = SweepSums(), {n: layout.unfoldings[n] for n in sweep.adjoints}
     unread = None if sweep.slack is None else slab.plane(DATA).reshape(-1)
-    for rows, observed in slab.tiles():
+    for rows, observed in slab.tiles(_LISTED_SHARE):
         old, tile, part = previous[rows], iterate[rows], SweepSums()
         rights = {n: multiply(sweep.adjoints[n], local[n].view(old), ("right", n)) for n in local}
         if sweep.lefts:
