@@ -46,6 +46,14 @@ def test_empty_fibres_among_scattered_gaps_are_covered():
     assert (~(mask & ~held_out(mask)).any(axis=1) & mask.any(axis=1)).any()
 
 
+def test_one_lost_frame_among_scattered_gaps_is_covered():
+    seen = sample((60, 40, 40), 0.3)
+    seen[7] = False
+    (warning,) = complete(smooth_field(seen.shape), seen, max_iter=3).warnings
+    assert "no observation at index 7" in warning
+    assert "does not cover" not in warning
+
+
 def test_the_share_that_was_asked_for_is_taken_from_the_observed_entries():
     mask = MASKS["scattered"]
     held = held_out(mask, holdout=0.2)

@@ -168,6 +168,7 @@ def _draw_pieces(
         if not count or 0.75 < count / wanted < 1.35:
             break
         entries *= min(2, wanted / count)
+    placed = pieces.with_a_slice(placed, survey, rng)
     scattered = min((1 - share) * fraction, _ENOUGH_CELLS / survey.observed)
     return _Draw(Lottery.make(survey.shape, scattered, seed, 0), ones, placed)
 

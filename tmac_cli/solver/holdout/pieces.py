@@ -10,7 +10,7 @@ from itertools import compress
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Box, Shape, box_shape
+from tmac_cli.core.sources import Array, Box, Shape, box_shape, resized
 from tmac_cli.engines.base import OMEGA, Boxes, Engine
 from tmac_cli.solver.auto import constants
 from tmac_cli.solver.holdout.reach import Reach
@@ -23,6 +23,7 @@ _MOST_PIECES = 8000
 _LARGEST_TEMPLATE = 2**20
 # Even a single slice or fibre may take no more than this share of the observations.
 _MOST_SHARE = 0.26
+_FEWEST_TO_SPARE_ONE = 20
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,24 @@ def place(
     return Pieces(
         templates, np.array(kinds, int), np.clip(targets - seeds, 0, survey.shape - shapes)
     )
+
+
+def with_a_slice(placed: Pieces, survey: Survey, rng: np.random.Generator) -> Pieces:
+    """A few lost slices earn no piece, yet no other piece says anything about their error."""
+    shape = survey.shape
+    if any(placed.whole_slices(shape, axis) for axis in range(len(shape))):
+        return placed
+    for axis, empty in enumerate(survey.empty_slices):
+        occupied = np.setdiff1d(np.arange(1, shape[axis] - 1), empty)
+        if len(survey.slices_to_fill[axis]) and len(occupied) >= _FEWEST_TO_SPARE_ONE:
+            template = Template(resized(shape, axis, 1), (0,) * len(shape), None)
+            corner = np.eye(len(shape), dtype=int)[axis] * rng.choice(occupied)
+            return Pieces(
+                [*placed.templates, template],
+                np.append(placed.kinds, len(placed.templates)),
+                np.vstack([placed.corners, corner]),
+            )
+    return placed
 
 
 def _window(
