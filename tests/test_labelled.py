@@ -1,5 +1,7 @@
 """`complete()` on xarray's and pandas' own types, and --fold."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ from tests.helpers import noisy, read_json, relerr, sample
 from tmac_cli import InputError, OptionError, complete
 from tmac_cli.core.folding import Fold
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import InMemory
+from tmac_cli.core.sources import Computed, InMemory
 from tmac_cli.job import planning
 
 SHORT = {"rank": 2, "max_iter": 3}
@@ -63,6 +65,11 @@ def test_folding_puts_each_entry_at_its_period_and_phase(data, shape):
     index[axis : axis + 1] = np.divmod(index[axis], period)
     assert_array_equal(found[*index], values)
     assert observed.sum() == values.size
+
+    fold, start = Fold(shape, axis, period), data.draw(st.integers(0, shape[axis] - 1))
+    streamed = Computed(partial(folded.data.read, axis), folded.shape, values.dtype, axis)
+    rest = values.take(range(start, shape[axis]), axis)
+    assert_array_equal(fold.joined(streamed).read(axis, start, shape[axis]), rest)
 
 
 def daily(days=30, period=24, extra=0):

@@ -71,6 +71,15 @@ def test_the_same_command_resumes_after_a_signal(tmac, gappy, number):
     assert_array_equal(np.load("out.npy"), np.load("whole.npy"))
 
 
+def test_seconds_go_on_from_those_in_the_checkpoint(tmac, gappy):
+    tmac(*RESUMABLE, "--max-iter", 3)
+    number, state = read_checkpoint(Path("state.h5"))
+    state["progress"]["history"][-1]["seconds"] = 1e6
+    write_checkpoint(Path("state.h5"), number, state)
+    tmac(*RESUMABLE, "--max-iter", 4)
+    assert read_json("out.log.json")["iterations"][-1]["seconds"] > 1e6
+
+
 def test_other_data_or_options_are_refused(tmac, gappy, mask):
     tmac(*RESUMABLE, "--max-iter", 3)
     assert "--seed was 0, and is now 1" in tmac.refuses(*RESUMABLE, "--seed", 1)

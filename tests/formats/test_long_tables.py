@@ -49,6 +49,12 @@ def test_absent_rows_are_gaps_and_come_back_after_the_others(tmac, truth, mask, 
     assert_array_equal(written.city, full.sort_index().city)
 
 
+def test_a_column_that_follows_from_no_key_is_not_made_up_for_new_rows(tmac, table):
+    table.assign(observer=np.resize(["a", "b", "c"], len(table))).to_csv("in.csv", index=False)
+    tmac("complete", "in.csv", *KEYS, "--var", "value", "-o", "out.csv", *SHORT_RUN)
+    assert pd.read_csv("out.csv").observer.count() == len(table)
+
+
 def test_inspect_tells_long_from_wide_and_complete_names_the_keys(tmac, table):
     command = tmac.json("inspect", "in.csv")["command"]
     assert command == "tmac complete in.csv --var value --keys site,date,kind -o in_filled.csv"

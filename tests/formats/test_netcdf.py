@@ -50,6 +50,14 @@ def test_the_output_opens_as_the_input_did_with_its_gaps_filled(tmac, dataset, c
     assert_array_equal(read("out.nc"), clean)
 
 
+def test_other_packed_variables_are_copied_as_they_are_stored(tmac, dataset):
+    packing = {"other": {"dtype": "i2", "scale_factor": 0.01, "add_offset": 3, "_FillValue": -9999}}
+    dataset.to_netcdf("in.nc", encoding=packing)
+    tmac("complete", "in.nc", "--var", "tás", "-o", "out.nc", *SHORT_RUN)
+    with xr.open_dataset("in.nc") as before, xr.open_dataset("out.nc") as after:
+        xr.testing.assert_identical(after.other, before.other)
+
+
 def test_a_companion_gets_only_what_places_it(tmac, dataset, mask):
     dataset.to_netcdf("in.nc")
     words = ("--var", "tás", "--uncertainty", "sigma.nc", "--outlier-mask", "odd.nc")
@@ -171,13 +179,17 @@ def test_what_an_attribute_takes_away_is_counted_and_named(tmac, truth, mask):
         assert_array_equal(file["field"][:].filled(np.nan)[mask], truth[mask])
 
 
-def test_fills_keep_the_declared_range_and_the_output_declares_it_unpacked(tmac, truth, mask):
+@pytest.mark.parametrize(("scale", "ends"), [(0.5, [160, 245]), (-0.5, [155, 240])])
+def test_fills_keep_the_declared_range_and_the_output_declares_it_unpacked(
+    tmac, truth, mask, scale, ends
+):
+    packing = PACKED | {"scale_factor": np.float32(scale)}
     packed = np.where(mask, np.clip(100 * truth, -80, 90), -999).astype("i2")
-    save_netcdf("in.nc", packed, fill=-999, valid_range=np.int16([-80, 90]), **PACKED)
+    save_netcdf("in.nc", packed, fill=-999, valid_range=np.int16([-80, 90]), **packing)
     tmac("complete", "in.nc", "-o", "out.nc")
     with netCDF4.Dataset("out.nc") as file:
         filled = file["field"][:].data[~mask]
-        assert [filled.min(), filled.max()] == file["field"].valid_range.tolist() == [160, 245]
+        assert [filled.min(), filled.max()] == file["field"].valid_range.tolist() == ends
 
 
 def test_a_masks_fill_value_marks_nothing(tmac, truth, mask, clean):

@@ -46,6 +46,14 @@ def test_empty_fibres_among_scattered_gaps_are_covered():
     assert (~(mask & ~held_out(mask)).any(axis=1) & mask.any(axis=1)).any()
 
 
+def test_errors_count_most_where_the_gaps_are():
+    is_loud = np.arange(40) >= 20
+    data = noisy(low_rank(SHAPE, 2), np.where(is_loud, 0.5, 0.05))
+    seen = sample((40, 4, 40), np.where(is_loud, 0.5, 0.97)).repeat(10, axis=1)
+    result = complete(data, seen)
+    assert 0.8 < result.holdout_error / relerr(result.tensor, data, ~seen) < 1.25
+
+
 def test_one_lost_frame_among_scattered_gaps_is_covered():
     seen = sample((60, 40, 40), 0.3)
     seen[7] = False

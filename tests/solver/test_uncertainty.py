@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import low_rank, noisy, read_json, sample, smooth_field
+from tests.helpers import low_rank, noisy, read_json, sample, smooth_field, waves
 from tmac_cli import OptionError, complete
+from tmac_cli.solver.auto import constants
 
 SHAPE = (30, 30, 30)
 SEEN = sample(SHAPE, 0.5)
@@ -20,6 +21,20 @@ def test_they_cover_the_errors_and_tell_sure_from_unsure(options):
     assert not sigma[SEEN].any()
     assert 0.92 < np.mean((errors <= 2 * sigma)[~SEEN]) < 0.98
     assert sigma[..., 15:].mean() > 2 * sigma[..., :15].mean()
+
+
+def test_they_are_in_the_users_units():
+    plain, scaled = (complete(factor * DATA, SEEN, uncertainty=True) for factor in (1, 1024))
+    assert_allclose(scaled.uncertainty, 1024 * plain.uncertainty, rtol=1e-3)
+
+
+def test_they_grow_when_a_limit_cuts_off_a_stage_that_they_counted_on(monkeypatch):
+    monkeypatch.setattr(constants, "PATCH_ROUNDS", 8)
+    truth, seen = waves((70, 72)), sample((70, 72), 0.4)
+    whole = complete(truth, seen)
+    cut = complete(truth, seen, uncertainty=True, max_iter=whole.iterations - 1)
+    assert cut.holdout_rmse > 1.5 * whole.holdout_rmse
+    assert np.mean((np.abs(cut.tensor - truth) <= 2 * cut.uncertainty)[~seen]) > 0.88
 
 
 def test_the_error_in_units_and_the_skill_do_not_depend_on_an_offset():

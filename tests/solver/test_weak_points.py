@@ -54,6 +54,8 @@ def test_the_gap_is_read_from_the_singular_values_of_the_product():
         ([9, 8, 7, 0.1, 0.09], 1, 24, 3),
         ([9, 8, 7, 6, 5], 1, 35, None),
         ([9, 8], 1, 17, None),
+        ([5.1, 5.1, 1, 1], 1, 12, 2),  # the paper's gap is 2 · 5.1 / 1, just over 10
+        ([4.9, 4.9, 1, 1], 1, 12, None),
         ([9, 1e-6], 1, 9, 1),
         ([9], 1, 9, None),
         ([1e6, 8, 7, 6, 5], 1, 26, None),  # a large mean
