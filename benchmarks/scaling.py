@@ -76,7 +76,9 @@ def engines(folder: Path) -> Iterator[str]:
                         cost.file_bytes - first.file_bytes,
                         cost.loopback_bytes - first.loopback_bytes,
                     )
-                    traffic = [round(b / (long - short) / math.prod(shape), 1) for b in extra]
+                    traffic = [
+                        round(max(b, 0) / (long - short) / math.prod(shape), 1) for b in extra
+                    ]
                 peak = "" if engine == "dask" else round(cost.peak_bytes / _MIB)
                 ratio = cost.seconds / seconds["memory"]
                 yield row(name, log["options"]["engine"], cost.seconds, ratio, peak, *traffic)

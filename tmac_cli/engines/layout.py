@@ -10,7 +10,7 @@ import numpy as np
 from tmac_cli.core.sources import Array, Box, Shape, Source, storage_order, streaming_axis
 
 # BLAS is slow on products with an inner or outer size much below this.
-_SHORT_AXIS = 64
+_SHORT_AXIS, _LONG_AXIS = 64, 1024
 _FEWEST_ROWS, _LONGEST_ROW = 8, 2**19
 
 
@@ -100,14 +100,15 @@ def layout_for_shape(shape: Shape, square: bool = False, rank: int | None = None
     `rank` is the most columns that the longest mode's factor will have, if that is known.
     """
     cut = streaming_axis(shape, fortran=False)
-    if max(shape) > 4 * shape[cut]:
-        cut, short = shape.index(max(shape)), sorted(shape)[-2]
-        others = math.prod(shape) // short // shape[cut]
-        # Along short axes alone, products are tiny and slow. But each row then yields a whole
-        # factor of the long mode, which must be small beside it.
-        is_thin = _FEWEST_ROWS <= short < _SHORT_AXIS and others * shape[cut] <= _LONGEST_ROW
-        if is_thin and rank and rank <= min(others, short / 2):
-            cut = shape.index(short)
+    short, long = sorted(shape)[-2:]
+    if long > 4 * shape[cut]:
+        cut = shape.index(long)
+    # Along short axes alone, products are tiny and slow, so a short axis is cut instead. But each
+    # row then yields a whole factor of the long mode, which must be small beside it.
+    others = math.prod(shape) // short // long
+    is_thin = _FEWEST_ROWS <= short < _SHORT_AXIS and _LONG_AXIS <= long <= _LONGEST_ROW / others
+    if is_thin and rank and rank <= min(others, short / 2):
+        cut = shape.index(short)
     return _arranged(shape, cut, fortran=False, square=square)
 
 
