@@ -40,6 +40,9 @@ class Fold:
     def inner_axis(self, axis: int) -> int:
         return axis + (axis > self.axis)
 
+    def outer_axis(self, axis: int) -> int:
+        return axis - (axis > self.axis)
+
     def problem(self, problem: Problem) -> Problem:
         """A short last period is padded with entries that are neither observed nor to be filled."""
         axes = _FoldedAxes.of(problem.axes, self)
@@ -65,7 +68,7 @@ class Fold:
     def joined(self, source: Source) -> Source:
         """The folded source, which must not stream along the phase, in the first shape."""
         assert source.axis is not None and source.axis != self.axis + 1
-        inner, axis = source.axis, source.axis - (source.axis > self.axis)
+        inner, axis = source.axis, self.outer_axis(source.axis)
 
         def read(start: int, stop: int) -> Array:
             rows, kept = (start, stop), (0, self.shape[self.axis])
@@ -103,7 +106,7 @@ class _Folded(Source):
             return self.load()[along(axis, start, stop)]
         if axis == fold.axis:
             start, stop = start * fold.period, min(stop * fold.period, fold.shape[axis])
-        return fold.split(self._inner.read(axis - (axis > fold.axis), start, stop))
+        return fold.split(self._inner.read(fold.outer_axis(axis), start, stop))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +127,7 @@ class _FoldedAxes(Axes):
         return cls({}, labels, moved(outer.coordinates), outer=outer, fold=fold)
 
     def number(self, axis: int) -> int:
-        return axis - (axis > self.fold.axis)
+        return self.fold.outer_axis(axis)
 
     def name(self, axis: int) -> str:
         part = {self.fold.axis: ", by period,", self.fold.axis + 1: ", within a period,"}

@@ -175,6 +175,19 @@ def block_index(shape: Shape, axis: int, start: int, stop: int) -> Index:
     return np.ix_(*(np.arange(*each) for each in ranges))
 
 
+def on_axis(vector: Array, axis: int, order: int) -> Array:
+    """A view that broadcasts against a tensor of that order, along one of its axes."""
+    return vector.reshape([-1 if other == axis else 1 for other in range(order)])
+
+
+def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
+    """The nearest values that an integer or boolean type holds."""
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    # The largest 64-bit integers round up, out of range, as floats.
+    highest = np.nextafter(high, 0) if dtype.itemsize == 8 else high
+    return np.clip(np.rint(values, dtype=np.float64), low, highest).astype(dtype)
+
+
 def box_shape(box: Box) -> Shape:
     return tuple(side.stop - side.start for side in box)
 

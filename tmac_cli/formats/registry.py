@@ -49,10 +49,10 @@ class Format:
         return self.part("list_variables")(*arguments)
 
 
-def _picture(name: str, suffixes: tuple[str, ...], *signature: bytes, module: str) -> Format:
-    recognises, extras = starts(*signature), "tags" if module == "tiff" else ""
+def _picture(name: str, suffixes: tuple[str, ...], *signature: bytes) -> Format:
+    recognises, extras = starts(*signature), "tags" if name == "tiff" else ""
     return Format(
-        name, name.upper(), suffixes, recognises, f"images.{module}", has_names=False, extras=extras
+        name, name.upper(), suffixes, recognises, f"images.{name}", has_names=False, extras=extras
     )
 
 
@@ -67,9 +67,9 @@ FORMATS = (
     Format("mat73", "MATLAB 7.3", (".mat",), signatures.is_mat73, "mat73", is_matlab=True),
     Format("hdf5", "NetCDF-4", (".nc",), signatures.is_netcdf4, **_NETCDF),
     Format("hdf5", "HDF5", (".h5", ".hdf5"), signatures.is_hdf5, "hdf5"),
-    _picture("png", (".png",), b"\x89PNG\r\n\x1a\n", module="png"),
-    _picture("jpeg", (".jpg", ".jpeg"), b"\xff\xd8\xff", module="jpeg"),
-    _picture("tiff", (".tif", ".tiff"), b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", module="tiff"),
+    _picture("png", (".png",), b"\x89PNG\r\n\x1a\n"),
+    _picture("jpeg", (".jpg", ".jpeg"), b"\xff\xd8\xff"),
+    _picture("tiff", (".tif", ".tiff"), b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     Format(
         *("nifti", "NIfTI", (".nii", ".nii.gz"), signatures.is_nifti, "images.nifti"),
         has_names=False,

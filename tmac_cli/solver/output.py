@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Computed, Index, Source, block_index, block_ranges
+from tmac_cli.core.sources import Array, Computed, Index, Source, block_index, block_ranges, rounded
 from tmac_cli.engines.base import FLAGS, ITERATE, Engine, plane_dtype
 from tmac_cli.engines.pool import add_all
 from tmac_cli.solver.prepare.loading import OUTLIER
@@ -146,7 +146,4 @@ class Outputs:
         if self.dtype.kind == "f":
             largest = float(np.finfo(self.dtype).max)
             return np.clip(values.astype(np.float64), -largest, largest).astype(self.dtype)
-        limits = np.iinfo(self.dtype)
-        # The largest 64-bit integers round up, out of range, as floats.
-        highest = np.nextafter(limits.max, 0) if limits.bits == 64 else limits.max
-        return np.clip(np.rint(values, dtype=np.float64), limits.min, highest).astype(self.dtype)
+        return rounded(values, self.dtype)

@@ -10,7 +10,6 @@ from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import FLAGS, ITERATE, Engine, Slab
 from tmac_cli.solver.holdout import draw
 from tmac_cli.solver.holdout.estimate import Estimate, estimate
-from tmac_cli.solver.holdout.places import Places
 from tmac_cli.solver.holdout.probes import Probes
 from tmac_cli.solver.prepare import loading, truth
 from tmac_cli.solver.prepare.order import Roughness, measure_roughness
@@ -160,9 +159,8 @@ class Run:
     def judge(self, errors: Array) -> Estimate:
         assert self.probes
         fills = None
-        if gaps := self.probes.gaps:
-            scaled = Places.of(gaps, self.engine.layout).read(self.engine, self.state.best_plane)
-            fills = self.scaling.outward(scaled, gaps)
+        if (gaps := self.probes.gaps) and (places := self.probes.gap_places):
+            fills = self.scaling.outward(places.read(self.engine, self.state.best_plane), gaps)
         return estimate(
             self.probes, self.weights, errors, self._first_scaling, self.survey.mean, fills
         )

@@ -13,7 +13,7 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array, Index, along
 from tmac_cli.engines.base import ITERATE, OMEGA, Boxes
 from tmac_cli.errors import InputError
-from tmac_cli.solver.auto.refine.blocks import BLOCK_ENTRIES, Block, cut_blocks
+from tmac_cli.solver.auto.refine.blocks import BLOCK_ENTRIES, Block, cut_blocks, locate_in
 from tmac_cli.solver.prepare.loading import SECOND
 from tmac_cli.solver.stage import Needs, Stage, Step
 
@@ -102,12 +102,12 @@ class Uncertainty(Stage[UncertaintyState]):
         zero = run.scaling.standard(
             np.array(run.survey.low if run.survey.low >= 0 else run.survey.mean)
         ).item()
-        located = [(block, *block.locate(probes.index)) for block in self._blocks()]
-        pieces = [(block, where) for block, chosen, where in located if len(chosen)]
+        chosen, pieces = locate_in(self._blocks(), probes.index)
+        pieces = [(block, where) for block, where in pieces if len(where[0])]
         found = run.engine.map_pieces(
             _describe, pieces, run.state.best_plane, self._axes(), rms, zero
         )
-        inputs = np.concatenate(found)[np.argsort(np.concatenate([each[1] for each in located]))]
+        inputs = np.concatenate(found)[np.argsort(chosen)]
         sizes = np.maximum(np.abs(errors), 1e-3 * rms)
         weights = np.sqrt(run.weights)
         weights /= weights.mean()

@@ -10,27 +10,28 @@ from PIL import Image
 from tmac_cli.core.sources import Array, Source
 from tmac_cli.errors import OptionError
 from tmac_cli.formats.images import pixels
-from tmac_cli.formats.images.pillow import Origin, open_picture, tags_of, upright
+from tmac_cli.formats.images.pillow import (
+    Origin,
+    listing,
+    open_picture,
+    tags_of,
+    upright,
+    upright_sides,
+)
 from tmac_cli.formats.isolation import isolated
-from tmac_cli.formats.variable import Listing, Variable
+from tmac_cli.formats.variable import Listing
 from tmac_cli.formats.writing import Contents, Destination
 
 
 def list_variables(path: Path, *_: Any) -> Listing:
     def describe() -> Origin:
         with open_picture(path, "JPEG") as picture:
-            sides = upright(np.broadcast_to(0, picture.size[::-1]), picture).shape
+            sides = upright_sides(picture)
             channels = () if picture.mode == "L" else (len(picture.mode),)
             return Origin(path, (*sides, *channels), "uint8", tags_of(picture))
 
     origin = isolated(path, describe)
-    opener, colour_axis = partial(_open, origin), 2 if len(origin.shape) > 2 else None
-    variable = Variable(
-        *("", origin.shape, "uint8", opener),
-        open_mask=lambda: pixels.as_mask(opener(), colour_axis, is_lossy=True),
-        origin=origin,
-    )
-    return Listing([variable])
+    return listing(origin, partial(_open, origin), is_lossy=True)
 
 
 def check(destination: Destination, contents: Contents) -> None:

@@ -1,13 +1,16 @@
 """Opening a PNG or a JPEG through Pillow, the way up that a viewer shows it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import ExifTags, Image
 
-from tmac_cli.core.sources import Array, Shape
-from tmac_cli.formats.images.pixels import check_pixels
+from tmac_cli.core.sources import Array, Shape, Source
+from tmac_cli.formats.images.pixels import as_mask, check_pixels
+from tmac_cli.formats.variable import Listing, Variable
 
 Image.MAX_IMAGE_PIXELS = None  # `check_pixels` has the limit, with a clearer message
 
@@ -19,6 +22,16 @@ class Origin:
     dtype: str
     tags: dict[str, Any]
     """Keywords for Pillow's `save`."""
+
+
+def listing(origin: Origin, opener: Callable[[], Source], is_lossy: bool = False) -> Listing:
+    colour_axis = 2 if len(origin.shape) > 2 else None
+    variable = Variable(
+        *("", origin.shape, origin.dtype, opener),
+        open_mask=lambda: as_mask(opener(), colour_axis, is_lossy),
+        origin=origin,
+    )
+    return Listing([variable])
 
 
 def open_picture(path: Path, kind: str) -> Any:
@@ -33,6 +46,10 @@ def upright(values: Array, picture: Any) -> Array:
     values = values.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else values
     values = values[::-1] if orientation in (3, 4, 7, 8) else values
     return values[:, ::-1] if orientation in (2, 3, 6, 7) else values
+
+
+def upright_sides(picture: Any) -> Shape:
+    return upright(np.broadcast_to(0, picture.size[::-1]), picture).shape
 
 
 def tags_of(picture: Any) -> dict[str, Any]:

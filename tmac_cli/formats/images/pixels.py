@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.core.sources import Array, InMemory, Mapped, Shape, Source
+from tmac_cli.core.sources import Array, InMemory, Mapped, Shape, Source, rounded
 from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats.writing import Contents, Destination
 
@@ -45,9 +45,7 @@ def quantised(values: Array, dtype: np.dtype[Any]) -> Array:
     """NaN becomes 0 in an integer type."""
     if dtype.kind in "fc" or values.dtype == dtype:
         return values.astype(dtype, copy=False)
-    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    high = np.nextafter(high, 0) if dtype.itemsize == 8 else high
-    return np.clip(np.rint(np.nan_to_num(values.astype(float))), low, high).astype(dtype)
+    return rounded(np.nan_to_num(values.astype(float)), dtype)
 
 
 def as_type(source: Source, dtype: np.dtype[Any]) -> Source:

@@ -12,9 +12,16 @@ from PIL import Image, PngImagePlugin
 from tmac_cli.core.sources import Array, Source
 from tmac_cli.errors import InputError
 from tmac_cli.formats.images import pixels
-from tmac_cli.formats.images.pillow import Origin, open_picture, tags_of, upright
+from tmac_cli.formats.images.pillow import (
+    Origin,
+    listing,
+    open_picture,
+    tags_of,
+    upright,
+    upright_sides,
+)
 from tmac_cli.formats.isolation import isolated
-from tmac_cli.formats.variable import Listing, Variable
+from tmac_cli.formats.variable import Listing
 from tmac_cli.formats.writing import Contents, Destination
 
 _DEPTH_BYTE = 24
@@ -24,13 +31,7 @@ _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
 
 def list_variables(path: Path, *_: Any) -> Listing:
     origin = isolated(path, partial(_describe, path))
-    opener, colour_axis = partial(_open, origin), 2 if len(origin.shape) > 2 else None
-    variable = Variable(
-        *("", origin.shape, origin.dtype, opener),
-        open_mask=lambda: pixels.as_mask(opener(), colour_axis),
-        origin=origin,
-    )
-    return Listing([variable])
+    return listing(origin, partial(_open, origin))
 
 
 def check(destination: Destination, contents: Contents) -> None:
@@ -63,7 +64,7 @@ def _describe(path: Path) -> Origin:
         depth = file.read(_DEPTH_BYTE + 1)[_DEPTH_BYTE]
         if getattr(picture, "n_frames", 1) > 1:
             raise InputError(f"{path} is an animated PNG. Save its frames as a TIFF stack.")
-        sides = upright(np.broadcast_to(0, picture.size[::-1]), picture).shape
+        sides = upright_sides(picture)
         text = PngImagePlugin.PngInfo()
         for key, value in picture.info.items():
             if isinstance(value, str) and "xmp" not in key.lower():

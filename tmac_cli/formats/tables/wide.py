@@ -24,8 +24,8 @@ def listing(sheet: Sheet) -> Listing:
     keys = long.likely_keys(sheet, columns)
     advice = {"keys": keys[0], "var": keys[1]} if keys else {}
     return Listing(
-        [_variable(sheet, "", columns, advice)],
-        lambda names: _variable(sheet, "", sheet.find(names, "--var"), {}),
+        [_variable(sheet, columns, advice)],
+        lambda names: _variable(sheet, sheet.find(names, "--var"), {}),
         advice,
     )
 
@@ -59,7 +59,7 @@ def _is_label(sheet: Sheet, column: int) -> bool:
     return bool(sheet.has_header and (is_count or is_named))
 
 
-def _variable(sheet: Sheet, name: str, columns: list[int], advice: dict[str, str]) -> Variable:
+def _variable(sheet: Sheet, columns: list[int], advice: dict[str, str]) -> Variable:
     shape, others = (len(sheet.records), len(columns)), set(range(sheet.width)) - set(columns)
     label_columns = [n for n in sorted(others) if sheet.names[n] or n < max(columns, default=0)]
     parts = [f"{shape[0]:,} rows of {shape[1]:,} values"]
@@ -82,7 +82,7 @@ def _variable(sheet: Sheet, name: str, columns: list[int], advice: dict[str, str
             "two. If it is a long table, name the columns that index it with --keys."
         )
     return Variable(
-        *(name, shape, "float64", None if obstacle else partial(_open, sheet, columns)),
+        *("", shape, "float64", None if obstacle else partial(_open, sheet, columns)),
         obstacle=obstacle,
         dimensions=partial(_dimensions, sheet, label_columns, columns),
         origin=Origin(sheet, columns, np.arange(shape[0]), {}),

@@ -80,6 +80,7 @@ def hold_out(
         spans=spans,
         cells=max(1.0, len(found) ** 2 / float(found**2 @ sizes)),
         gaps=tuple(gaps.at),
+        gap_places=Places.of(tuple(gaps.at), engine.layout),
         weights=found,
         in_empty_slices=in_slices,
         in_empty_fibres=probes.in_empty_fibres if axis is None else held.is_whole[axis],
@@ -178,9 +179,9 @@ def _take(engine: Engine, survey: Survey, draw: _Draw, seed: int) -> Probes | No
     count, occupied = engine.map_slabs(_try_draw, draw)
     occupied[layout.cut] = np.concatenate(occupied[layout.cut])
     empty = list(survey.empty_slices)
-    for axis in range(len(shape)) if draw.pieces else ():
-        meant = np.array(draw.pieces.whole_slices(shape, axis) if draw.pieces else [], int)
-        if len(survey.empty_slices[axis]) and occupied[axis].sum() > 1:
+    for axis in range(len(shape)):
+        if draw.pieces and len(survey.empty_slices[axis]) and occupied[axis].sum() > 1:
+            meant = np.array(draw.pieces.whole_slices(shape, axis), int)
             occupied[axis][meant], empty[axis] = True, np.union1d(empty[axis], meant)
     sample = Lottery.make(shape, _MOST_PROBES / max(count, 1), seed, _DRAWS)
     count, parts = engine.map_slabs(_withhold, draw, occupied, sample)

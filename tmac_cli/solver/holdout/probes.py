@@ -31,3 +31,4 @@ class Probes:
     uncovered: tuple[str, float] | None = None
     gaps: Index | None = None
     """Some of the gaps that will be filled, if the probes are weighed to them."""
+    gap_places: Places | None = None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.problem import wide_dtype
-from tmac_cli.core.sources import Array, Index, block_index, resized
+from tmac_cli.core.sources import Array, Index, block_index, on_axis, resized
 from tmac_cli.engines.layout import Layout
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.units import Units
@@ -47,7 +47,7 @@ class Scaling:
 
     def slope(self, scaled: Array, index: Index) -> Array:
         """What a small error in each z is multiplied by on its way out."""
-        return self._scale * self.units.slope(self._common(scaled), index)
+        return self._scale * self._unit_slope(scaled, index)
 
     def tile_slopes(self, tile: Array, layout: Layout, start: int) -> Array | None:
         """`slope` for whole rows, as a share of its plain value; None if that is 1 everywhere."""
@@ -55,7 +55,7 @@ class Scaling:
             return None
         index = block_index(layout.shape, layout.cut, start, start + len(tile))
         block = layout.outward(tile)
-        slopes = np.broadcast_to(self.units.slope(self._common(block), index), block.shape)
+        slopes = np.broadcast_to(self._unit_slope(block, index), block.shape)
         return layout.inward(slopes).reshape(tile.shape)
 
     def length_inward(self, length: float) -> float:
@@ -75,13 +75,18 @@ class Scaling:
             if axis == mode:
                 left, offsets = left * self.units.spreads[:, None], centres
             else:
-                lengths = [-1 if other == axis else 1 for other in range(right.ndim)]
-                right, row = right * self.units.spreads.reshape(lengths), centres.reshape(lengths)
+                right = right * on_axis(self.units.spreads, axis, right.ndim)
+                row = on_axis(centres, axis, right.ndim)
                 offsets = np.ones(len(left))
         if offsets.any() or not left.size:
             last = np.broadcast_to(np.asarray(row, right.dtype), resized(right.shape, mode, 1))
             left, right = np.column_stack([left, offsets]), np.concatenate([right, last], mode)
         return left, right
+
+    def _unit_slope(self, scaled: Array, index: Index) -> Array:
+        # Only a logarithm's slope depends on the values, and converting them costs a pass.
+        values = self._common(scaled) if self.units.is_logarithmic else scaled
+        return self.units.slope(values, index)
 
     def _common(self, scaled: Array) -> Array:
         values = scaled.astype(wide_dtype(scaled.dtype), order="C")

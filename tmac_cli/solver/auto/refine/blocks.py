@@ -58,6 +58,13 @@ def cut_blocks(shape: Shape, margins: dict[int, int], entries: int) -> list[Bloc
     return blocks
 
 
+def locate_in(blocks: list[Block], index: Index) -> tuple[Array, list[tuple[Block, Index]]]:
+    """Which of some entries the blocks hold; and each block with the places of its own."""
+    located = [block.locate(index) for block in blocks]
+    pieces = [(block, where) for block, (_, where) in zip(blocks, located, strict=True)]
+    return np.concatenate([chosen for chosen, _ in located]), pieces
+
+
 def richest(blocks: list[Block], index: Index, weights: Array, entries: float) -> list[Block]:
     """The blocks with the most weight of probes, to about `entries` in all."""
     starts = [np.unique([block.inner[n].start for block in blocks]) for n in range(len(index))]

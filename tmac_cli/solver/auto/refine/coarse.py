@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Box, Shape
+from tmac_cli.core.sources import Array, Box, Shape, on_axis
 from tmac_cli.engines.base import OMEGA, Boxes, Engine
 from tmac_cli.solver.auto.refine.blocks import Block
 from tmac_cli.solver.auto.refine.spline import Spline
@@ -29,7 +29,7 @@ class Coarse:
             below = values.take(np.floor(places).astype(int), axis)
             above = values.take(np.ceil(places).astype(int), axis)
             shares = (places % 1).astype(values.real.dtype)
-            values = below + shares.reshape(-1, *[1] * (values.ndim - 1 - axis)) * (above - below)
+            values = below + on_axis(shares, axis, values.ndim) * (above - below)
         return values
 
 

@@ -15,7 +15,6 @@ from tmac_cli.solver.auto.refine.blocks import BLOCK_ENTRIES, Block, cut_blocks
 from tmac_cli.solver.auto.refine.coarse import Coarse, solve_coarsely
 from tmac_cli.solver.auto.refine.spline import Spline
 from tmac_cli.solver.auto.refine.stage import Refinement, Verdict
-from tmac_cli.solver.holdout.places import Places
 from tmac_cli.solver.prepare.loading import SECOND, SPARE
 from tmac_cli.solver.stage import Needs, Step
 
@@ -118,9 +117,9 @@ class SmoothFill(Refinement[SmoothState]):
         the probes, is counted as the fit's error.
         """
         run, probes, before = self.run, self.run.probes, self.run.state.errors
-        if not (probes and probes.gaps and before is not None):
+        if not (probes and probes.gap_places and before is not None):
             return verdict
-        gaps, own = Places.of(probes.gaps, run.engine.layout), run.probe_errors(predicted)
+        gaps, own = probes.gap_places, run.probe_errors(predicted)
         apart = gaps.read(run.engine, SECOND) - gaps.read(run.engine, ITERATE)
         size = max(float(np.mean(np.abs(apart) ** 2)), at_probes := run.mean_square(own - before))
         if not size > at_probes:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Box, Shape, along
+from tmac_cli.core.sources import Array, Box, Shape, along, on_axis
 from tmac_cli.solver.products import squared_norm
 
 _MOST_ITERATIONS = 400
@@ -67,7 +67,7 @@ class _Operator:
     def __init__(self, spline: Spline, shape: Shape, dtype: np.dtype[Any]) -> None:
         self._tension, self._links = spline.tension, []
         widths = {
-            axis: _on_axis(np.gradient(places), axis, shape)
+            axis: on_axis(np.gradient(places), axis, len(shape))
             for axis, places in spline.places.items()
         }
         volume: Any = math.prod(widths.values())
@@ -76,7 +76,9 @@ class _Operator:
             steps = np.diff(spline.places.get(axis, np.arange(shape[axis])))
             # On the flat array, an entry's neighbour lies a stride on. The last has no link.
             link = (
-                _on_axis(np.append(weight / steps, 0), axis, shape) * volume / widths.get(axis, 1)
+                on_axis(np.append(weight / steps, 0), axis, len(shape))
+                * volume
+                / widths.get(axis, 1)
             )
             stride = math.prod(shape[axis + 1 :])
             self._links.append(
@@ -164,7 +166,3 @@ def _restrict(fine: Array, axis: int) -> Array:
     coarse[*lead, :-1] -= flow
     coarse[*lead, 1:] += flow
     return coarse
-
-
-def _on_axis(values: Array, axis: int, shape: Shape) -> Array:
-    return values.reshape([-1 if other == axis else 1 for other in range(len(shape))])

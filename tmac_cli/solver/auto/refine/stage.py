@@ -14,7 +14,7 @@ import numpy as np
 from tmac_cli.core.sources import Array, Index
 from tmac_cli.engines.base import ITERATE, OMEGA, Boxes, Slab
 from tmac_cli.solver.auto import constants
-from tmac_cli.solver.auto.refine.blocks import Block, richest
+from tmac_cli.solver.auto.refine.blocks import Block, locate_in, richest
 from tmac_cli.solver.prepare.loading import SECOND, SPARE, copy_plane
 from tmac_cli.solver.run import Outcome
 from tmac_cli.solver.stage import Stage
@@ -96,11 +96,8 @@ class Refinement(Stage[State]):
         return richest(blocks, self.run.probes.index, self.run.weights, entries)
 
     def probes_in(self, blocks: list[Block]) -> tuple[Array, list[tuple[Block, Index]]]:
-        """Which probes the blocks hold; and each block with the places of its own."""
         assert self.run.probes
-        located = [block.locate(self.run.probes.index) for block in blocks]
-        pieces = [(block, where) for block, (_, where) in zip(blocks, located, strict=True)]
-        return np.concatenate([chosen for chosen, _ in located]), pieces
+        return locate_in(blocks, self.run.probes.index)
 
     def judge(self, chosen: Array, predicted: Array) -> Verdict:
         """`predicted` is the new fill at the probes `chosen`."""
