@@ -12,8 +12,14 @@ from benchmarks.measure import header, row
 from tmac_cli import TmacError, complete
 from tmac_cli.core.sources import Array
 from tmac_cli.experiments.synthetic import random_tensor
-from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.outliers.settings import OUTLIERS
+from tmac_cli.solver.auto.refine.blend import BLEND
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.auto.refine.smooth_fill import SMOOTH
+from tmac_cli.solver.auto.soft.settings import SOFT
+from tmac_cli.solver.holdout.settings import HOLDOUT
 
+SETTINGS = (SOFT, HOLDOUT, OUTLIERS, BLEND, SMOOTH, PATCHES)
 Case = tuple[Array, Array, dict[str, Any]]
 """The truth, the input, and keywords."""
 
@@ -56,13 +62,13 @@ def sweep(cases: list[Case], names: list[str] | None = None) -> Iterator[str]:
     """Errors and iterations as ratios to those of the constants as they are."""
     yield header("constant", "factor", "least error", "greatest error", "iterations")
     errors, iterations = _measure(cases)
-    for name in names or filter(str.isupper, vars(constants)):
-        for factor in (0.5, 2):
-            value = getattr(constants, name)
-            with patch.object(constants, name, type(value)(value * factor)):
-                changed, count = _measure(cases)
-            ratios = changed / errors
-            yield row(name, factor, ratios.min(), ratios.max(), count / iterations)
+    for settings in SETTINGS:
+        for name, value in vars(settings).copy().items():
+            for factor in (0.5, 2) if not names or name in names else ():
+                with patch.dict(vars(settings), {name: type(value)(value * factor)}):
+                    changed, count = _measure(cases)
+                ratios, label = changed / errors, f"{type(settings).__name__}.{name}"
+                yield row(label, factor, ratios.min(), ratios.max(), count / iterations)
 
 
 def _measure(cases: list[Case]) -> tuple[Array, int]:

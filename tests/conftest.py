@@ -82,3 +82,15 @@ def gappy(truth, mask):
 def clean(tmac, gappy):
     """What `tmac.fills` gives for a clean .npy."""
     return tmac.fills("in.npy")
+
+
+@pytest.fixture
+def setting(monkeypatch):
+    """Changes fields of one of the solver's frozen settings, for this test."""
+
+    def change(settings, **values):
+        for name, value in values.items():
+            assert name in vars(settings)
+            monkeypatch.setitem(vars(settings), name, value)
+
+    return change

@@ -84,3 +84,9 @@ def test_every_keyword_is_documented():
     assert {name for line in headings for name in line.split(", ")} == set(
         inspect.signature(complete).parameters
     )
+
+
+def test_a_result_prints_as_a_few_lines(gappy):
+    shown = repr(complete(gappy))
+    assert "ranks: [2, 2, 2]" in shown
+    assert len(shown) < 400

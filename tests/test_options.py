@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from tmac_cli import OptionError
 from tmac_cli.core.options import Options
 from tmac_cli.core.sizes import format_size, parse_size
-from tmac_cli.solver.settings import resolve_modes
+from tmac_cli.solver.fitting.settings import resolve_modes
 
 
 @pytest.mark.parametrize(

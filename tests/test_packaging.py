@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -49,3 +50,22 @@ def test_imports_point_down_the_layers():
                     other = f"{node.module}.{alias.name}".split(".")[1]
                     assert depth[other] >= depth[own], f"{path} imports {other}"
                     assert (own, other) != ("formats", "solver"), path
+
+
+def imports():
+    """Each module of the package with one that it imports, anywhere in it, as tuples of names."""
+    for path in (ROOT / "tmac_cli").rglob("*.py"):
+        own = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("tmac_cli"):
+                yield from ((own, (*node.module.split("."), each.name)) for each in node.names)
+
+
+def test_no_folder_has_an_import_cycle():
+    """Among a folder's own files and folders, imports must all point one way."""
+    graph = TopologicalSorter()
+    for own, other in imports():
+        parted = (n for n, pair in enumerate(zip(own, other, strict=False)) if pair[0] != pair[1])
+        if (depth := next(parted, None)) is not None:
+            graph.add(own[: depth + 1], other[: depth + 1])
+    assert len(list(graph.static_order())) > 100  # raises CycleError, which names the cycle

@@ -65,7 +65,7 @@ class StageReport:
     seconds: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Report:
     """How a run went: everything but its arrays."""
 
@@ -86,7 +86,7 @@ class Report:
     slice_rmse: list[float | None] | None = None
     """`holdout_rmse` for each slice of the standardized axis."""
     outliers: int = 0
-    worst_outliers: list[tuple[int, ...]] = field(default_factory=list, repr=False)
+    worst_outliers: list[tuple[int, ...]] = field(default_factory=list)
     """The indices of up to a thousand of them, worst first."""
     left_empty: int = 0
     """The gaps that `max_uncertainty` left as NaN."""
@@ -102,16 +102,28 @@ class Report:
     def iterations(self) -> int:
         return len(self.history)
 
+    def __repr__(self) -> str:
+        names = ("stop_reason", "iterations", "ranks", "holdout_error", "holdout_rmse", "skill")
+        shown = {name: getattr(self, name) for name in (*names, "true_error", "seconds")}
+        shown |= {"stages": ", ".join(s.name for s in self.stages if s.weight) or None}
+        shown |= {"warnings": len(self.warnings)}
+        lines = [
+            f"{name:>15}: {f'{value:.3g}' if isinstance(value, float) else value}"
+            for name, value in shown.items()
+            if value is not None
+        ]
+        return "\n".join([type(self).__name__, *lines])
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Result(Report):
     """The recovered tensor with its report. The other arrays are None unless asked for."""
 
-    tensor: NDArray[Any] = field(repr=False)
-    factors: dict[int, tuple[NDArray[Any], NDArray[Any]]] | None = field(default=None, repr=False)
+    tensor: NDArray[Any]
+    factors: dict[int, tuple[NDArray[Any], NDArray[Any]]] | None = None
     """Each mode's (Xₙ, Yₙ)."""
-    uncertainty: NDArray[Any] | None = field(default=None, repr=False)
+    uncertainty: NDArray[Any] | None = None
     """Each filled entry's standard error; 0 where observed, and NaN where left empty."""
-    outlier_mask: NDArray[Any] | None = field(default=None, repr=False)
-    labelled: Any = field(default=None, repr=False)
+    outlier_mask: NDArray[Any] | None = None
+    labelled: Any = None
     """`tensor` as a `DataArray` or a `DataFrame` with the input's labels, if the input was one."""

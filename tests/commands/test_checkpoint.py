@@ -19,7 +19,7 @@ from tests.helpers import (
     start_process,
     wait_for_iteration,
 )
-from tmac_cli.formats.checkpoint import read_checkpoint, write_checkpoint
+from tmac_cli.formats.hdf5.states import read_checkpoint, write_checkpoint
 
 RESUMABLE = ("complete", "in.npy", "-o", "out.npy", "--checkpoint", "state.h5")
 
@@ -107,30 +107,59 @@ def test_checkpoints_of_format_version_1_still_resume(tmac, name, options):
     assert_allclose(np.load("out.npy"), np.load(STORED / "truth.npy"), atol=1e-2)
 
 
-@pytest.mark.parametrize(
-    ("name", "data", "options"),
-    [
-        *[(name, "noisy.npy", "") for name in ("search", "closing", "finished", "disk")],
-        ("hard", "in.npy", ""),
-        ("decrease", "noisy.npy", "--rank-scheme decrease --rank 4 --holdout 0.1 --denoise"),
+DECREASE = "--rank-scheme decrease --rank 4 --holdout 0.1 --denoise"
+SIGMA = "--uncertainty sigma.npy"
+OLDER = [
+    *[(f"{name}.v1", "noisy", "", name) for name in ("search", "closing", "finished", "disk")],
+    ("hard.v1", "in", "", "hard"),
+    ("decrease.v1", "noisy", DECREASE, "decrease"),
+    *[
+        (f"{name}.v2", "wild", SIGMA, "wild")
+        for name in ("search", "outliers", "patches", "closing")
     ],
-)
-def test_a_version_1_checkpoint_ends_where_its_own_release_did(tmac, name, data, options):
-    shutil.copy(STORED / data, "in.npy")
-    shutil.copy(STORED / f"{name}.v1.h5", "state.h5")
-    assert "Resuming" in tmac(*RESUMABLE, *options.split()).stderr
-    assert_allclose(np.load("out.npy"), np.load(STORED / "ends.v1.npz")[name], atol=2e-3)
+    ("decrease.v2", "noisy", DECREASE, "noisy"),
+]
 
 
-@pytest.mark.parametrize("name", ["search", "outliers", "patches", "closing", "decrease"])
-def test_a_version_2_checkpoint_ends_where_its_own_release_did(tmac, name):
-    data, options = "wild", "--uncertainty sigma.npy"
-    if name == "decrease":
-        data, options = "noisy", "--rank-scheme decrease --rank 4 --holdout 0.1 --denoise"
+@pytest.mark.parametrize(("name", "data", "options", "end"), OLDER)
+def test_an_older_checkpoint_keeps_its_history_and_ends_as_well(tmac, name, data, options, end):
     shutil.copy(STORED / f"{data}.npy", "in.npy")
-    shutil.copy(STORED / f"{name}.v2.h5", "state.h5")
+    shutil.copy(STORED / f"{name}.h5", "state.h5")
+    history = read_checkpoint(Path("state.h5"))[1]["progress"]["history"]
     assert "Resuming" in tmac(*RESUMABLE, *options.split()).stderr
-    assert relerr(np.load("out.npy"), np.load(STORED / "ends.v2.npz")[data]) < 0.01
+    log, gaps = read_json("out.log.json"), np.isnan(np.load("in.npy"))
+    assert [row["fit"] for row in log["iterations"][: len(history)]] == [r["fit"] for r in history]
+    expected, result = np.load(STORED / f"ends.{name[-2:]}.npz")[end], np.load("out.npy")
+    error = log["result"]["holdout_error"]
+    assert relerr(result, expected, gaps) < max(0.7 * error, 1e-3)
+    if data == "wild":
+        assert error < 1.1 * read_json(STORED / "stages.v1.log.json")["result"]["holdout_error"]
+    tmac(*RESUMABLE, *options.split())
+    assert_array_equal(np.load("out.npy"), result)
+
+
+@pytest.mark.parametrize(("name", "data", "options", "end"), OLDER[:5] + OLDER[6:10])
+def test_an_older_checkpoint_opens_with_its_fill_whole(tmac, name, data, options, end):
+    shutil.copy(STORED / f"{data}.npy", "in.npy")
+    shutil.copy(STORED / f"{name}.h5", "state.h5")
+    state = read_checkpoint(Path("state.h5"))[1]
+    is_in_spare = "spare" in state["planes"]
+    stored = state["planes"]["spare" if is_in_spare else "iterate"].load()
+    limit = len(state["progress"]["history"])
+    tmac(*RESUMABLE, *options.split(), "--max-iter", limit, "--clip", "-inf", "inf")
+    gaps = np.isnan(np.load("in.npy"))
+    assert np.corrcoef(np.load("out.npy")[gaps], stored[gaps])[0, 1] > 1 - 1e-9
+
+
+def test_a_checkpoint_that_lacks_a_stage_stays_valid(tmac):
+    shutil.copy(STORED / "wild.npy", "in.npy")
+    tmac("complete", "in.npy", "-o", "whole.npy")
+    tmac(*RESUMABLE, "--max-iter", 10)
+    number, state = read_checkpoint(Path("state.h5"))
+    del state["stages"]["smooth fill"]
+    write_checkpoint(Path("newer.h5"), number, state)
+    tmac(*RESUMABLE[:-1], "newer.h5")
+    assert_array_equal(np.load("out.npy"), np.load("whole.npy"))
 
 
 @pytest.mark.parametrize(
@@ -138,20 +167,15 @@ def test_a_version_2_checkpoint_ends_where_its_own_release_did(tmac, name):
     [
         (lambda state: state.pop("least_error"), "lacks the field least_error"),
         (lambda state: state.update(lowest=1.0), "unknown field lowest"),
-        (lambda state: state["course"].update(ridge="small"), "course.ridge is a str"),
-        (lambda state: state["course"].update(phase="rest"), "course.phase is 'rest'"),
+        (lambda state: state["schedule"].update(ridge="small"), "schedule.ridge is a str"),
+        (lambda state: state["schedule"].update(phase="rest"), "schedule.phase is 'rest'"),
     ],
 )
-@pytest.mark.parametrize("version", ["first", "present"])
-def test_a_state_that_does_not_match_its_type_is_refused(tmac, version, change, cause):
+def test_a_state_that_does_not_match_its_type_is_refused(tmac, change, cause):
     shutil.copy(STORED / "noisy.npy", "in.npy")
-    shutil.copy(STORED / "search.v1.h5", "state.h5")
-    if version == "present":
-        tmac(*RESUMABLE, "--max-iter", 21)
+    tmac(*RESUMABLE, "--max-iter", 21)
     number, state = read_checkpoint(Path("state.h5"))
-    change(state["scheme"] if version == "first" else state["stages"]["soft ranks"])
-    if "phase" in cause and version == "first":
-        state["scheme"]["course"]["stage"] = state["scheme"]["course"].pop("phase")
+    change(state["stages"]["soft ranks"])
     write_checkpoint(Path("state.h5"), number, state)
     assert cause in tmac.refuses(*RESUMABLE)
 

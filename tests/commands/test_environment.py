@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.formats.savers import SAVERS, read, save_hdf5, save_netcdf
 from tests.helpers import SHORT_RUN, TMAC, names, run_process
 from tmac_cli.commands.complete.pipeline import Pipeline
-from tmac_cli.formats.atomic import Transaction
+from tmac_cli.formats.base.atomic import Transaction
 from tmac_cli.job.job import Job
 
 COMPLETE = ("complete", "in.npy", "-o", "out.npy", *SHORT_RUN)

@@ -21,8 +21,8 @@ from tests.helpers import (
     waves,
 )
 from tmac_cli.job import planning
-from tmac_cli.solver.auto import constants
-from tmac_cli.solver.auto.refine import patches
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.base.blocks import BLOCKS
 
 SHAPE = (40, 36, 50)
 OPTIONS = [
@@ -110,9 +110,9 @@ def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, m
     assert_allclose(solve(tmac, *words, engine=engine, output=output), expected, atol=1e-7)
 
 
-def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, monkeypatch):
-    monkeypatch.setattr(constants, "PATCH_ROUNDS", 4)
-    monkeypatch.setattr(patches, "_LEAST_BLOCK_ENTRIES", 2000)
+def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, setting):
+    setting(PATCHES, rounds=4)
+    setting(BLOCKS, least_entries=2000)
     data = waves((40, 44, 3)) * [1, 100, 1e4]
     wild = data + sample(data.shape, 0.02, seed=4) * [4, 400, 4e4]
     np.save("in.npy", np.where(sample(data.shape, 0.4) & sample((40, 1, 1), 0.95), wild, np.nan))
@@ -175,3 +175,15 @@ def test_the_schedulers_graph_does_not_grow(cluster):
     process.communicate(timeout=60)
     assert process.returncode == 143
     assert 0 < max(counts) < 20
+
+
+def test_in_single_precision_engines_differ_far_less_than_they_err(tmac, to_disk):
+    """Rounding moves a few patches to other groups, so the fills are alike but not the same."""
+    truth, seen = waves((64, 66)), sample((64, 66), 0.4)
+    np.save("in.npy", np.where(seen, truth, np.nan))
+    tmac("complete", "in.npy", "-o", "memory.npy")
+    to_disk()
+    tmac("complete", "in.npy", "-o", "disk.npy")
+    memory, disk = (np.load(f"{name}.npy") - truth for name in ("memory", "disk"))
+    assert np.linalg.norm(memory - disk) < 0.5 * np.linalg.norm(memory)
+    assert np.linalg.norm(disk) == pytest.approx(np.linalg.norm(memory), rel=0.05)

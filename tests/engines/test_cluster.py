@@ -11,7 +11,7 @@ from tmac_cli.engines.layout import layout_for_shape
 from tmac_cli.engines.pool import Pool
 from tmac_cli.engines.sharded import ClusterEngine
 from tmac_cli.errors import ResourceError
-from tmac_cli.solver.prepare.loading import clear_second
+from tmac_cli.solver.base.planes import clear_plane
 
 
 @pytest.mark.parametrize("victim", [0, 1], ids=["scheduler", "worker"])
@@ -19,7 +19,7 @@ def test_every_operation_reports_a_loss_that_dask_has_already_noticed(tmp_path, 
     with running_cluster(tmp_path) as (address, processes), connect(address, 1) as cluster:
         engine = ClusterEngine(cluster, layout_for_shape((4, 4, 4)), np.dtype(float), Pool(1), 64)
         operations = [
-            lambda: engine.map_slabs(clear_second),
+            lambda: engine.map_slabs(clear_plane, "work"),
             lambda: engine.map_panels(lambda panel, first: (None, panel.sum())),
             lambda: engine.project(np.eye(4)),
             lambda: engine.read(ITERATE, 0, 4),

@@ -11,7 +11,7 @@ import pytest
 from tests.helpers import start_process, wait_for_iteration
 from tmac_cli import InputError, ResourceError
 from tmac_cli.engines import cluster
-from tmac_cli.formats.failures import Stamp
+from tmac_cli.formats.base.stamp import Stamp
 
 
 class Client:

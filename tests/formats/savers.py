@@ -8,8 +8,8 @@ import netCDF4
 import numpy as np
 import scipy.io
 
+from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.inputs import Reader
-from tmac_cli.formats.request import Request
 
 
 def save_npz(path, **arrays):

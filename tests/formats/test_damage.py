@@ -12,7 +12,7 @@ from numpy.lib.format import write_array_header_1_0
 
 from tests.formats.savers import SAVERS, save_mat5, save_netcdf
 from tests.helpers import run_process
-from tmac_cli.formats import variable
+from tmac_cli.formats.base import variable
 
 KINDS = [*SAVERS, "npy", "netcdf3"]
 COMPLETE = ("complete", "damaged", "-o", "out.npy", "--max-iter", 2)

@@ -211,7 +211,7 @@ def test_an_array_goes_through_any_stack_format(tmac, gappy, clean, name):
 
 
 @pytest.mark.parametrize(
-    ("package", "name", "extra"), [("pandas", "a.csv", "tables"), ("PIL", "a.png", "images")]
+    ("package", "name", "extra"), [("imagecodecs", "a.tif", "images"), ("PIL", "a.png", "images")]
 )
 def test_a_missing_extra_gets_the_line_to_install(gappy, package, name, extra):
     Path(f"{package}.py").write_text(f"raise ModuleNotFoundError(name={package!r})")

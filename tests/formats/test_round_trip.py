@@ -11,9 +11,9 @@ from numpy.testing import assert_array_equal
 
 from tests.formats.savers import SAVERS, load
 from tmac_cli.core.sources import InMemory, Staged
-from tmac_cli.formats.atomic import replacing
-from tmac_cli.formats.catalog import read_catalog
-from tmac_cli.formats.writing import Destination
+from tmac_cli.formats.base.atomic import replacing
+from tmac_cli.formats.inputs import read_catalog
+from tmac_cli.formats.writing import Output
 
 DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "c8", "c16"]
 OUTPUTS = [("a.npy", None), ("a.npz", None), ("a.h5", None), ("a.mat", "5"), ("a.mat", "7.3")]
@@ -26,7 +26,7 @@ tensors = st.builds(
 
 def write(name, version, source):
     with replacing(Path(name)) as file:
-        Destination("--output", Path(name), version).write(file, {"B": source})
+        Output("--output", Path(name), version).write(file, {"B": source})
 
 
 def opened(name):

@@ -10,8 +10,8 @@ from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import InMemory
 from tmac_cli.engines.base import FLAGS
 from tmac_cli.job.job import Job
+from tmac_cli.solver.base.planes import HELD
 from tmac_cli.solver.output import plane_source
-from tmac_cli.solver.prepare.loading import HELD
 
 SHAPE = (40, 40, 40)
 MASKS = {
@@ -69,8 +69,9 @@ def test_the_share_that_was_asked_for_is_taken_from_the_observed_entries():
     assert held.sum() / mask.sum() == pytest.approx(0.2, rel=0.1)
 
 
-def test_no_slice_is_left_empty():
+def test_no_slice_is_emptied_where_no_real_one_is_empty():
     mask = sample((300, 12, 12), 0.01)
+    mask = mask[mask.any(axis=(1, 2))]
     kept = mask & ~held_out(mask, holdout=0.5)
     assert kept.sum() < mask.sum()
     assert (kept.any(axis=(1, 2)) == mask.any(axis=(1, 2))).all()

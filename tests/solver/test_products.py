@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from tmac_cli.engines import blas
-from tmac_cli.solver.products import correlate, multiply, orthonormal
+from tmac_cli.solver.base.products import correlate, multiply, orthonormal
 
 lengths = st.integers(1, 9)
 

@@ -5,6 +5,7 @@ import pytest
 
 from tests.helpers import low_rank, noisy, relerr, sample
 from tmac_cli import InputError, complete
+from tmac_cli.experiments.synthetic import random_tensor
 from tmac_cli.solver.paper.ranks import directions_before_gap, rank_at_gap
 
 
@@ -101,3 +102,23 @@ def test_decrease_takes_back_a_cut_that_hid_a_weak_component(weakest):
     assert [2, 2, 2] in [row.ranks for row in result.history]
     assert result.ranks == [3, 3, 3]
     assert relerr(result.tensor, truth) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "rank", "start", "ratio"),
+    [("uniform", (30, 12, 25), 4, 7, 0.5), ("power-law", (60, 50), 10, 11, 0.8)],
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_decrease_ends_right_or_with_a_warning(kind, shape, rank, start, ratio, seed):
+    truth = random_tensor(kind, shape, [rank] * len(shape), np.random.default_rng(seed))
+    seen = sample(shape, ratio)
+    result = complete(truth, seen, rank_scheme="decrease", rank=start)
+    assert result.warnings or relerr(result.tensor, truth, ~seen) < 1e-2
+
+
+def test_decrease_doubts_its_ranks_unless_the_fit_is_exact_or_measured():
+    truth, seen = low_rank((20, 20, 20), 3), sample((20, 20, 20), 0.6)
+    options = {"rank_scheme": "decrease", "rank": 5}
+    assert not complete(truth, seen, **options).warnings
+    assert "--holdout 0.1" in complete(noisy(truth, 0.02), seen, **options).warnings[0]
+    assert not complete(noisy(truth, 0.02), seen, holdout=0.1, **options).warnings

@@ -56,13 +56,14 @@ def command(sample_ratio: float, noise: float | None, mask_out: Path | None, **v
 
     from tmac_cli.core.sources import InMemory
     from tmac_cli.experiments.sampling import cell_shape, hide_entries
-    from tmac_cli.formats.atomic import Transaction, check_destinations
-    from tmac_cli.formats.writing import Contents, Destination, check_mat_version
-    from tmac_cli.solver.settings import output_dtype
+    from tmac_cli.formats.base.atomic import Transaction, check_destinations
+    from tmac_cli.formats.base.destination import Contents
+    from tmac_cli.formats.writing import Output, check_mat_version
+    from tmac_cli.solver.fitting.settings import output_dtype
 
-    output = Destination("--output", values["output"], values["mat_version"])
+    output = Output("--output", values["output"], values["mat_version"])
     mask_output = (
-        Destination("--mask-out", mask_out, values["mat_version"], is_companion=True)
+        Output("--mask-out", mask_out, values["mat_version"], is_companion=True)
         if mask_out
         else None
     )

@@ -71,7 +71,7 @@ def command(output: Path, plot: Path | None, order: int | None, quiet: bool, **v
 
     from tmac_cli.engines.machine import usable_cpus
     from tmac_cli.experiments.phase import Experiment, make_panels
-    from tmac_cli.formats.atomic import check_destinations, replacing
+    from tmac_cli.formats.base.atomic import check_destinations, replacing
     from tmac_cli.reports.log import to_json
 
     if plot:

@@ -13,7 +13,7 @@ from tmac_cli.commands.terminal import say
 from tmac_cli.errors import InputError, OptionError
 
 if TYPE_CHECKING:
-    from tmac_cli.formats.request import Request
+    from tmac_cli.formats.base.request import Request
     from tmac_cli.reports.slicing import Slices
 
 _EPILOG = "Example: tmac plot filled.log.json -o filled.png --slice 2:40"
@@ -49,8 +49,8 @@ def command(
     """
     asked = dict(map(_parse_cut, cuts))
 
-    from tmac_cli.formats.atomic import check_destinations
-    from tmac_cli.formats.request import Request
+    from tmac_cli.formats.base.atomic import check_destinations
+    from tmac_cli.formats.base.request import Request
     from tmac_cli.reports import log as runlog
     from tmac_cli.reports import plots
 

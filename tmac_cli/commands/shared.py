@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from tmac_cli.core.options import Options
+from tmac_cli.formats.registry import SUFFIXES
 
 if TYPE_CHECKING:
     from tmac_cli.formats.inputs import Reader
@@ -111,8 +112,7 @@ tensor_output_options = together(
         "--output",
         type=FILE,
         required=True,
-        help="The format follows the suffix: .npy, .npz, .mat, .h5, .nc, .csv, .tsv, .png, "
-        ".jpg, .tif, .nii or .nii.gz.",
+        help=f"The format follows the suffix: {', '.join(SUFFIXES)}.",
     ),
     output_option("--out-var", metavar="NAME", help="[default: the input's name, else tensor]"),
     output_option(
@@ -142,8 +142,8 @@ def picked(kind: type[Any], values: dict[str, Any]) -> dict[str, Any]:
 def make_reader(values: dict[str, Any], memory_limit: int | None = None) -> "Reader":
     """A reader for the input options among a command's values."""
     from tmac_cli.engines.machine import memory_ceiling, resident_memory
+    from tmac_cli.formats.base.request import Request
     from tmac_cli.formats.inputs import Reader
-    from tmac_cli.formats.request import Request
 
     room = (memory_limit or memory_ceiling()) - resident_memory()
     return Reader(Request(**picked(Request, values)), room)

@@ -27,11 +27,12 @@ def command(kind: str, seed: int, quiet: bool, **values: Any) -> None:
 
     from tmac_cli.core.sources import InMemory
     from tmac_cli.experiments.synthetic import check_ranks, random_tensor
-    from tmac_cli.formats.atomic import check_destinations, replacing
-    from tmac_cli.formats.writing import Contents, Destination, check_mat_version
+    from tmac_cli.formats.base.atomic import check_destinations, replacing
+    from tmac_cli.formats.base.destination import Contents
+    from tmac_cli.formats.writing import Output, check_mat_version
 
     ranks = check_ranks(shape, rank)
-    output = Destination("--output", values["output"], values["mat_version"])
+    output = Output("--output", values["output"], values["mat_version"])
     name = output.name(values["out_var"])
     check_mat_version(values["mat_version"], output)
     check_destinations({"--output": output.path}, [])

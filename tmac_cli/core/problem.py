@@ -31,6 +31,14 @@ class Problem:
         return self.data.shape
 
     @property
+    def long_axis(self) -> int | None:
+        """The axis that makes the rows, if the tensor is much like a table."""
+        axis = int(np.argmax(self.shape))
+        others = [length for n, length in enumerate(self.shape) if n != axis]
+        is_long = self.shape[axis] >= 4 * max(others, default=1)
+        return axis if is_long and self.data.dtype.kind != "c" else None
+
+    @property
     def sources(self) -> list[Source]:
         return [source for source in (self.data, self.mask, self.region, self.truth) if source]
 

@@ -82,7 +82,7 @@ class Pool:
                     function(piece) for piece in pieces[slice(*share)] if not self._closing
                 )
 
-        return add_all(self._executor.map(run, split(0, len(pieces), self.threads)))
+        return add_all(self._map(run, split(0, len(pieces), self.threads)))
 
     def each(self, function: Callable[[Piece], T], pieces: Iterable[Piece]) -> dict[Piece, T]:
         """The function's value for each piece."""
@@ -92,9 +92,15 @@ class Pool:
                 return function(piece)
 
         pieces = list(pieces)
-        return dict(zip(pieces, self._executor.map(run, pieces), strict=True))
+        return dict(zip(pieces, self._map(run, pieces), strict=True))
+
+    def _map(self, function: Callable[[Piece], T], pieces: list[Piece]) -> Iterator[T]:
+        """Handing a lone piece to another thread would cost a small job most of its time."""
+        is_shared = len(pieces) > 1 and self.threads > 1
+        return self._executor.map(function, pieces) if is_shared else map(function, pieces)
 
     def close(self) -> None:
         """Drop the work that has not begun, and wait for the rest."""
         self._closing = True
         self._executor.shutdown(cancel_futures=True)
+        _local.__dict__.clear()

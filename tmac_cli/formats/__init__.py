@@ -1,1 +1,1 @@
-"""Files: one module a format, behind `catalog` for reading and `writing` for writing."""
+"""Files: a folder for each family of formats, under the modules that choose among them."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.errors import InputError
-from tmac_cli.formats.variable import Dimension
+from tmac_cli.formats.base.variable import Dimension
 
 
 def aligned(

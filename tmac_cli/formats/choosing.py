@@ -2,8 +2,8 @@
 
 from tmac_cli.core.sources import is_tensor
 from tmac_cli.errors import InputError
-from tmac_cli.formats.catalog import Catalog
-from tmac_cli.formats.variable import Standing, Variable
+from tmac_cli.formats.base.catalog import Catalog
+from tmac_cli.formats.base.variable import Standing, Variable
 
 _MASK_NAMES = {"mask", "omega", "observed", "known"}
 _COORDINATE_NAMES = {"lat", "lon", "latitude", "longitude"}

@@ -1,5 +1,6 @@
 """From the input options to a `Problem`."""
 
+import sys
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,13 +13,21 @@ from tmac_cli.core.problem import Problem, check_tensor
 from tmac_cli.core.sizes import format_shape, format_size
 from tmac_cli.core.sources import Array, Mapped, Source, check_limits
 from tmac_cli.errors import InputError, OptionError, ResourceError
-from tmac_cli.formats import choosing, index_lists, registry
+from tmac_cli.formats import choosing, registry
 from tmac_cli.formats.alignment import aligned
-from tmac_cli.formats.catalog import Catalog, read_catalog
-from tmac_cli.formats.failures import Watched
-from tmac_cli.formats.packing import Packing
-from tmac_cli.formats.request import TABLE_OPTIONS, Request
-from tmac_cli.formats.variable import Dimension, Variable, axes_of
+from tmac_cli.formats.base.catalog import Catalog
+from tmac_cli.formats.base.packing import Packing
+from tmac_cli.formats.base.request import TABLE_OPTIONS, Request
+from tmac_cli.formats.base.stamp import Stamp, Watched
+from tmac_cli.formats.base.variable import Dimension, Variable, axes_of
+from tmac_cli.formats.matlab import index_lists
+
+
+def read_catalog(path: Path, request: Request | None = None, room: int = sys.maxsize) -> Catalog:
+    """`room` is the memory that may go on a file that must be read whole in order to be listed."""
+    stamp, found = Stamp(path), registry.format_of(path)
+    listing = found.part("list_variables")(path, request or Request(path), room)
+    return Catalog(path, found, stamp, listing, listing.variables)
 
 
 @dataclass

@@ -9,9 +9,9 @@ import numpy as np
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import Array
 from tmac_cli.errors import InputError
-from tmac_cli.formats import conventions
-from tmac_cli.formats.packing import Packing
-from tmac_cli.formats.variable import Dimension
+from tmac_cli.formats.base import conventions
+from tmac_cli.formats.base.packing import Packing
+from tmac_cli.formats.base.variable import Dimension
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,15 @@ import numpy as np
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
+from tmac_cli.core.sizes import format_size
 from tmac_cli.result import StopReason
-from tmac_cli.solver.auto import constants
+from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.holdout.draw import sample_gaps
 from tmac_cli.solver.holdout.weights import EMPTY_SLICES
 from tmac_cli.solver.prepare.checks import NOTABLE_FIBRE_SHARE
+from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 from tmac_cli.solver.prepare.outliers import Outliers
 from tmac_cli.solver.prepare.preparation import Preparation
-from tmac_cli.solver.run import Run
 
 # A squared error within this share of the mean's is no gain worth having.
 _LEAST_SKILL = 0.05
@@ -59,9 +60,16 @@ def about_outliers(found: Outliers, problem: Problem, options: Options) -> list[
     ]
 
 
+def about_memory(stages: list[str], enough: int) -> str:
+    return (
+        f"The memory limit leaves no room for the later stages ({', '.join(stages)}), so the "
+        f"result may be much less accurate. --memory-limit {format_size(enough)} would keep them."
+    )
+
+
 def about_result(run: Run, reason: StopReason, fills_slices: bool) -> list[str]:
     """`fills_slices` says whether the stages fill empty slices from the others."""
-    kind, share = run.uncovered or ("", 0.0)
+    kind, share = (run.held_out and run.held_out.uncovered) or ("", 0.0)
     warnings = _about_slices(run, fills_slices, kind == EMPTY_SLICES)
     if area := _about_area(run):
         warnings.append(area + (" The error estimate does not cover it." if kind else ""))
@@ -76,7 +84,11 @@ def about_result(run: Run, reason: StopReason, fills_slices: bool) -> list[str]:
             "so the fit has probably run away where the data does not hold it. Do not rely on "
             "those; try other ranks, or bound them with --clip."
         )
-    if (estimate := run.estimate) and estimate.skill is not None and estimate.skill < _LEAST_SKILL:
+    if (
+        (estimate := run.fill.estimate)
+        and estimate.skill is not None
+        and estimate.skill < _LEAST_SKILL
+    ):
         cause = (
             "The data has too little structure, or too few observations"
             if reason.converged
@@ -110,7 +122,7 @@ def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]
         }
         fate += f", but {' or '.join(sorted(ways))}"
     cover = " The error estimate does not cover the empty slices." if is_uncovered else ""
-    estimate = run.estimate
+    estimate = run.fill.estimate
     if (
         estimate
         and estimate.rmse
@@ -126,7 +138,7 @@ def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]
 def _about_area(run: Run) -> str | None:
     """A wide area that is missing at every step, as land is from an ocean field."""
     survey, problem, axis = run.survey, run.problem, run.survey.fibre_axis
-    is_field = survey.shape[axis] >= constants.SHORTEST_ORDERED and problem.data.dtype.kind != "c"
+    is_field = survey.shape[axis] >= SHORTEST_ORDERED and problem.data.dtype.kind != "c"
     if problem.region or not is_field or survey.fibre_share(axis) <= NOTABLE_FIBRE_SHARE:
         return None
     if not (gaps := sample_gaps(run.engine, problem, survey, run.options.seed)):

@@ -13,24 +13,26 @@ from threadpoolctl import threadpool_limits
 from tmac_cli.core.folding import Fold
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Source
+from tmac_cli.core.sources import Array, Source
+from tmac_cli.engines.base import ITERATE
 from tmac_cli.errors import InputError
 from tmac_cli.job import findings, resume
+from tmac_cli.job.migrations import VERSION
 from tmac_cli.job.placement import Placement
 from tmac_cli.job.resume import Checkpoint
 from tmac_cli.job.stages import needs_of, stage_reports, stages_for
 from tmac_cli.result import Iteration, Report, StopReason
-from tmac_cli.solver import settings
-from tmac_cli.solver.loop import Progress, iterate
-from tmac_cli.solver.model import constant_model
+from tmac_cli.solver.fitting import settings
+from tmac_cli.solver.fitting.model import constant_model
+from tmac_cli.solver.fitting.run import Run
+from tmac_cli.solver.fitting.stage import Stage
+from tmac_cli.solver.loop import Progress, end_trial, iterate
 from tmac_cli.solver.output import Outputs
 from tmac_cli.solver.prepare import checks
 from tmac_cli.solver.prepare.preparation import prepare
 from tmac_cli.solver.prepare.scaling import Limits, Scaling
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.surveying import take_survey
-from tmac_cli.solver.run import Run
-from tmac_cli.solver.stage import Stage
 
 
 class Job:
@@ -57,6 +59,11 @@ class Job:
         self.problem, self.options, self.needs = problem, options, needs_of(options)
         self.modes = settings.resolve_modes(options, problem.shape)
         self.progress = Progress()
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+        self.factors: dict[int, tuple[Array, Array]] | None = None
+        self.stage = "preparing"
+        """The name of the stage that is running."""
         self._checkpoint, self._announce = checkpoint, announce
         self._resolved: dict[str, Any] = settings.as_logged(options, self.modes)
         self._findings: dict[str, Any] = {"true_error": None}
@@ -86,8 +93,10 @@ class Job:
             checks.refuse_rounding(self.problem, self.survey, self.options)
         self._identity = resume.Identity.of(self.survey, self.options)
         self._saved = self._checkpoint and resume.load(self._checkpoint, self._identity)
-        began_in_version_1 = bool(self._saved and self._saved.run.began_in_version_1)
-        options = settings.with_cleaning(self.options, self.needs.cleans and not began_in_version_1)
+        self._first_version = self._saved.first_version if self._saved else VERSION
+        options = settings.with_cleaning(
+            self.options, self.needs.cleans and self._first_version > 1
+        )
         ready = prepare(self.problem, self.survey, cut, add_up, options)
         uncentred = None if self.needs.centred else ready.survey
         if (needed := settings.working_dtype(options, self.problem, uncentred)) != dtype:
@@ -96,11 +105,10 @@ class Job:
 
         scaling = Scaling.choose(ready.survey, ready.problem.units, self.needs.centred)
         engine = placement.engine(plan, dtype, self._announce)
-        self.run = run = Run(engine, ready, scaling, options, self.modes)
-        run.state.began_in_version_1 = began_in_version_1
+        self.run, self._plan = Run(engine, ready, scaling, options, self.modes), plan
         self._is_non_negative, axis = ready.is_non_negative, scaling.units.axis
-        run.warnings, run.notes = findings.about_preparation(ready, self.options, options)
-        run.warnings += checks.input_warnings(self.given, self.survey, options, ready.gross)
+        self.warnings, self.notes = findings.about_preparation(ready, self.options, options)
+        self.warnings += checks.input_warnings(self.given, self.survey, options, ready.gross)
         self._resolved |= {
             "precision": "single" if np.finfo(dtype).bits == 32 else "double",
             "dtype": self.output_dtype.name,
@@ -120,13 +128,13 @@ class Job:
         else:
             reason = StopReason.FIT
             if options.factors:
-                run.factors = constant_model(run.engine, self.modes).factors(
+                self.factors = constant_model(run.engine, self.modes).factors(
                     run.engine, run.scaling
                 )
         self._outputs = outputs = Outputs(run, self.output_dtype, self._limits())
         outliers = outputs.describe_outliers()
-        run.warnings += findings.about_outliers(outliers, run.problem, options)
-        run.warnings += findings.about_result(run, reason, self.needs.cleans)
+        self.warnings += findings.about_outliers(outliers, run.problem, options)
+        self.warnings += findings.about_result(run, reason, self.needs.cleans)
         self._findings = {
             "true_error": run.true_error(outputs.limits),
             "outliers": outliers.count,
@@ -144,7 +152,7 @@ class Job:
 
     def report(self, reason: StopReason) -> Report:
         """The run so far."""
-        history, estimate = self.progress.history, self.run.estimate
+        history, estimate = self.progress.history, self.run.fill.estimate
         blank: list[Any] = [None] * len(self.modes)
         return Report(
             stop_reason=reason,
@@ -156,9 +164,9 @@ class Job:
             slice_rmse=estimate.by_slice if estimate else None,
             seconds=history[-1].seconds if history else 0.0,
             history=history,
-            stages=stage_reports(history, self.run.state.outcomes),
-            warnings=self.run.warnings,
-            notes=self.run.notes,
+            stages=stage_reports(history, self.run.fill.outcomes),
+            warnings=self.warnings,
+            notes=self.notes,
             options=self._resolved,
             **self._findings,
         )
@@ -172,10 +180,17 @@ class Job:
             count = len(self.progress.history)
             self._announce(f"Resuming from {checkpoint.name} after iteration {count}.")
 
+        elif run.options.max_time is not None and not checkpoint:
+            # With a checkpoint, the limit only pauses the run, which must end as an unbroken one.
+            run.deadline = started + run.options.max_time
+
         def offer(last: bool) -> None:
             if checkpoint:
                 checkpoint.offer(
-                    partial(resume.snapshot, self._identity, stages, self.progress), last
+                    partial(
+                        resume.snapshot, self._identity, stages, self.progress, self._first_version
+                    ),
+                    last,
                 )
 
         def after_each(row: Iteration) -> None:
@@ -183,13 +198,23 @@ class Job:
                 callback(row)
             offer(last=False)
 
-        reason = iterate(stages, self.progress, started, after_each)
+        reason = iterate(
+            stages, self.progress, started, after_each, partial(setattr, self, "stage")
+        )
         offer(last=True)
-        for stage in stages if run.probes else ():  # a limit came in the first round
-            stage.end_trial()
-        for stage in stages:
-            stage.finish()
-            self._resolved |= stage.logged_options()
+        if run.validation:  # a limit came in the first round
+            end_trial(stages)
+        endings = [stage.finish() for stage in stages]
+        run.fill = replace(run.fill, plane=ITERATE)
+        for ending in endings:
+            self.warnings += ending.warnings
+            self.notes += [note for note in ending.notes if note not in self.notes]
+            self.factors, self._resolved = (
+                ending.factors or self.factors,
+                self._resolved | ending.options,
+            )
+        if left_out := [s.name for s, e in zip(stages, endings, strict=True) if e.lacked_memory]:
+            self.warnings.append(findings.about_memory(left_out, self._plan.limit_for_blocks))
         return reason
 
     def _make_stages(self) -> list[Stage[Any]]:
@@ -197,14 +222,16 @@ class Job:
         run, options, stages = self.run, self.options, list[Stage[Any]]()
         if options.holdout or (options.holdout is None and self.needs.holdout):
             run.hold_out()
-            if run.probes:
-                self._resolved["holdout"] = options.holdout or run.probes.fraction
+            if run.validation:
+                self._resolved["holdout"] = options.holdout or run.validation.fraction
             else:
-                run.warnings.append(
+                self.warnings.append(
                     "There are too few observations to hold any out, so there is no error estimate."
                 )
+        if self.needs.order:
+            run.fill = run.with_order_measured()
         for kind in stages_for(options):
-            stages.append(kind(run, stages.copy()))
+            stages.append(kind(run, stages))
             stages[-1].prepare()
         return stages
 
@@ -215,6 +242,6 @@ class Job:
         is_bound = self.needs.cleans and not (options.clip or (options.factors and options.denoise))
         if not is_bound or self.problem.data.dtype.kind == "c":
             return None
-        lows = np.where(self._is_non_negative & (not run.state.is_exact), max(low, 0), low)
+        lows = np.where(self._is_non_negative & (not run.fill.is_exact), max(low, 0), low)
         is_open = np.isinf(lows).all() and np.isinf(high)
         return None if is_open else Limits(lows, high, run.scaling.units.axis)

@@ -19,7 +19,7 @@ from tmac_cli.engines.memory import MemoryEngine
 from tmac_cli.engines.pool import Pool
 from tmac_cli.job import planning
 from tmac_cli.job.planning import Plan
-from tmac_cli.solver.settings import ModeSettings
+from tmac_cli.solver.fitting.settings import ModeSettings
 
 if TYPE_CHECKING:
     from tmac_cli.engines.cluster import Cluster

@@ -17,9 +17,9 @@ from tmac_cli.engines.layout import Layout, layout_for_shape, layout_for_source
 from tmac_cli.engines.machine import memory_ceiling, resident_memory
 from tmac_cli.errors import ResourceError
 from tmac_cli.job.stages import needs_of, stages_for
+from tmac_cli.solver.fitting.settings import ModeSettings
+from tmac_cli.solver.fitting.stage import Needs
 from tmac_cli.solver.prepare.truth import TRUTH
-from tmac_cli.solver.settings import ModeSettings
-from tmac_cli.solver.stage import Needs
 
 # The cut mode's products run at full speed on slabs of this many rows.
 _EFFICIENT_ROWS = 96
@@ -29,6 +29,8 @@ _PANEL_ENTRIES = 2**18
 _LARGEST_DISK_SLAB = 2**24
 # Libraries that load later, BLAS's buffers, and what the allocator holds back.
 _OVERHEAD = 24 * 2**20
+# The interpreter's own size varies by this much from run to run.
+_SLACK = 2**21
 # Bytes for each entry of a block that is being surveyed, loaded or written.
 _BLOCK_BYTES = 48
 # The same for a block of a later stage, with its margins, in single precision.
@@ -49,6 +51,8 @@ class Plan:
     """How many blocks the memory has room for; 0 if not even for one."""
     staging_entries: int = 0
     """Awkward inputs go to scratch files in pieces of this size; 0 keeps them in memory."""
+    limit_for_blocks: int = 0
+    """The least limit that has room for a block."""
 
 
 @dataclass(frozen=True)
@@ -169,7 +173,7 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
     least = max([least, *(fixed + 3 * _bytes(s) // s.shape[s.axis or 0] for s in staged)])
     if least > limit:
         raise ResourceError(
-            f"Even from disk the job needs {format_size(min(least, needed) + 2**21)} of memory, "
+            f"Even from disk the job needs {format_size(min(least, needed) + _SLACK)} of memory, "
             f"and the limit is {format_size(limit)}. Raise --memory-limit, or lower --threads or "
             "--r-max."
         )
@@ -178,7 +182,8 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
     blocks = costs.blocks_within((limit - least) / 2) or min(1, costs.blocks_within(limit - least))
     room = limit - fixed - blocks * costs.block_bytes
     entries = min(room // costs.disk_slab_bytes(), _LARGEST_DISK_SLAB)
-    return Plan("disk", layout, entries, entries, needed, limit, blocks, entries)
+    enough = least + costs.block_bytes + _SLACK
+    return Plan("disk", layout, entries, entries, needed, limit, blocks, entries, enough)
 
 
 def plan_cluster(costs: Costs, workers: int, room: int) -> Plan:

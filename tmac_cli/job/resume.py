@@ -2,22 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from tmac_cli.core.options import DECLARATIONS, Options
 from tmac_cli.core.parsing import flag
 from tmac_cli.core.sources import Source
-from tmac_cli.engines.base import ITERATE
+from tmac_cli.engines.base import FLAGS, ITERATE
 from tmac_cli.errors import InputError
 from tmac_cli.job.migrations import VERSION, migrate
 from tmac_cli.job.state import StateError, from_plain, to_plain
+from tmac_cli.solver.base.planes import load_plane
+from tmac_cli.solver.fitting.fill import Fill
+from tmac_cli.solver.fitting.stage import Stage
 from tmac_cli.solver.loop import Progress
 from tmac_cli.solver.output import plane_source
-from tmac_cli.solver.prepare.loading import drop_outliers, load_plane
+from tmac_cli.solver.prepare.loading import drop_outliers, load_gaps, shift_observed
 from tmac_cli.solver.prepare.survey import Survey
-from tmac_cli.solver.run import RunState
-from tmac_cli.solver.stage import Stage
 
 Stored = tuple[int, dict[str, Any]]
 """A format version and a state: dicts, lists, numbers, strings, arrays, and sources."""
@@ -59,18 +60,26 @@ class Identity:
 @dataclass(frozen=True)
 class Saved:
     identity: Identity
-    run: RunState
+    fill: Fill
     progress: Progress
     stages: dict[str, Any]
     """Each stage's state, by its name."""
     planes: dict[str, Source]
+    is_migrated: bool = False
+    """Whether an earlier release wrote it. That held out other entries."""
+    first_version: int = VERSION
+    """Of the checkpoint in which the run began. Its fill is in the units of that release."""
 
 
-def snapshot(identity: Identity, stages: list[Stage[Any]], progress: Progress) -> Stored:
+def snapshot(
+    identity: Identity, stages: list[Stage[Any]], progress: Progress, first_version: int
+) -> Stored:
     run = stages[0].run
     states = {stage.name: stage.state for stage in stages}
     sources = {name: plane_source(run.engine, name) for name in _planes(stages)}
-    return VERSION, to_plain(Saved(identity, run.state, progress, states, sources))
+    return VERSION, to_plain(
+        Saved(identity, run.fill, progress, states, sources, False, first_version)
+    )
 
 
 def load(checkpoint: Checkpoint, identity: Identity) -> Saved | None:
@@ -101,28 +110,32 @@ def load(checkpoint: Checkpoint, identity: Identity) -> Saved | None:
 def restore(stages: list[Stage[Any]], saved: Saved, name: str) -> None:
     """Bring a freshly loaded run, with its entries held out, to the saved state."""
     run = stages[0].run
-    run.state = saved.run
     with _understanding(name):
-        _check_names(list(saved.stages), [stage.name for stage in stages])
-        for stage in stages:
-            stage.state = from_plain(stage.state_type, saved.stages[stage.name], stage.name)
-        _check_names(sorted(saved.planes), _planes(stages))
+        for stage in stages:  # a stage that is newer than the checkpoint starts afresh
+            if stage.name in saved.stages:
+                stage.state = from_plain(stage.state_type, saved.stages[stage.name], stage.name)
+        if unknown := saved.stages.keys() - {stage.name for stage in stages}:
+            raise StateError(f"it has the unknown stage {min(unknown)}")
+        fresh, run.fill = run.fill, saved.fill
+        if lacking := set() if saved.is_migrated else {*_planes(stages)} - saved.planes.keys():
+            raise StateError(f"it lacks the plane {min(lacking)}")
+    if saved.is_migrated:
+        run.fill = replace(saved.fill, weights=fresh.weights, roughness=fresh.roughness)
     if saved.progress.held_out_restored:
         run.restore_observed()
+    elif saved.is_migrated and run.validation:
+        run.engine.map_slabs(shift_observed, saved.fill.shift)
     for plane, source in saved.planes.items():
-        run.engine.map_slabs(load_plane, plane, source)
-    if run.state.has_outliers:
+        if plane != ITERATE or not (saved.is_migrated and run.validation):
+            run.engine.map_slabs(load_plane, plane, source)
+        else:
+            run.engine.map_slabs(load_gaps, source)
+    if FLAGS in saved.planes:
         run.engine.map_slabs(drop_outliers)
-        run.reweigh()
 
 
 def _planes(stages: list[Stage[Any]]) -> list[str]:
     return sorted({ITERATE}.union(*(stage.saved_planes() for stage in stages)))
-
-
-def _check_names(found: list[str], wanted: list[str]) -> None:
-    if found != wanted:
-        raise StateError(f"it has {found} where the job has {wanted}")
 
 
 @contextmanager

@@ -7,33 +7,37 @@ from typing import Any
 from tmac_cli.core.options import Options
 from tmac_cli.result import Iteration, StageReport
 from tmac_cli.solver.auto.outliers.stage import OutlierSearch
+from tmac_cli.solver.auto.refine.driver import driving
 from tmac_cli.solver.auto.refine.patches import Patches
+from tmac_cli.solver.auto.refine.refiner import Refiner
 from tmac_cli.solver.auto.refine.smooth_fill import SmoothFill
 from tmac_cli.solver.auto.soft.scheme import SoftRanks
+from tmac_cli.solver.fitting.fill import Outcome
+from tmac_cli.solver.fitting.stage import Needs, Stage
 from tmac_cli.solver.paper.scheme import PaperScheme
 from tmac_cli.solver.rivals import RIVALS
-from tmac_cli.solver.run import Outcome
-from tmac_cli.solver.stage import Needs, Stage
 from tmac_cli.solver.uncertainty import Uncertainty
 
 Kinds = list[type[Stage[Any]]]
 
-_BY_FAMILY: dict[str, Kinds] = {
-    "auto": [SoftRanks, OutlierSearch, SmoothFill, Patches],
-    "paper": [PaperScheme],
-    **{method: [rival] for method, rival in RIVALS.items()},
-}
+REFINERS: list[type[Refiner]] = [
+    SmoothFill,
+    Patches,
+]
 
 
 def stages_for(options: Options) -> Kinds:
-    return [*_BY_FAMILY[options.family], *([Uncertainty] if options.wants_standard_errors else [])]
+    auto = [SoftRanks, OutlierSearch, *map(driving, REFINERS)]
+    by_family: dict[str, Kinds] = {"auto": auto, "paper": [PaperScheme]}
+    kinds = by_family.get(options.family) or [RIVALS[options.family]]
+    return [*kinds, *([Uncertainty] if options.wants_standard_errors else [])]
 
 
 def needs_of(options: Options) -> Needs:
     return reduce(or_, (kind.needs(options) for kind in stages_for(options)))
 
 
-def stage_reports(history: list[Iteration], outcomes: list[Outcome]) -> list[StageReport]:
+def stage_reports(history: list[Iteration], outcomes: tuple[Outcome, ...]) -> list[StageReport]:
     """For each stage that took a step. A blend takes its share from all the stages before it."""
     seconds, before = dict[str, float](), 0.0
     for row in history:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tmac_cli.errors import InputError
-from tmac_cli.formats.request import TABLE_OPTIONS, Request
+from tmac_cli.formats.base.request import TABLE_OPTIONS, Request
 from tmac_cli.result import Report
 from tmac_cli.version import __version__
 

@@ -11,7 +11,7 @@ import numpy as np
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array
 from tmac_cli.errors import OptionError, missing_extra
-from tmac_cli.formats.atomic import replacing
+from tmac_cli.formats.base.atomic import replacing
 from tmac_cli.reports.slicing import Slices
 
 try:

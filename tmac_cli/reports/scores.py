@@ -8,7 +8,7 @@ import numpy as np
 
 from tmac_cli.core.problem import Problem, wide_dtype
 from tmac_cli.core.sources import Array, Source, block_ranges
-from tmac_cli.solver.products import safe_norm
+from tmac_cli.solver.base.products import safe_norm
 
 
 def relative_error(result: Array, truth: Array) -> float:

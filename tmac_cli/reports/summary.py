@@ -12,11 +12,11 @@ from tmac_cli.engines.pool import Pool
 from tmac_cli.errors import InputError
 from tmac_cli.job.planning import Costs, memory_needed
 from tmac_cli.reports.periods import find_period
+from tmac_cli.solver.fitting.settings import resolve_modes, with_cleaning, working_dtype
 from tmac_cli.solver.prepare.checks import refuse_unusable, suspected_markers
 from tmac_cli.solver.prepare.preparation import Preparation, prepare
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.surveying import take_survey
-from tmac_cli.solver.settings import resolve_modes, with_cleaning, working_dtype
 
 _SKEWED = 2.0
 # A coastline is never exact, so this share of the land may hold observations.

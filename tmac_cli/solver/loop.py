@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.engines.base import ITERATE
 from tmac_cli.errors import NumericalError
 from tmac_cli.result import Iteration, StopReason
+from tmac_cli.solver.fitting.stage import Stage, Step
 from tmac_cli.solver.paper.stopping import relative_change, relative_fit
 from tmac_cli.solver.paper.weights import normalised
-from tmac_cli.solver.stage import Stage, Step
 
 
 @dataclass
@@ -22,9 +23,9 @@ class Progress:
     history: list[Iteration] = field(default_factory=list)
     fits: dict[int, float] = field(default_factory=dict)
     held_out_restored: bool = False
-    stage: int = 0
-    """An index into the job's stages. It is past their end once the run has converged."""
-    stage_has_begun: bool = False
+    finished: list[str] = field(default_factory=list)
+    """The stages that are done with this round."""
+    running: str | None = None
     stop: StopReason | None = None
     """Why the global fit last stopped."""
 
@@ -34,52 +35,61 @@ def iterate(
     progress: Progress,
     started: float,
     after_each: Callable[[Iteration], None],
+    on_stage: Callable[[str], None],
 ) -> StopReason:
     """Step until the stages or a limit say stop. `started` is on the `perf_counter` clock."""
-    options = stages[0].run.options
+    run, options = stages[0].run, stages[0].run.options
     earlier = progress.history[-1].seconds if progress.history else 0.0
     stage = _next_stage(stages, progress)
     while stage:
         if len(progress.history) >= options.max_iter:
             return StopReason.MAX_ITER
+        on_stage(stage.name)
         step = _checked_step(stage, len(progress.history) + 1)
-        run = stage.run
-        if run.probes and step.fits:
-            run.record_fit(
-                stages[0].name, run.probe_errors() if step.errors is None else step.errors
-            )
+        run.fill = step.fill or run.fill
+        if run.validation and step.fits:
+            errors = run.held_out_errors() if step.errors is None else step.errors
+            run.fill = run.with_fit(stages[0].name, errors)
         elapsed = time.perf_counter() - started
         progress.history.append(_row(stage, progress, step, earlier + elapsed))
         progress.fits = step.fits or progress.fits
         if step.stop:
             progress.stop = step.stop if step.fits else progress.stop
-            progress.stage, progress.stage_has_begun = progress.stage + 1, False
+            progress.finished, progress.running = [*progress.finished, stage.name], None
         stage = _next_stage(stages, progress)
         after_each(progress.history[-1])
         if stage and options.max_time is not None and elapsed >= options.max_time:
             return StopReason.MAX_TIME
     assert progress.stop
-    return progress.stop
+    return StopReason.MAX_TIME if run.fill.was_hurried else progress.stop
+
+
+def end_trial(stages: list[Stage[Any]]) -> None:
+    for stage in stages:
+        stage.run.fill = stage.end_trial()
 
 
 def _next_stage(stages: list[Stage[Any]], progress: Progress) -> Stage[Any] | None:
     """The stage that takes the next step. Between the rounds, this puts the held-out back."""
     run = stages[0].run
-    while not progress.stage_has_begun:
-        if progress.stage < len(stages):
-            stage = stages[progress.stage]
-            has_work = stage.restart() if progress.held_out_restored else stage.start()
-            progress.stage, progress.stage_has_begun = progress.stage + (not has_work), has_work
-        elif run.probes:
-            for stage in stages:
-                stage.end_trial()
-            for stage in stages:
-                stage.take_back_held_out()
-            run.restore_observed()
-            progress.stage, progress.held_out_restored = 0, True
-        else:
-            return None
-    return stages[progress.stage]
+    for stage in (each for each in stages if each.name not in progress.finished):
+        begin = stage.restart if progress.held_out_restored else stage.start
+        if stage.name == progress.running or (not progress.running and begin()):
+            progress.running = stage.name
+            return stage
+        progress.finished.append(stage.name)
+    if not run.validation:
+        return None
+    end_trial(stages)
+    for stage in stages:
+        stage.take_back_held_out()
+    # The second round starts from the global fit, and blends the later stages in afresh.
+    first, *later = run.fill.outcomes
+    outcomes = (first, *(replace(each, applied=0.0) for each in later))
+    run.fill = replace(run.fill, plane=ITERATE, outcomes=outcomes)
+    run.restore_observed()
+    progress.finished, progress.held_out_restored = [], True
+    return _next_stage(stages, progress)
 
 
 def _checked_step(stage: Stage[Any], number: int) -> Step:
@@ -98,7 +108,7 @@ def _checked_step(stage: Stage[Any], number: int) -> Step:
 
 def _row(stage: Stage[Any], progress: Progress, step: Step, seconds: float) -> Iteration:
     run = stage.run
-    latest = run.state.outcomes[-1].estimate.relative if run.probes else None
+    latest = run.fill.outcomes[-1].estimate.relative if run.validation else None
     common: dict[str, Any] = {
         "iteration": len(progress.history) + 1,
         "holdout_error": latest,

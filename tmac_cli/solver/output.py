@@ -8,11 +8,10 @@ import numpy as np
 from tmac_cli.core.sources import Array, Computed, Index, Source, block_index, block_ranges, rounded
 from tmac_cli.engines.base import FLAGS, ITERATE, Engine, plane_dtype
 from tmac_cli.engines.pool import add_all
-from tmac_cli.solver.prepare.loading import OUTLIER
+from tmac_cli.solver.base.planes import OUTLIER, STANDARD_ERRORS
+from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.prepare.outliers import Outliers
 from tmac_cli.solver.prepare.scaling import Limits
-from tmac_cli.solver.run import Run
-from tmac_cli.solver.uncertainty import STANDARD_ERRORS
 
 
 def plane_source(engine: Engine, name: str) -> Source:
@@ -60,7 +59,7 @@ class Outputs:
                 distances = np.abs(block.values - self._fills(block, *rows))
             return Outliers.among(block.outliers, block.values, distances, block.index)
 
-        has_any = self.run.state.has_outliers or self.run.problem.screen
+        has_any = self.run.fill.has_outliers or self.run.problem.screen
         return add_all(map(describe, self._ranges())) if has_any else Outliers()
 
     def count_left_empty(self) -> int:
@@ -88,7 +87,7 @@ class Outputs:
         index, outliers = block_index(problem.shape, cut, start, stop), np.zeros(values.shape, bool)
         if problem.screen:
             outliers |= observed & problem.screen.catches(values, index)
-        if self.run.state.has_outliers:
+        if self.run.fill.has_outliers:
             outliers |= self._plane(FLAGS, start, stop) >= OUTLIER
         return _Block(index, values, observed, outliers)
 

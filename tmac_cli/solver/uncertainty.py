@@ -11,14 +11,12 @@ import numpy as np
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array, Index, along
-from tmac_cli.engines.base import ITERATE, OMEGA, Boxes
+from tmac_cli.engines.base import ITERATE, OMEGA, Boxes, Slab
 from tmac_cli.errors import InputError
-from tmac_cli.solver.auto.refine.blocks import BLOCK_ENTRIES, Block, cut_blocks, locate_in
-from tmac_cli.solver.prepare.loading import SECOND
-from tmac_cli.solver.stage import Needs, Stage, Step
-
-STANDARD_ERRORS = SECOND
-"""The plane that holds them, in the solver's units, once the stage has finished."""
+from tmac_cli.solver.base.blocks import BLOCKS, Block, cut_blocks
+from tmac_cli.solver.base.planes import STANDARD_ERRORS
+from tmac_cli.solver.fitting.fill import Fill
+from tmac_cli.solver.fitting.stage import Ending, Needs, Stage, Step
 
 _COVERAGE = 0.95
 _DOUBT = 0.5
@@ -57,7 +55,9 @@ class Uncertainty(Stage[UncertaintyState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
-        return Needs(frozenset([STANDARD_ERRORS]), holdout=True, block_entries=BLOCK_ENTRIES)
+        return Needs(
+            frozenset([STANDARD_ERRORS]), holdout=True, order=True, block_entries=BLOCKS.entries
+        )
 
     def start(self) -> bool:
         return False
@@ -69,69 +69,74 @@ class Uncertainty(Stage[UncertaintyState]):
         raise AssertionError("it has no iterations")
 
     def prepare(self) -> None:
-        if not self.run.probes:
+        if not self.run.validation:
             raise InputError(
                 "There are too few observations to hold any out, and standard errors come from "
                 "held-out entries. Drop --uncertainty and --max-uncertainty."
             )
-        if self.run.state.roughness is None:
-            self.run.measure_order()
 
-    def end_trial(self) -> None:
-        self.state.model = self._fit()
+    def end_trial(self) -> Fill:
+        if self.run.fill.errors is not None:
+            self.state.model = self._fit()
+        return self.run.fill
 
-    def finish(self) -> None:
+    def finish(self) -> Ending:
         run = self.run
-        model, estimate = self.state.model, run.estimate
-        assert model and estimate and estimate.rmse is not None
+        model, estimate = self.state.model, run.fill.estimate
+        assert estimate and estimate.rmse is not None
+        if not model:  # a checkpoint of an earlier release, with no iteration left to fit one
+            run.engine.map_slabs(_set_all, run.scaling.length_inward(estimate.rmse or 0.0))
+            return Ending(("Every gap has the same standard error. Raise --max-iter to fit them.",))
         # A limit may have cut off a stage that the model counted on.
         factor = estimate.rmse / model.rmse if model.rmse else 1.0
-        zero = model.zero - run.state.shift
+        zero = model.zero - run.fill.shift
         run.engine.map_pieces(_predict, self._blocks(), self._axes(), model, zero, factor)
+        return Ending()
 
     def _axes(self) -> list[int]:
         return [n for n in range(len(self.run.modes)) if self.run.is_ordered(n)]
 
     def _blocks(self) -> list[Block]:
-        return cut_blocks(self.run.survey.shape, dict.fromkeys(self._axes(), _FAR), BLOCK_ENTRIES)
+        return cut_blocks(self.run.survey.shape, dict.fromkeys(self._axes(), _FAR), BLOCKS.entries)
 
     def _fit(self) -> ErrorModel:
-        run, probes, errors = self.run, self.run.probes, self.run.state.errors
-        assert probes and errors is not None
-        rms = max(math.sqrt(run.mean_square(errors)), 1e-12)
+        run, validation, errors = self.run, self.run.validation, self.run.fill.errors
+        assert validation and errors is not None
+        rms = max(math.sqrt(run.fill.mean_square(errors)), 1e-12)
         zero = run.scaling.standard(
             np.array(run.survey.low if run.survey.low >= 0 else run.survey.mean)
         ).item()
-        chosen, pieces = locate_in(self._blocks(), probes.index)
-        pieces = [(block, where) for block, where in pieces if len(where[0])]
-        found = run.engine.map_pieces(
-            _describe, pieces, run.state.best_plane, self._axes(), rms, zero
-        )
+        located = {
+            block.number: (block, *block.locate(validation.index)) for block in self._blocks()
+        }
+        chosen = np.concatenate([own for _, own, _ in located.values()])
+        pieces = [(block, where) for block, own, where in located.values() if len(own)]
+        found = run.engine.map_pieces(_describe, pieces, run.fill.plane, self._axes(), rms, zero)
         inputs = np.concatenate(found)[np.argsort(chosen)]
         sizes = np.maximum(np.abs(errors), 1e-3 * rms)
-        weights = np.sqrt(run.weights)
+        weights = np.sqrt(run.fill.weights)
         weights /= weights.mean()
-        volumes = probes.spans.prod(axis=0, dtype=float)
+        volumes = validation.spans.prod(axis=0, dtype=float)
         counts = weights / volumes**0.25
-        trust = _RIDGE * max(1.0, counts.sum() / probes.cells)
+        trust = _RIDGE * max(1.0, counts.sum() / validation.cells)
         prior = _expected_slopes(len(self._axes()), inputs.shape[1])
         coefficients = _regress(inputs, sizes, counts, prior, trust)
         logs = inputs @ coefficients[:-1] + coefficients[-1]
         effects, held_out = _slice_effects(
             sizes / np.exp(logs),
-            weights * probes.spans / volumes * min(1, probes.cells / _FEWEST_CELLS) ** 2,
-            probes.index,
+            weights * validation.spans / volumes * min(1, validation.cells / _FEWEST_CELLS) ** 2,
+            validation.index,
             run.survey.shape,
         )
         ratios = sizes / np.exp(logs + held_out)
         order = np.argsort(ratios)
-        enough = np.cumsum(run.weights[order]).searchsorted(_COVERAGE * run.weights.sum())
+        enough = np.cumsum(run.fill.weights[order]).searchsorted(_COVERAGE * run.fill.weights.sum())
         # With few gaps to learn from, the size of the error is itself unsure.
-        widening = 1 + _DOUBT / math.sqrt(max(probes.cells, 6))
+        widening = 1 + _DOUBT / math.sqrt(max(validation.cells, 6))
         coefficients[-1] += math.log(widening * ratios[order[enough]] / 2)
-        rmse = run.state.outcomes[-1].estimate.rmse or 0.0
+        rmse = run.fill.outcomes[-1].estimate.rmse or 0.0
         return ErrorModel(
-            rms, zero + run.state.shift, inputs.min(0), inputs.max(0), coefficients, effects, rmse
+            rms, zero + run.fill.shift, inputs.min(0), inputs.max(0), coefficients, effects, rmse
         )
 
 
@@ -169,7 +174,7 @@ def _describe(
     floor: float,
     zero: complex,
 ) -> Array:
-    """The block's probes × inputs."""
+    """The block's held-out entries × inputs."""
     block, where = piece
     return np.log(
         [each[where] for each in _inputs(boxes, block, plane, axes, floor, zero)], dtype=float
@@ -188,6 +193,10 @@ def _predict(
     ):
         logs += coefficient * np.clip(np.log(each[block.own]), low, high)
     boxes.write_box(STANDARD_ERRORS, block.inner, factor * np.exp(logs))
+
+
+def _set_all(slab: Slab, value: float) -> None:
+    slab.edit(STANDARD_ERRORS)[...] = value
 
 
 def _expected_slopes(axes: int, count: int) -> Array:
@@ -219,9 +228,9 @@ def _regress(inputs: Array, sizes: Array, weights: Array, prior: Array, trust: f
 def _slice_effects(
     ratios: Array, weights: Array, index: Index, shape: tuple[int, ...]
 ) -> tuple[list[Array], Array]:
-    """Each slice's logarithmic factor; and each probe's sum of them, found without that probe.
+    """Each slice's logarithmic factor; and each entry's sum of them, found without that entry.
 
-    `weights` is axes × probes: the probes of one gap within a slice count once between them.
+    `weights` is axes × entries: those of one gap within a slice count once between them.
     """
     effects, held_out, ratios = [], np.zeros(len(ratios)), np.minimum(ratios, 10)
     for at, length, own in zip(index, shape, weights, strict=True):

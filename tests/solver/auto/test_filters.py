@@ -10,10 +10,10 @@ from tmac_cli.engines.base import ITERATE
 from tmac_cli.engines.layout import Layout, Unfolding
 from tmac_cli.engines.memory import MemoryEngine
 from tmac_cli.engines.pool import Pool
-from tmac_cli.solver.auto.constants import SHARPNESS
 from tmac_cli.solver.auto.soft.filters import Filter, Response
+from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.auto.soft.spectrum import decompose, measure, measure_cut_mode
-from tmac_cli.solver.products import orthonormal, random_columns
+from tmac_cli.solver.base.products import orthonormal, random_columns
 
 
 def middle_mode(view):
@@ -28,7 +28,7 @@ def test_the_soft_filter_is_its_formula(is_complex):
     unfolding, gram = middle_mode(view)
     response = Response.soft(decompose(measure(view, None), unfolding), 0.1, 12, 12)
     second = np.diff(np.eye(12), 2, axis=0)
-    expected = fractional_matrix_power(np.eye(12) + gram / 0.1, -SHARPNESS)
+    expected = fractional_matrix_power(np.eye(12) + gram / 0.1, -SOFT.sharpness)
     expected += 0.3 * second.T @ second / 16
     applied = Filter.make(response, 0.3, -2.0, unfolding).apply(view)
     assert_allclose(applied, -2 * expected @ view, atol=1e-9)

@@ -8,17 +8,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import fold, low_rank, noisy, read_json, relerr, sample, smooth_field, waves
 from tmac_cli import complete
-from tmac_cli.solver.auto import constants
 from tmac_cli.solver.auto.refine import groups
-from tmac_cli.solver.auto.refine.blocks import cut_blocks
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.base.blocks import cut_blocks
 
 PICTURE = waves((70, 72))
 SEEN = sample(PICTURE.shape, 0.4)
 
 
 @pytest.fixture(autouse=True)
-def fewer_rounds(monkeypatch):
-    monkeypatch.setattr(constants, "PATCH_ROUNDS", 8)
+def fewer_rounds(setting):
+    setting(PATCHES, rounds=8)
 
 
 @given(size=st.integers(1, 23), factor=st.sampled_from([1, 1j]))

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import noisy, relerr, sample, smooth_field
 from tmac_cli import complete
-from tmac_cli.solver.auto.refine import smooth_fill
 from tmac_cli.solver.auto.refine.spline import Spline
+from tmac_cli.solver.base.blocks import BLOCKS
 
 
 def laplacian(length):
@@ -62,11 +62,11 @@ def test_slow_series_hold_their_own_against_interpolation(mixing, most):
     assert relerr(result.tensor, truth, ~seen) < most * relerr(np.transpose(lines), truth, ~seen)
 
 
-def test_blocks_leave_no_seam_in_a_wide_gap(monkeypatch):
+def test_blocks_leave_no_seam_in_a_wide_gap(setting):
     truth = noisy(smooth_field((100, 110), 5) + smooth_field((100, 110), 1.5, seed=2) / 3, 0.01)
     seen = smooth_field(truth.shape, 5, seed=3) < 0.6
     whole = complete(truth, seen, patches="off")
-    monkeypatch.setattr(smooth_fill, "BLOCK_ENTRIES", 3000)
+    setting(BLOCKS, entries=3000)
     cut = complete(truth, seen, patches="off")
     assert min(whole.stages[1].weight, cut.stages[1].weight) > 0.3
     for axis in (0, 1):

@@ -12,7 +12,7 @@ from tmac_cli.job.resume import Stored
 class Checkpointer:
     def __init__(self, path: Path, interval: float | None, signals: Signals) -> None:
         # Imported here, so that runs without a checkpoint need not wait for h5py.
-        from tmac_cli.formats.checkpoint import read_checkpoint, write_checkpoint
+        from tmac_cli.formats.hdf5.states import read_checkpoint, write_checkpoint
 
         self.name, self._signals = str(path), signals
         self._interval = DEFAULT_CHECKPOINT_SECONDS if interval is None else interval

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tmac_cli.errors import OutputError
-from tmac_cli.formats.atomic import descriptor_behind
+from tmac_cli.formats.base.atomic import descriptor_behind
 
 
 class LogPlace:

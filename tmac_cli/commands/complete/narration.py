@@ -1,6 +1,7 @@
 """`tmac complete`: what it says while it runs, and after."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,23 +13,35 @@ from tmac_cli.result import Iteration, Report, StageReport
 from tmac_cli.solver.prepare.preparation import Prepared
 
 _MOST_SLICES = 12
+_REDRAW_SECONDS = 0.2
 
 
 @contextmanager
-def following(quiet: bool, verbose: bool) -> Iterator[Callable[[Iteration], None]]:
-    """A callback that prints a line an iteration, or moves a bar on a terminal."""
-    # The number of iterations is not known ahead, so the bar counts and has no end.
-    layout = "iteration {n} [{elapsed}, {rate_fmt}]{postfix}"
+def following(job: Job, quiet: bool, verbose: bool) -> Iterator[Callable[[Iteration], None]]:
+    """A callback that prints a line an iteration. On a terminal, a line shows the running stage."""
+    # The number of iterations is not known ahead, so the line counts and has no end.
+    layout, done = "[{elapsed}] {desc}", threading.Event()
     with progress_bar(not (quiet or verbose), bar_format=layout) as bar:
+
+        def redraw() -> None:
+            # By the clock, since one iteration of a later stage can take minutes.
+            while not done.wait(_REDRAW_SECONDS if bar.desc else 0):
+                history = job.progress.history
+                figures = f", {_figures(history[-1])}" if history else ""
+                bar.set_description_str(f"{job.stage}, iteration {len(history) + 1}{figures}")
 
         def follow(row: Iteration) -> None:
             if verbose:
-                say(f"iteration {row.iteration}: {_state(row)}, {row.seconds:.2f} s")
-            elif bar is not None:
-                bar.set_postfix_str(_state(row), refresh=False)
-                bar.update(row.iteration - bar.n)
+                say(f"iteration {row.iteration}: {row.stage}, {_figures(row)}, {row.seconds:.2f} s")
 
-        yield follow
+        if bar is not None:
+            (drawer := threading.Thread(target=redraw, daemon=True)).start()
+        try:
+            yield follow
+        finally:
+            done.set()
+            if bar is not None:
+                drawer.join()
 
 
 def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
@@ -97,14 +110,14 @@ def _percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.01 else "under 1%"
 
 
-def _state(row: Iteration) -> str:
+def _figures(row: Iteration) -> str:
     figures = {
         "fit": row.relative_fit,
         "held-out error": row.holdout_error,
         "true error": row.true_error,
     }
     parts = [f"{name} {value:.3g}" for name, value in figures.items() if value is not None]
-    return ", ".join([row.stage, *parts, f"ranks {_ranks(row.ranks)}"])
+    return ", ".join([*parts, f"ranks {_ranks(row.ranks)}"])
 
 
 def _ranks(ranks: list[int | None]) -> str:

@@ -18,13 +18,15 @@ from tmac_cli.commands.terminal import say
 from tmac_cli.core.options import Options
 from tmac_cli.core.parsing import flag
 from tmac_cli.errors import OptionError, OutputError
-from tmac_cli.formats.atomic import Transaction, check_destinations, check_scratch, replacing
+from tmac_cli.formats.base.atomic import Transaction, check_destinations, check_scratch, replacing
+from tmac_cli.formats.base.destination import Contents
+from tmac_cli.formats.matlab.common import version_for
 from tmac_cli.formats.registry import stem_of
-from tmac_cli.formats.writing import Contents, Destination, check_mat_version
+from tmac_cli.formats.writing import Output, check_mat_version
 from tmac_cli.job.job import Job
 from tmac_cli.reports import log as runlog
 from tmac_cli.result import Report, StopReason
-from tmac_cli.solver.model import factor_sources
+from tmac_cli.solver.fitting.model import factor_sources
 
 _COMPANIONS = ("uncertainty", "outlier_mask")
 
@@ -36,9 +38,9 @@ class Pipeline:
         self.values, self.signals, path = values, signals, values["output"]
         scratch: Path = values["scratch"] or path.parent
         version = values["mat_version"]
-        self.output = Destination("--output", path, version, folder=scratch, dtype=options.dtype)
+        self.output = Output("--output", path, version, folder=scratch, dtype=options.dtype)
         self.extras = {
-            name: Destination(flag(name), values[name], version, folder=scratch, is_companion=True)
+            name: Output(flag(name), values[name], version, folder=scratch, is_companion=True)
             for name in (*_COMPANIONS, "factors")
             if values[name]
         }
@@ -74,16 +76,16 @@ class Pipeline:
             )
             for note in reader.notes:
                 self._tell(note)
-            job.run.warnings[:0] = reader.warnings
-            early = self._warn(job.run.warnings)
+            job.warnings[:0] = reader.warnings
+            early = self._warn(job.warnings)
             try:
-                with narration.following(values["quiet"], values["verbose"]) as callback:
+                with narration.following(job, values["quiet"], values["verbose"]) as callback:
                     report = job.solve(callback)
                 self._write(job, report)
             except Interrupted as interrupted:
                 interrupted.note += self._keep_interrupted_log(job)
                 raise
-        self._warn(job.run.warnings[early:])
+        self._warn(job.warnings[early:])
         written = [self.output.path, *(each.path for each in self.extras.values())]
         written += [] if self.log.is_dash else [self.log.path]
         for line in narration.summary(report, job, written):
@@ -118,7 +120,7 @@ class Pipeline:
                     sources = {name: job.output(name)}
                 else:
                     sources = factor_sources(
-                        job.run.factors or {}, report.alpha, extra.format.is_matlab
+                        job.factors or {}, report.alpha, extra.format.is_matlab
                     )
                 with transaction.open(extra.path) as file:
                     extra.write(file, sources)
@@ -173,7 +175,11 @@ class Pipeline:
             "var": variable.name or self.values["var"],
             "mask_var": (mask.name or None) if mask else None,
             "out_var": self.name if self.output.format.has_names else None,
-            "mat_version": self.output.version_for(variable.size * job.output_dtype.itemsize),
+            "mat_version": version_for(
+                self.output.mat_version, variable.size * job.output_dtype.itemsize
+            )
+            if self.output.format.is_matlab
+            else None,
             "dtype": self.output.dtype or job.output_dtype.name,
             **{name: self.values[name] for name in (*_COMPANIONS, "factors")},
             "log": self.log.path,

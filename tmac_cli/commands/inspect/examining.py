@@ -8,8 +8,8 @@ from tmac_cli.commands.inspect.command_line import command_line
 from tmac_cli.commands.shared import make_reader
 from tmac_cli.core.problem import Problem
 from tmac_cli.errors import InputError, ResourceError
+from tmac_cli.formats.base.variable import Variable
 from tmac_cli.formats.inputs import Reader
-from tmac_cli.formats.variable import Variable
 from tmac_cli.reports import summary
 
 _MOST_SCANNED_ENTRIES = 2**27

@@ -14,12 +14,12 @@ import numpy as np
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, InMemory, Mapped, Source, check_limits, raw
 from tmac_cli.errors import OptionError
-from tmac_cli.formats.failures import damaged, reading
+from tmac_cli.formats.base.destination import Contents, Destination
+from tmac_cli.formats.base.failures import damaged, reading
+from tmac_cli.formats.base.raw import RawFile, write_raw
+from tmac_cli.formats.base.signatures import GZIP
+from tmac_cli.formats.base.variable import Listing, Variable, is_number, type_name
 from tmac_cli.formats.images import pixels
-from tmac_cli.formats.raw import RawFile, write_raw
-from tmac_cli.formats.signatures import GZIP
-from tmac_cli.formats.variable import Listing, Variable, is_number, type_name
-from tmac_cli.formats.writing import Contents, Destination
 
 _MOST_AXES = 7
 _LONGEST_IN_VERSION_1 = 2**15 - 1

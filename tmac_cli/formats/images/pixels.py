@@ -9,7 +9,7 @@ import numpy as np
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, InMemory, Mapped, Shape, Source, rounded
 from tmac_cli.errors import InputError, OptionError
-from tmac_cli.formats.writing import Contents, Destination
+from tmac_cli.formats.base.destination import Contents, Destination
 
 MAX_PIXELS = 2**28
 # A JPEG's black and white stray by up to this much.

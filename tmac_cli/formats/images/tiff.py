@@ -6,21 +6,19 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import imagecodecs  # noqa: F401 - tifffile needs it for most compressions, and would not say so
 import numpy as np
 import tifffile
 
 from tmac_cli.core.sources import Array, Shape, Source
-from tmac_cli.errors import InputError
-from tmac_cli.formats.conventions import NO_DATA
-from tmac_cli.formats.failures import damaged
-from tmac_cli.formats.images import pixels
-from tmac_cli.formats.isolation import isolated
-from tmac_cli.formats.variable import Listing, Standing, Variable, check_nesting
-from tmac_cli.formats.writing import Destination
+from tmac_cli.formats.base.conventions import NO_DATA
+from tmac_cli.formats.base.destination import Destination
+from tmac_cli.formats.base.failures import damaged
+from tmac_cli.formats.base.isolation import isolated
+from tmac_cli.formats.base.variable import Grid, Listing, Standing, Variable, check_nesting
+from tmac_cli.formats.images import pixels, tiff_tags
 
 _NO_DATA_TAG, _TEXT = 42113, 2
-# GeoTIFF's place and projection, GDAL's metadata, and who made the picture.
-_KEPT_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 50844, 271, 272, 274, 315, 33432)
 _ALPHAS = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
 _PHOTOMETRIC = tifffile.PHOTOMETRIC
 
@@ -38,6 +36,9 @@ class Origin:
     no_data: str | None
     keywords: dict[str, Any]
     """For `tifffile.imwrite`."""
+    mask_page: int | None
+    dropped: list[str]
+    """What an output cannot keep."""
 
 
 def list_variables(path: Path, *_: Any) -> Listing:
@@ -56,6 +57,8 @@ def list_variables(path: Path, *_: Any) -> Listing:
             attributes={NO_DATA: origin.no_data} if origin.no_data else {},
             open_mask=partial(_open_mask, origin),
             origin=origin,
+            holds_classes=origin.keywords["photometric"] == _PHOTOMETRIC.PALETTE,
+            grid=_grid(origin),
         )
         variables.append(variable)
     return Listing(variables)
@@ -75,14 +78,25 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
             values = _marked(values, dtype, is_gap, no_data)
     if origin and origin.has_alpha:
         values = np.concatenate([values, _alpha(origin, values.dtype, is_gap)], origin.sample_axis)
+    if origin and destination.is_companion:
+        keywords = tiff_tags.for_companion(keywords, is_in_units=source.dtype != bool)
+    elif origin and origin.dropped:
+        destination.notes.append(
+            f"{destination.path} lacks the input's {' and '.join(origin.dropped)}."
+        )
     if origin and values.dtype != origin.dtype:
-        keywords = _for_another_type(keywords, values.dtype)
+        keywords = tiff_tags.for_another_type(keywords, values.dtype)
     tags = [] if no_data is None else [(_NO_DATA_TAG, _TEXT, 0, origin.no_data, True)]
     keywords = keywords | {"extratags": [*keywords.get("extratags", []), *tags]}
     if keywords.get("imagej") and values.dtype == np.float64:
         values = values.astype(np.float32)  # ImageJ's widest type, and wider than the input's
     destination.dtype = values.dtype.name
     tifffile.imwrite(file, values, **keywords)
+
+
+def _grid(origin: Origin) -> Grid | None:
+    place = tiff_tags.place_of(origin.keywords)
+    return Grid("place on the map", place) if place else None
 
 
 def _opened(path: Path) -> Any:
@@ -94,8 +108,8 @@ def _describe_all(path: Path) -> list[Origin]:
     with _opened(path) as file:
         check_nesting(path, 0, len(file.series))
         _check_whole(path, file)
-        found = [(series.shape, series.dtype) for series in file.series]
-        numbers = list(range(len(found)))
+        numbers = [n for n, series in enumerate(file.series) if not (n and series.keyframe.is_mask)]
+        found = [(file.series[n].shape, file.series[n].dtype) for n in numbers]
         # A stack that was written a page at a time comes as that many series.
         groups = [numbers] if len(set(found)) == 1 else [[number] for number in numbers]
         return [_describe(path, file, group) for group in groups]
@@ -116,86 +130,45 @@ def _describe(path: Path, file: Any, numbers: list[int]) -> Origin:
     page, lead = series.keyframe, (len(numbers),) * (len(numbers) > 1)
     pixels.check_pixels(path, (page.imagelength, page.imagewidth))
     sample_axis = len(lead) + series.axes.index("S") if "S" in series.axes else None
-    photometric = _PHOTOMETRIC.RGB if page.photometric == _PHOTOMETRIC.YCBCR else page.photometric
-    tags = [page.tags[code] for code in _KEPT_TAGS if code in page.tags]
-    keywords = {
-        "photometric": photometric,
-        "planarconfig": None if sample_axis is None else page.planarconfig,
-        "extrasamples": page.extrasamples or None,
-        "colormap": page.colormap,
-        "iccprofile": page.iccprofile,
-        "compression": None if page.compression == tifffile.COMPRESSION.NONE else "zlib",
-        "resolution": page.resolution,
-        "resolutionunit": page.resolutionunit,
-        "extratags": [(t.code, t.dtype, t.count, _encoded(t.value), True) for t in tags],
-    }
-    if file.is_imagej and not lead:
-        counts = ("ImageJ", "images", "channels", "slices", "frames", "ROI", "Overlays")
-        metadata = {k: v for k, v in file.imagej_metadata.items() if k not in counts}
-        keywords |= {"imagej": True, "metadata": metadata | {"axes": series.axes}}
-    elif file.is_shaped and not lead:
-        keywords["metadata"] = {k: v for k, v in file.shaped_metadata[0].items() if k != "shape"}
-    elif page.description and not file.is_shaped and len(file.series) == 1:
-        keywords |= {"description": page.description.encode(), "metadata": None}
     no_data = page.tags.valueof(_NO_DATA_TAG)
     return Origin(
         *(path, numbers, (*lead, *series.shape), series.dtype.name, sample_axis),
         has_alpha=sample_axis is not None and page.extrasamples[-1:] in [(a,) for a in _ALPHAS],
         no_data=str(no_data).strip() if no_data else None,
-        keywords=keywords,
+        keywords=tiff_tags.keywords_of(file, numbers),
+        mask_page=next((n for n, each in enumerate(file.pages[:2]) if each.is_mask), None),
+        dropped=tiff_tags.dropped(file, numbers),
     )
-
-
-def _encoded(value: Any) -> Any:
-    return value.encode() if isinstance(value, str) else value
 
 
 def _load(origin: Origin) -> Array:
     def load() -> Array:
         with _opened(origin.path) as file:
-            page = file.series[origin.series[0]].keyframe
-            try:
-                parts = [file.series[number].asarray(maxworkers=1) for number in origin.series]
-            except (ValueError, ImportError, NotImplementedError) as error:
-                if "imagecodecs" not in str(error):
-                    raise
-                return _load_through_pillow(origin, page.compression.name)
+            parts = [file.series[number].asarray(maxworkers=1) for number in origin.series]
         return (parts[0] if len(parts) == 1 else np.stack(parts)).reshape(origin.shape)
 
     return isolated(origin.path, load, 8 * math.prod(origin.shape))
 
 
-def _load_through_pillow(origin: Origin, compression: str) -> Array:
-    """tifffile leaves LZW and JPEG to another package. Pillow has them for the usual pictures."""
-    from PIL import ImageSequence
-
-    from tmac_cli.formats.images.pillow import open_picture
-
-    try:
-        with open_picture(origin.path, "TIFF") as picture:
-            size = picture.size
-            pages = [np.asarray(p) for p in ImageSequence.Iterator(picture) if p.size == size]
-        values = np.stack(pages)
-        if origin.keywords["planarconfig"] == tifffile.PLANARCONFIG.SEPARATE:
-            values = np.moveaxis(values, -1, -3)
-        is_exact = values.dtype.itemsize >= np.dtype(origin.dtype).itemsize
-        is_plain = origin.keywords["photometric"] != _PHOTOMETRIC.MINISWHITE
-        if is_exact and is_plain and origin.series[0] == 0:
-            return values.reshape(origin.shape).astype(origin.dtype)
-    except (OSError, ValueError):
-        pass
-    raise InputError(
-        f"{origin.path} is compressed with {compression}, in a form that needs another package. "
-        "Install it with: pip install imagecodecs"
-    )
-
-
 def _open(origin: Origin) -> Source:
-    values = _load(origin)
-    if not origin.has_alpha:
-        return pixels.with_gaps(origin.path, values, None)
-    values, alpha = np.split(values, [-1], origin.sample_axis or 0)
-    return pixels.with_gaps(origin.path, values, alpha == 0)
+    values, is_gap = _load(origin), _masked(origin)
+    if origin.has_alpha:
+        values, alpha = np.split(values, [-1], origin.sample_axis or 0)
+        is_gap = is_gap | (alpha == 0)
+    return pixels.with_gaps(origin.path, values, is_gap)
+
+
+def _masked(origin: Origin) -> Array:
+    """The pixels that a transparency mask, such as GDAL's internal one, leaves out."""
+
+    def load() -> Array:
+        with _opened(origin.path) as file:
+            is_gap = ~file.pages[origin.mask_page].asarray(maxworkers=1).astype(bool)
+        is_planar = origin.sample_axis not in (None, len(origin.shape) - 1)
+        return is_gap if origin.sample_axis is None or is_planar else is_gap[..., None]
+
+    work = math.prod(origin.shape)
+    return np.array(False) if origin.mask_page is None else isolated(origin.path, load, work)
 
 
 def _open_mask(origin: Origin) -> Source:
@@ -225,17 +198,9 @@ def _marked(values: Array, dtype: np.dtype[Any], is_gap: Array, no_data: float |
 def _alpha(origin: Origin, dtype: np.dtype[Any], is_gap: Array) -> Array:
     """The input's, made opaque where it was filled."""
     alpha = _load(origin).take([-1], origin.sample_axis)
-    was, now = (np.iinfo(each).max if each.kind in "iu" else 1 for each in (alpha.dtype, dtype))
+    # Opaque is 1 or 255 in floating point, and GDAL uses 255 in wider integers too.
+    was = next(level for level in (1, 255, 65535, alpha.max()) if alpha.max() <= level)
+    was = np.iinfo(alpha.dtype).max if alpha.dtype.kind in "iu" and was == 1 else was
+    now = was if dtype == alpha.dtype else np.iinfo(dtype).max if dtype.kind in "iu" else 1
     shares = np.where(alpha, alpha / was, 1) * ~is_gap.any(origin.sample_axis, keepdims=True)
     return pixels.quantised(now * shares, dtype)
-
-
-def _for_another_type(keywords: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
-    """Without what names or needs the input's type."""
-    kept = {key: value for key, value in keywords.items() if key not in ("colormap", "description")}
-    if keywords["photometric"] == _PHOTOMETRIC.PALETTE:
-        kept["photometric"] = _PHOTOMETRIC.MINISBLACK
-    is_grey = kept["photometric"] != _PHOTOMETRIC.RGB
-    if not (is_grey and dtype.name in ("uint8", "uint16", "int16", "float32", "float64")):
-        kept = {key: value for key, value in kept.items() if key not in ("imagej", "metadata")}
-    return kept | ({"metadata": {}} if kept.get("metadata", {}) is None else {})

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.sources import block_ranges
-from tmac_cli.formats import conventions
+from tmac_cli.formats.base import conventions
 from tmac_cli.formats.netcdf import library
 
 _COPIED_ENTRIES = 2**21

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tmac_cli.formats import conventions
+from tmac_cli.formats.base import conventions
 
 # Read-only and network file systems refuse locks. HDF5 reads this once, when it loads.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")

@@ -10,13 +10,12 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, InMemory, Shape, Source, along, streaming_axis
 from tmac_cli.errors import InputError
-from tmac_cli.formats import conventions
-from tmac_cli.formats.failures import reading
-from tmac_cli.formats.isolation import isolated
-from tmac_cli.formats.netcdf import classic, library
-from tmac_cli.formats.packing import DEFAULT_FILL
-from tmac_cli.formats.signatures import Head
-from tmac_cli.formats.variable import (
+from tmac_cli.formats.base import conventions
+from tmac_cli.formats.base.failures import reading
+from tmac_cli.formats.base.isolation import isolated
+from tmac_cli.formats.base.packing import DEFAULT_FILL
+from tmac_cli.formats.base.signatures import Head
+from tmac_cli.formats.base.variable import (
     Dimension,
     Listing,
     Standing,
@@ -25,6 +24,7 @@ from tmac_cli.formats.variable import (
     is_number,
     type_name,
 )
+from tmac_cli.formats.netcdf import classic, library
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def list_variables(path: Path, *_: Any) -> Listing:
         if not Head.read(path).has_hdf5_signature:
             raise
     # Another program may have added what the NetCDF library cannot open.
-    from tmac_cli.formats import hdf5
+    from tmac_cli.formats.hdf5 import plain as hdf5
 
     return hdf5.list_variables(path)
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from tmac_cli.core import posix
 from tmac_cli.core.sources import BLOCK_ENTRIES, Source, Staged, along, streaming_axis
-from tmac_cli.formats import conventions
-from tmac_cli.formats.isolation import allowed_seconds
+from tmac_cli.formats.base import conventions
+from tmac_cli.formats.base.destination import Contents, Destination
+from tmac_cli.formats.base.isolation import allowed_seconds
+from tmac_cli.formats.base.packing import Packing
+from tmac_cli.formats.base.variable import Dimension
 from tmac_cli.formats.netcdf import copying, library
-from tmac_cli.formats.packing import Packing
-from tmac_cli.formats.variable import Dimension
-from tmac_cli.formats.writing import Contents, Destination
 from tmac_cli.version import __version__
 
 

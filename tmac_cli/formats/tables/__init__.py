@@ -6,11 +6,11 @@
 
 from pathlib import Path
 
-from tmac_cli.formats.request import Request
+from tmac_cli.formats.base.request import Request
+from tmac_cli.formats.base.variable import Listing
 from tmac_cli.formats.tables import long, wide
 from tmac_cli.formats.tables.sheet import Sheet
 from tmac_cli.formats.tables.writing import check, write
-from tmac_cli.formats.variable import Listing
 
 __all__ = ["check", "list_variables", "write"]
 

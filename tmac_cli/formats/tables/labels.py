@@ -10,9 +10,9 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from tmac_cli.core.sources import EXACT_INTEGERS, Array
+from tmac_cli.formats.base.variable import Dimension
 from tmac_cli.formats.tables import numbers
 from tmac_cli.formats.tables.sheet import Sheet, Words
-from tmac_cli.formats.variable import Dimension
 
 # Restored steps may outnumber the others this many times. Numbers may be mere names, so fewer.
 _MOST_NEW_DATES, _MOST_NEW_NUMBERS = 10, 1

@@ -9,10 +9,10 @@ import pandas as pd
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.errors import InputError
+from tmac_cli.formats.base.variable import Dimension, Listing, Variable
 from tmac_cli.formats.tables import labels
 from tmac_cli.formats.tables.origin import Origin
 from tmac_cli.formats.tables.sheet import Sheet
-from tmac_cli.formats.variable import Dimension, Listing, Variable
 
 MOST_ENTRIES_A_ROW = 10_000
 _MOST_KEYS = 8

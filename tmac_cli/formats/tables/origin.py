@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from tmac_cli.core.sources import Array
+from tmac_cli.formats.base.variable import Dimension
 from tmac_cli.formats.tables.sheet import Sheet
-from tmac_cli.formats.variable import Dimension
 
 
 @dataclass(frozen=True)

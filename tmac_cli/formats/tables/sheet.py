@@ -13,7 +13,7 @@ import pandas as pd
 
 from tmac_cli.core.sources import Array
 from tmac_cli.errors import InputError
-from tmac_cli.formats.request import Request
+from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.tables import header, numbers
 from tmac_cli.formats.tables.text import read_text
 

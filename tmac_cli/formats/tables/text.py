@@ -9,8 +9,8 @@ from pathlib import Path
 
 from tmac_cli.core.sizes import format_size
 from tmac_cli.errors import InputError, ResourceError
-from tmac_cli.formats.encodings import encoding_of
-from tmac_cli.formats.failures import reading
+from tmac_cli.formats.base.encodings import encoding_of
+from tmac_cli.formats.base.failures import reading
 from tmac_cli.formats.tables.numbers import is_number
 
 MAX_ROWS = 20_000_000

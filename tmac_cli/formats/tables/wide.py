@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from tmac_cli.core.sources import Array, InMemory, Source
+from tmac_cli.formats.base.variable import Dimension, Listing, Variable
 from tmac_cli.formats.tables import labels, long, numbers
 from tmac_cli.formats.tables.origin import Origin
 from tmac_cli.formats.tables.sheet import Sheet
-from tmac_cli.formats.variable import Dimension, Listing, Variable
 
 _LABEL_NAMES = re.compile(
     r"|unnamed: 0|(.*[ _])?(id|no\.?|nr|index|row|code|name|label|sample|station|site|subject"

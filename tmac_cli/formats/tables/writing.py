@@ -10,12 +10,11 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, Source
 from tmac_cli.errors import OptionError
-from tmac_cli.formats.registry import suffix_of
+from tmac_cli.formats.base.destination import Contents, Destination
+from tmac_cli.formats.base.variable import Dimension
 from tmac_cli.formats.tables import numbers
 from tmac_cli.formats.tables.origin import Origin
 from tmac_cli.formats.tables.text import Dialect, unquoted
-from tmac_cli.formats.variable import Dimension
-from tmac_cli.formats.writing import Contents, Destination
 
 _RECORDS_AT_ONCE = 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -30,7 +29,7 @@ def check(destination: Destination, contents: Contents) -> None:
 
 def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
     ((name, source),), origin = sources.items(), destination.origin
-    values, is_tsv = source.load(), suffix_of(destination.path) == ".tsv"
+    values, is_tsv = source.load(), destination.suffix == ".tsv"
     values = values.astype(np.uint8) if values.dtype == bool else values
     if origin is None:
         dialect = Dialect("\t" if is_tsv else ",")
@@ -39,7 +38,7 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
         dialect = own = origin.sheet.dialect
         records = _filled(origin, values.reshape(-1, len(origin.columns)))
         records = _protected(records, own)
-        is_renamed = suffix_of(destination.path) != suffix_of(origin.sheet.path)
+        is_renamed = destination.suffix != origin.sheet.path.suffix.lower()
         if is_renamed and is_tsv != (own.delimiter == "\t"):
             dialect = replace(own, delimiter="\t" if is_tsv else ",")
             records = (_record(own.cells(record), dialect) if record else "" for record in records)

@@ -8,20 +8,21 @@ import numpy as np
 
 from tmac_cli.core.options import DEFAULT_HOLDOUT
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Array, Shape
+from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Engine, Slab
-from tmac_cli.solver.auto import constants
-from tmac_cli.solver.holdout import pieces, weights
+from tmac_cli.solver.base.planes import HELD, blocks
+from tmac_cli.solver.base.positions import Positions, index_of
+from tmac_cli.solver.base.products import gather
+from tmac_cli.solver.base.sampling import Sampler
+from tmac_cli.solver.holdout import shapes, weights
+from tmac_cli.solver.holdout.distances import GapRuns
 from tmac_cli.solver.holdout.islands import find_islands
-from tmac_cli.solver.holdout.pieces import Pieces
-from tmac_cli.solver.holdout.places import Places, index_of
-from tmac_cli.solver.holdout.probes import Probes
-from tmac_cli.solver.holdout.reach import Reach
-from tmac_cli.solver.prepare.loading import HELD, blocks
-from tmac_cli.solver.prepare.lottery import Lottery
+from tmac_cli.solver.holdout.settings import HOLDOUT
+from tmac_cli.solver.holdout.shapes import PlacedShapes
+from tmac_cli.solver.holdout.validation import Validation
+from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 from tmac_cli.solver.prepare.survey import Sample, Survey
 from tmac_cli.solver.prepare.surveying import occupied_slices
-from tmac_cli.solver.products import gather
 
 # The default share doubles, at most, to reach the first count of cells, and shrinks to keep
 # within the second: the estimate's noise falls with the square root of the count.
@@ -29,7 +30,7 @@ _WANTED_CELLS = 400
 _ENOUGH_CELLS = 20_000
 _FEWEST_CELLS = 50
 _FEWEST_ENTRIES = 8
-_MOST_PROBES = 50_000
+_MOST_SCORED = 50_000
 _SAMPLED_GAPS = 8192
 _DRAWS = 8
 # With fewer of the gaps in runs that are beyond chance, they are all taken as scattered.
@@ -38,69 +39,56 @@ _LEAST_STRUCTURE = 0.003
 
 @dataclass(frozen=True)
 class _Draw:
-    lottery: Lottery
-    extents: Shape
-    """Of the lottery's cells."""
-    pieces: Pieces | None = None
+    sampler: Sampler
+    shapes: PlacedShapes | None = None
 
     def marks(self, slab: Slab) -> Array:
         """Which entries of Ω it takes."""
         layout = slab.layout
         marks = np.empty(slab.plane(OMEGA).shape, bool)
         for start, stop, rows in blocks(slab):
-            drawn = self.lottery.draw(layout.order, layout.cut, start, stop)
+            drawn = self.sampler.draw(layout.order, layout.cut, start, stop)
             marks[rows] = drawn.reshape(stop - start, -1)
-        if self.pieces:
-            self.pieces.mark(layout.outward(marks), layout.cut, slab.start)
+        if self.shapes:
+            self.shapes.mark(layout.outward(marks), layout.cut, slab.start)
         return np.logical_and(marks, slab.plane(OMEGA), out=marks)
 
 
 def hold_out(
     engine: Engine, problem: Problem, survey: Survey, fraction: float | None, seed: int
-) -> Probes | None:
+) -> Validation | None:
     """Take entries out of Ω and of Z. None if there are too few to spare."""
     gaps = sample_gaps(engine, problem, survey, seed)
-    structured = pieces.beyond_chance(gaps, survey).any(axis=0).mean() if gaps else 0
+    structured = shapes.beyond_chance(gaps, survey).any(axis=0).mean() if gaps else 0
     if gaps and structured >= _LEAST_STRUCTURE and len(survey.sample.values):
-        draw = _draw_pieces(engine, survey, gaps, structured, fraction, seed)
+        draw = _draw_shapes(engine, survey, gaps, structured, fraction, seed)
     else:
-        draw = _draw_cells(engine, survey, (1,) * len(survey.shape), fraction, seed)
-    probes = _take(engine, survey, draw, seed) if draw else None
-    if not (draw and probes and gaps and (draw.pieces or problem.region)):
-        return probes
-    held = Reach.measure(engine, probes.index)
-    both = (held, gaps, probes.empty_slices, survey.empty_slices)
-    found, in_slices = weights.weigh(*both), weights.in_empty_slices(held, probes.empty_slices)
+        draw = _draw_entries(engine, survey, fraction, seed)
+    validation = _take(engine, survey, draw, seed) if draw else None
+    if not (draw and validation and gaps):
+        return validation
+    index = tuple(gaps.at)
+    validation = replace(validation, gaps=index, gap_positions=Positions.of(index, engine.layout))
+    if not (draw.shapes or problem.region or any(map(len, validation.empty_slices))):
+        return validation
+    held = GapRuns.measure(engine, validation.index)
+    both = (held, gaps, validation.empty_slices, survey.empty_slices)
+    found, in_slices = weights.weigh(*both), weights.in_empty_slices(held, validation.empty_slices)
     whole = held.is_whole @ (found * ~in_slices) > 0.5 * (found @ ~in_slices)
-    spans = np.where(pieces.beyond_chance(held, survey), held.lengths, 1)
-    sizes = np.minimum(spans.prod(axis=0, dtype=float), constants.LARGEST_PIECE * len(found))
+    spans = np.where(shapes.beyond_chance(held, survey), held.lengths, 1)
+    sizes = np.minimum(spans.prod(axis=0, dtype=float), HOLDOUT.largest_piece * len(found))
     axis = survey.mixed_fibre_axis
     return replace(
-        probes,
+        validation,
         spans=spans,
         cells=max(1.0, len(found) ** 2 / float(found**2 @ sizes)),
-        gaps=tuple(gaps.at),
-        gap_places=Places.of(tuple(gaps.at), engine.layout),
+        is_weighted=True,
         weights=found,
         in_empty_slices=in_slices,
-        in_empty_fibres=probes.in_empty_fibres if axis is None else held.is_whole[axis],
+        in_empty_fibres=validation.in_empty_fibres if axis is None else held.is_whole[axis],
         whole_along=frozenset(np.flatnonzero(whole).tolist()),
         uncovered=weights.uncovered(*both),
     )
-
-
-def hold_out_one_shape(
-    engine: Engine, survey: Survey, fraction: float | None, seed: int
-) -> Probes | None:
-    """Cells of the typical gap's size. A version 1 checkpoint needs these very entries again."""
-    extents = list(survey.gap_extents())
-    while survey.observed < _FEWEST_CELLS * math.prod(extents) and max(extents) > 1:
-        partial = [e if e < n else 0 for e, n in zip(extents, survey.shape, strict=True)]
-        lengths = partial if max(partial) > 1 else extents
-        axis = lengths.index(max(lengths))
-        extents[axis] = (extents[axis] + 1) // 2
-    draw = _draw_cells(engine, survey, tuple(extents), fraction, seed)
-    return _take(engine, survey, draw, seed) if draw else None
 
 
 def _default_fraction(cells: float) -> float:
@@ -110,34 +98,31 @@ def _default_fraction(cells: float) -> float:
     )
 
 
-def _draw_cells(
-    engine: Engine, survey: Survey, extents: Shape, fraction: float | None, seed: int
+def _draw_entries(
+    engine: Engine, survey: Survey, fraction: float | None, seed: int
 ) -> _Draw | None:
-    fraction = fraction or _default_fraction(survey.observed / math.prod(extents))
+    fraction = fraction or _default_fraction(survey.observed)
     if (wanted := fraction * survey.observed) < _FEWEST_ENTRIES:
         return None
     for attempt in range(_DRAWS):
-        draw = _Draw(Lottery.make(survey.shape, fraction, seed, attempt, extents=extents), extents)
-        # With few cells, a draw can fall mostly on gaps, or take far too much.
-        if (
-            wanted > _WANTED_CELLS * math.prod(extents)
-            or wanted / 2 <= engine.map_slabs(_count, draw) <= 2 * wanted
-        ):
+        draw = _Draw(Sampler.make(survey.shape, fraction, seed, attempt))
+        # With few entries, a draw can fall mostly on gaps, or take far too much.
+        if wanted > _WANTED_CELLS or wanted / 2 <= engine.map_slabs(_count, draw) <= 2 * wanted:
             break
     return draw
 
 
-def _draw_pieces(
+def _draw_shapes(
     engine: Engine,
     survey: Survey,
-    gaps: Reach,
+    gaps: GapRuns,
     structured: float,
     fraction: float | None,
     seed: int,
 ) -> _Draw | None:
     rng, most = np.random.default_rng([seed, _DRAWS + 2]), fraction or 2 * DEFAULT_HOLDOUT
-    templates = pieces.cut_templates(engine, survey, gaps, most * survey.observed, rng)
-    sizes = np.array([template.size for template in templates])
+    gap_shapes = shapes.cut_shapes(engine, survey, gaps, most * survey.observed, rng)
+    sizes = np.array([gap_shape.size for gap_shape in gap_shapes])
     cells = survey.observed * (structured * np.mean(1 / sizes) + 1 - structured)
     is_default = fraction is None
     # The large pieces are the few, so it is they that decide the share.
@@ -150,71 +135,69 @@ def _draw_pieces(
         and structured > 0.5
         and np.mean(sizes) * survey.sample_ratio * _FEWEST_CELLS > fraction * survey.observed
     ):
-        fraction = constants.WIDE_GAP_HOLDOUT
+        fraction = HOLDOUT.wide_gap_holdout
     if fraction * survey.observed < _FEWEST_ENTRIES:
         return None
     # Hard gaps get more than their share, since they hold more than their share of the error.
-    share = min(math.sqrt(structured), 1 - constants.LEAST_SCATTERED)
-    ones, wanted = (1,) * len(survey.shape), share * fraction * survey.observed
-    nothing, entries = Lottery.make(survey.shape, 0, seed), wanted / survey.sample_ratio
-    long = np.array(survey.shape) >= constants.SHORTEST_ORDERED
+    share = min(math.sqrt(structured), 1 - HOLDOUT.least_scattered)
+    wanted = share * fraction * survey.observed
+    nothing, entries = Sampler.make(survey.shape, 0, seed), wanted / survey.sample_ratio
+    long = np.array(survey.shape) >= SHORTEST_ORDERED
     is_in_fibres = gaps.is_whole[long].any(axis=0).mean() > 0.5
     if not is_in_fibres and (
         found := find_islands(engine, survey, fraction * survey.observed, rng)
     ):
-        return _Draw(nothing, ones, found)
+        return _Draw(nothing, found)
     for _ in range(_DRAWS // 2):
-        placed = pieces.place(templates, survey, entries, rng)
-        count = engine.map_slabs(_count, _Draw(nothing, ones, placed))
+        placed = shapes.place(gap_shapes, survey, entries, rng)
+        count = engine.map_slabs(_count, _Draw(nothing, placed))
         if not count or 0.75 < count / wanted < 1.35:
             break
         entries *= min(2, wanted / count)
-    placed = pieces.with_a_slice(placed, survey, rng)
     scattered = min((1 - share) * fraction, _ENOUGH_CELLS / survey.observed)
-    return _Draw(Lottery.make(survey.shape, scattered, seed, 0), ones, placed)
+    return _Draw(Sampler.make(survey.shape, scattered, seed, 0), placed)
 
 
-def _take(engine: Engine, survey: Survey, draw: _Draw, seed: int) -> Probes | None:
+def _take(engine: Engine, survey: Survey, draw: _Draw, seed: int) -> Validation | None:
     layout, shape = engine.layout, survey.shape
     count, occupied = engine.map_slabs(_try_draw, draw)
     occupied[layout.cut] = np.concatenate(occupied[layout.cut])
     empty = list(survey.empty_slices)
     for axis in range(len(shape)):
-        if draw.pieces and len(survey.empty_slices[axis]) and occupied[axis].sum() > 1:
-            meant = np.array(draw.pieces.whole_slices(shape, axis), int)
-            occupied[axis][meant], empty[axis] = True, np.union1d(empty[axis], meant)
-    sample = Lottery.make(shape, _MOST_PROBES / max(count, 1), seed, _DRAWS)
+        # A slice may be emptied only where real ones are empty too.
+        if len(survey.slices_to_fill[axis]) and occupied[axis].sum() > 1:
+            empty[axis], occupied[axis][:] = np.flatnonzero(~occupied[axis]), True
+    sample = Sampler.make(shape, _MOST_SCORED / max(count, 1), seed, _DRAWS)
     count, parts = engine.map_slabs(_withhold, draw, occupied, sample)
     found = Sample.gather(parts, shape)
     if not (size := len(found.values)):
         return None
-    cells = count / math.prod(draw.extents)
-    return Probes(
+    return Validation(
         index=found.index,
         values=found.values,
-        places=Places.of(found.index, layout),
+        positions=Positions.of(found.index, layout),
         weights=np.ones(size),
         in_empty_slices=np.zeros(size, bool),
-        cells=max(min(cells, size), 1),
+        cells=size,
         fraction=count / survey.observed,
-        whole_along=frozenset(n for n, length in enumerate(shape) if draw.extents[n] == length),
+        whole_along=frozenset(),
         empty_slices=empty,
         spans=np.ones((len(shape), size), int),
         in_empty_fibres=np.zeros(size, bool),
     )
 
 
-def sample_gaps(engine: Engine, problem: Problem, survey: Survey, seed: int) -> Reach | None:
+def sample_gaps(engine: Engine, problem: Problem, survey: Survey, seed: int) -> GapRuns | None:
     """Some of the gaps that will be filled, drawn evenly."""
-    lottery = Lottery.make(survey.shape, _SAMPLED_GAPS / max(survey.gaps, 1), seed, _DRAWS + 1)
-    found = Sample.gather(engine.map_slabs(_find_gaps, problem, lottery), survey.shape)
-    return Reach.measure(engine, found.index) if len(found.values) else None
+    sampler = Sampler.make(survey.shape, _SAMPLED_GAPS / max(survey.gaps, 1), seed, _DRAWS + 1)
+    found = Sample.gather(engine.map_slabs(_find_gaps, problem, sampler), survey.shape)
+    return GapRuns.measure(engine, found.index) if len(found.values) else None
 
 
-def _find_gaps(slab: Slab, problem: Problem, lottery: Lottery) -> list[Sample]:
+def _find_gaps(slab: Slab, problem: Problem, sampler: Sampler) -> list[Sample]:
     layout, found = slab.layout, []
     for start, stop, rows in blocks(slab):
-        drawn = lottery.draw(layout.order, layout.cut, start, stop)
+        drawn = sampler.draw(layout.order, layout.cut, start, stop)
         drawn &= ~slab.plane(OMEGA)[rows].reshape(drawn.shape)
         if problem.region:
             drawn &= layout.inward(problem.region.read(layout.cut, start, stop))
@@ -236,7 +219,7 @@ def _try_draw(slab: Slab, draw: _Draw) -> tuple[int, dict[int, Any]]:
 
 
 def _withhold(
-    slab: Slab, draw: _Draw, allowed: dict[int, Array], sample: Lottery
+    slab: Slab, draw: _Draw, allowed: dict[int, Array], sample: Sampler
 ) -> tuple[int, list[Sample]]:
     layout, marks, count, found = slab.layout, draw.marks(slab), 0, []
     for start, stop, rows in blocks(slab):
@@ -244,11 +227,11 @@ def _withhold(
         index = index_of(held + start * layout.columns, layout)
         # A slice that would be left empty keeps all of its entries.
         held = held[np.logical_and.reduce([allowed[axis][at] for axis, at in enumerate(index)])]
-        probed = held
+        scored = held
         if sample.fraction < 1:
-            probed = held[sample.draw(layout.order, layout.cut, start, stop).ravel()[held]]
-        values = gather(slab.plane(ITERATE)[rows], probed)
-        found.append(Sample(index_of(probed + start * layout.columns, layout), values))
+            scored = held[sample.draw(layout.order, layout.cut, start, stop).ravel()[held]]
+        values = gather(slab.plane(ITERATE)[rows], scored)
+        found.append(Sample(index_of(scored + start * layout.columns, layout), values))
         for plane, value in ((ITERATE, 0), (OMEGA, False), (FLAGS, HELD)):
             slab.edit(plane)[rows].reshape(-1)[held] = value
         count += len(held)

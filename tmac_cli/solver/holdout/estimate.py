@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmac_cli.core.sources import Array
-from tmac_cli.solver.holdout.probes import Probes
+from tmac_cli.solver.base.products import safe_norm, widened
+from tmac_cli.solver.holdout.validation import Validation
 from tmac_cli.solver.prepare.scaling import Scaling
-from tmac_cli.solver.products import safe_norm, widened
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Estimate:
 
 
 def estimate(
-    probes: Probes,
+    validation: Validation,
     weights: Array,
     errors: Array,
     scaling: Scaling,
@@ -49,10 +49,10 @@ def estimate(
 ) -> Estimate:
     """`errors` are in the solver's units, under `scaling`, and `mean` in common units.
 
-    `fills` are those of `probes.gaps`, in the user's units. Gaps may hold other values than the
-    probes do, so the truth's size is judged from them.
+    `fills` are those of `validation.gaps`, in the user's units. Gaps may hold other values than the
+    held-out entries do, so the truth's size is judged from them.
     """
-    index, values = probes.index, widened(probes.values)
+    index, values = validation.index, widened(validation.values)
     truth = scaling.outward(values, index)
     misses = np.abs(scaling.outward(values + errors, index) - truth)
     means = scaling.units.outward(np.full(len(values), mean), index)
@@ -70,7 +70,7 @@ def estimate(
         by_slice = [
             unit * math.sqrt(t / c) if c else None for t, c in zip(totals, counts, strict=True)
         ]
-    elsewhere = weights * ~probes.in_empty_slices
+    elsewhere = weights * ~validation.in_empty_slices
     outside = _rms(misses, elsewhere) if 0.1 < elsewhere.sum() / weights.sum() < 1 else None
     skill = 1 - min(rmse / baseline, 1e100) ** 2 if baseline else float(not rmse)
     return Estimate(rmse / (size or scaling.length_outward(1)), rmse, skill, by_slice, outside)

@@ -10,8 +10,9 @@ import numpy as np
 
 from tmac_cli.core.sources import Box, box_shape
 from tmac_cli.engines.base import OMEGA, Boxes, Engine
-from tmac_cli.solver.auto import constants
-from tmac_cli.solver.holdout.pieces import Pieces, Template
+from tmac_cli.solver.holdout.settings import HOLDOUT
+from tmac_cli.solver.holdout.shapes import GapShape, PlacedShapes
+from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 from tmac_cli.solver.prepare.survey import Survey
 
 _WINDOW_ENTRIES = 2**17
@@ -19,31 +20,31 @@ _SMALLEST = 16
 # So few tell whether islands are the rule, and at most so many are held out.
 _TRIED, _MOST = 16, 400
 
-_Island = tuple[tuple[int, ...], Template]
+_Island = tuple[tuple[int, ...], GapShape]
 """A corner and a shape."""
 
 
 def find_islands(
     engine: Engine, survey: Survey, budget: float, rng: np.random.Generator
-) -> Pieces | None:
+) -> PlacedShapes | None:
     """Islands with about `budget` observations in all; None unless most observations lie in one."""
-    sample, long = survey.sample, np.array(survey.shape) >= constants.SHORTEST_ORDERED
+    sample, long = survey.sample, np.array(survey.shape) >= SHORTEST_ORDERED
     # Observed entries join up across the whole tensor once they are this dense.
     if survey.sample_ratio > 0.4 or not 1 < long.sum() <= 3:
         return None
     seeds = np.array(sample.index).T[rng.integers(len(sample.values), size=_MOST)]
     windows = [(_window(seed, survey.shape, long.tolist()), seed) for seed in seeds]
-    largest, islands = budget * constants.LARGEST_PIECE, dict[tuple[int, ...], Template]()
+    largest, islands = budget * HOLDOUT.largest_piece, dict[tuple[int, ...], GapShape]()
     for first in range(0, _MOST, _TRIED):
         found = engine.map_pieces(_island, windows[first:][:_TRIED], survey.shape, largest)
         if not first and 2 * found.count(None) > _TRIED:
             return None
-        for corner, template in filter(None, found):
+        for corner, gap_shape in filter(None, found):
             if sum(each.size for each in islands.values()) < budget:
-                islands[corner] = template
+                islands[corner] = gap_shape
         if sum(each.size for each in islands.values()) >= budget:
             break
-    return Pieces(list(islands.values()), np.arange(len(islands)), np.array(list(islands)))
+    return PlacedShapes(list(islands.values()), np.arange(len(islands)), np.array(list(islands)))
 
 
 def _window(seed: np.ndarray, shape: tuple[int, ...], long: list[bool]) -> Box:
@@ -72,4 +73,4 @@ def _island(
     if is_cut.any() or not _SMALLEST <= len(places) <= largest:
         return None
     own = island[tuple(map(slice, low, high))]
-    return tuple((starts + low).tolist()), Template(own.shape, (0,) * len(shape), own)
+    return tuple((starts + low).tolist()), GapShape(own.shape, (0,) * len(shape), own)

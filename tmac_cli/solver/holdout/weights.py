@@ -3,8 +3,8 @@
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.solver.auto import constants
-from tmac_cli.solver.holdout.reach import Reach
+from tmac_cli.solver.holdout.distances import GapRuns
+from tmac_cli.solver.holdout.settings import HOLDOUT
 
 EMPTY_SLICES = "empty slices"
 
@@ -16,10 +16,10 @@ _NOTABLE_SHARE = 0.1
 _DEEPER = 2
 
 
-def weigh(held: Reach, gaps: Reach, held_slices: list[Array], gap_slices: list[Array]) -> Array:
+def weigh(held: GapRuns, gaps: GapRuns, held_slices: list[Array], gap_slices: list[Array]) -> Array:
     """Weights with a mean of 1. The last arguments list the empty slices of each axis.
 
-    They are raked: each trait in turn gets the same mix among the probes as among the gaps.
+    They are raked: each trait in turn gets the same mix in the validation set as in the gaps.
     """
     traits = []
     for own, wanted in zip(_traits(held, held_slices), _traits(gaps, gap_slices), strict=True):
@@ -31,12 +31,12 @@ def weigh(held: Reach, gaps: Reach, held_slices: list[Array], gap_slices: list[A
     for _ in range(_SWEEPS):
         for own, shares in traits:
             present = np.bincount(own, weights) / weights.sum()
-            weights *= ((shares + constants.WEIGHT_SLACK) / (present + constants.WEIGHT_SLACK))[own]
+            weights *= ((shares + HOLDOUT.weight_slack) / (present + HOLDOUT.weight_slack))[own]
     return weights / weights.mean()
 
 
 def uncovered(
-    held: Reach, gaps: Reach, held_slices: list[Array], gap_slices: list[Array]
+    held: GapRuns, gaps: GapRuns, held_slices: list[Array], gap_slices: list[Array]
 ) -> tuple[str, float] | None:
     """The kind and share of the gaps that are harder than anything held out, if they matter."""
     own, wanted = _slice_kinds(held, held_slices), _slice_kinds(gaps, gap_slices)
@@ -45,35 +45,35 @@ def uncovered(
     is_new = ~held.is_whole.any(axis=1)
     if (share := (gaps.is_whole[is_new].any(axis=0) & (wanted == 0)).mean()) > _NOTABLE_SHARE:
         return "fibres that are never observed", float(share)
-    depths, reached = (_distance_classes(reach.distances.min(axis=0)) for reach in (gaps, held))
+    depths, reached = (_distance_classes(runs.distances.min(axis=0)) for runs in (gaps, held))
     if (share := (depths > reached.max() + _DEEPER).mean()) > _NOTABLE_SHARE:
         return "the middle of gaps far wider than any that could be held out", float(share)
     return None
 
 
-def in_empty_slices(reach: Reach, empty_slices: list[Array]) -> Array:
-    return _slice_kinds(reach, empty_slices) > 0
+def in_empty_slices(runs: GapRuns, empty_slices: list[Array]) -> Array:
+    return _slice_kinds(runs, empty_slices) > 0
 
 
-def _slice_kinds(reach: Reach, empty_slices: list[Array]) -> Array:
+def _slice_kinds(runs: GapRuns, empty_slices: list[Array]) -> Array:
     """0 outside empty slices, and otherwise 1 more than the axis of one."""
-    inside = [np.isin(at, empty) for at, empty in zip(reach.at, empty_slices, strict=True)]
+    inside = [np.isin(at, empty) for at, empty in zip(runs.at, empty_slices, strict=True)]
     return np.max(np.array(inside) * np.arange(1, len(inside) + 1)[:, None], axis=0)
 
 
-def _traits(reach: Reach, empty_slices: list[Array]) -> list[Array]:
+def _traits(runs: GapRuns, empty_slices: list[Array]) -> list[Array]:
     """Classes of place, then of hardness, which come last because they matter most."""
-    distances, long = reach.distances, [n for n, length in enumerate(reach.shape) if length > 1]
+    distances, long = runs.distances, [n for n, length in enumerate(runs.shape) if length > 1]
     return [
-        *(_zones(reach.at[n], reach.shape, n) for n in long),
+        *(_zones(runs.at[n], runs.shape, n) for n in long),
         *(_distance_classes(distances[n]) for n in long),
         _distance_classes(distances.min(axis=0)),
-        in_empty_slices(reach, empty_slices).astype(int),
+        in_empty_slices(runs, empty_slices).astype(int),
     ]
 
 
 def _zones(at: Array, shape: Shape, axis: int) -> Array:
-    return at * constants.ZONES // shape[axis]
+    return at * HOLDOUT.zones // shape[axis]
 
 
 def _distance_classes(distances: Array) -> Array:

@@ -4,13 +4,17 @@ import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
-from tmac_cli.solver.products import widened
+from tmac_cli.solver.base.products import widened
 
 _SLOW_PROGRESS = 1e-2
 _BIG_GAP = 10
 _LOST_SHARE = 0.25
 # A cut to rank 1 must keep all but this share of the variance about the mean.
 _NEGLIGIBLE_SHARE = 0.05
+UNSURE_RANKS = (
+    "The decrease scheme did not settle on an exact fit. Either the data is noisy, or its ranks "
+    "were cut in the wrong place and the fills are wrong. --holdout 0.1 measures their error."
+)
 
 
 def progress_is_slow(fit_before: float, fit: float) -> bool:

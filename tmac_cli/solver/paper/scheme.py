@@ -10,8 +10,12 @@ from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.result import StopReason
-from tmac_cli.solver.model import Model
+from tmac_cli.solver.base.planes import DATA, PREVIOUS, copy_plane
+from tmac_cli.solver.base.products import adjoint, orthonormal, random_columns
+from tmac_cli.solver.fitting.model import Model
+from tmac_cli.solver.fitting.stage import Ending, Needs, Stage, Step
 from tmac_cli.solver.paper.ranks import (
+    UNSURE_RANKS,
     directions_before_gap,
     misfit_is_one_direction,
     no_gap_warning,
@@ -20,9 +24,6 @@ from tmac_cli.solver.paper.ranks import (
 from tmac_cli.solver.paper.stopping import relative_change, relative_fit, stop_reason
 from tmac_cli.solver.paper.sweep import Sweep, SweepSums, sweep_slab
 from tmac_cli.solver.paper.weights import choose_alpha
-from tmac_cli.solver.prepare.loading import DATA, SECOND, copy_plane
-from tmac_cli.solver.products import adjoint, orthonormal, random_columns
-from tmac_cli.solver.stage import Needs, Stage, Step
 
 # Below this Σ Iₙrₙ², waking the threads takes longer than the factorizations.
 _LEAST_SHARED_WORK = 2**20
@@ -40,6 +41,8 @@ class PaperState:
     seeking_gap: list[int] = field(default_factory=list)
     ranks_moved: bool = False
     sweeps: int = 0
+    is_exact: bool = False
+    """Whether the last step met --tol at a steady pace, as the right ranks do on exact data."""
     last_bases: dict[int, Array] = field(default_factory=dict)
     last_alpha: dict[int, float] = field(default_factory=dict)
 
@@ -50,7 +53,7 @@ class PaperScheme(Stage[PaperState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
-        previous = frozenset([SECOND] if options.denoise or options.factors else [])
+        previous = frozenset([PREVIOUS] if options.denoise or options.factors else [])
         return Needs(previous | frozenset([DATA] if options.noise_norm else []))
 
     @classmethod
@@ -58,7 +61,7 @@ class PaperScheme(Stage[PaperState]):
         return r_max * (unfolding.others * unfolding.is_cut + unfolding.size * (6 + threads))
 
     def saved_planes(self) -> set[str]:
-        return {SECOND} if self._model_is_wanted else set()
+        return {PREVIOUS} if self._model_is_wanted else set()
 
     def start(self) -> bool:
         state, modes, engine = self.state, self.run.modes, self.run.engine
@@ -92,6 +95,8 @@ class PaperScheme(Stage[PaperState]):
         stop = stop_reason(relative_fit(fits, alpha, run.observed_norm), change, options.tol)
         if stop == StopReason.STALLED and self._undo_deep_cuts(lefts, fits):
             stop = None
+        is_slow = progress_is_slow(sum(state.fits.values()), sum(fits.values()))
+        state.is_exact = stop == StopReason.FIT and not is_slow
         state.fits, state.ranks_moved = fits, ranks != state.ranks
         self._renew_bases(lefts)
         user_fits = {n: math.sqrt(fit) for n, fit in sums.user_fits.items()}
@@ -101,18 +106,20 @@ class PaperScheme(Stage[PaperState]):
         # The fits are about to jump, as they do after a change of rank.
         self.state.ranks_moved = True
 
-    def finish(self) -> None:
-        state, run = self.state, self.run
-        if state.seeking_gap:
-            run.warnings.append(no_gap_warning(state.seeking_gap))
-        if not self._model_is_wanted:
-            return
-        run.engine.map_slabs(copy_plane, SECOND, ITERATE)  # back to the Z that the bases came from
-        gains = {n: np.ones(basis.shape[1]) for n, basis in state.last_bases.items()}
-        model = Model(state.last_alpha, state.last_bases, gains)
-        if run.options.factors:
-            run.factors = model.factors(run.engine, run.scaling)
-        model.replace_iterate(run.engine)  # off Ω, this is the last Z again
+    def finish(self) -> Ending:
+        state, run, factors = self.state, self.run, None
+        if self._model_is_wanted:
+            run.engine.map_slabs(copy_plane, PREVIOUS, ITERATE)  # the Z that the bases came from
+            gains = {n: np.ones(basis.shape[1]) for n, basis in state.last_bases.items()}
+            model = Model(state.last_alpha, state.last_bases, gains)
+            factors = model.factors(run.engine, run.scaling) if run.options.factors else None
+            model.replace_iterate(run.engine)  # off Ω, this is the last Z again
+        warnings = (no_gap_warning(state.seeking_gap),) if state.seeking_gap else ()
+        if not (warnings or state.is_exact or run.held_out) and any(
+            map(self._was_cut, state.ranks)
+        ):
+            warnings = (UNSURE_RANKS,)
+        return Ending(warnings, factors=factors)
 
     @property
     def _model_is_wanted(self) -> bool:

@@ -14,15 +14,15 @@ from tmac_cli.engines.base import ITERATE, OMEGA, TILE_BYTES, Slab
 from tmac_cli.engines.blas import product
 from tmac_cli.engines.observed import Listed, Observed
 from tmac_cli.engines.pool import add, workspace
-from tmac_cli.solver.prepare.loading import DATA, SECOND
-from tmac_cli.solver.prepare.scaling import Scaling
-from tmac_cli.solver.products import (
+from tmac_cli.solver.base.planes import DATA, PREVIOUS
+from tmac_cli.solver.base.products import (
     adjoint,
     correlate,
     multiply,
     multiply_into,
     squared_norm,
 )
+from tmac_cli.solver.prepare.scaling import Scaling
 
 # This kernel reads Ω once for each mode, so a list pays up to a higher share than elsewhere.
 _LISTED_SHARE = 0.45
@@ -69,7 +69,7 @@ def sweep_slab(slab: Slab, sweep: Sweep) -> SweepSums:
     moves = bool(sweep.lefts) and not sweep.trial
     previous = iterate = slab.edit(ITERATE) if moves else slab.plane(ITERATE)
     if sweep.keep_previous and moves:
-        previous = slab.edit(SECOND)
+        previous = slab.edit(PREVIOUS)
         previous[...] = iterate
     cut_model = None
     if cut in sweep.lefts:

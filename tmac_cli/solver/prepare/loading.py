@@ -1,22 +1,12 @@
 """Kernels that bring the user's values into the engine, in the solver's units."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Source, block_ranges
+from tmac_cli.core.sources import Source
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Slab
+from tmac_cli.solver.base.planes import DATA, HELD, OUTLIER, blocks
 from tmac_cli.solver.prepare.scaling import Scaling
-
-DATA = "data"
-"""The observed values, for when Z may leave them, packed at the start of each slab."""
-SECOND = "second"
-"""The plane in which a scheme keeps its momentum or its previous iterate."""
-SPARE = "spare"
-"""The plane in which a later stage keeps a fill apart from Z."""
-HELD, OUTLIER = 1, 2
-"""The bits of the plane `FLAGS`."""
 
 
 def load_observed(slab: Slab, problem: Problem, scaling: Scaling) -> None:
@@ -49,22 +39,13 @@ def pack_data(slab: Slab) -> None:
         done += len(known)
 
 
-def load_plane(slab: Slab, name: str, source: Source) -> None:
-    layout = slab.layout
+def shift_observed(slab: Slab, shift: complex) -> None:
+    slab.edit(ITERATE)[slab.plane(OMEGA)] -= shift
+
+
+def load_gaps(slab: Slab, source: Source) -> None:
+    """Into Z. Held-out entries stay as they are, since the source may have seen their values."""
     for start, stop, rows in blocks(slab):
-        block = layout.inward(source.read(layout.cut, start, stop))
-        slab.edit(name)[rows] = block.reshape(stop - start, -1)
-
-
-def clear_second(slab: Slab) -> None:
-    slab.edit(SECOND)[...] = 0
-
-
-def copy_plane(slab: Slab, source: str, target: str) -> None:
-    slab.edit(target)[...] = slab.plane(source)
-
-
-def blocks(slab: Slab) -> Iterator[tuple[int, int, slice]]:
-    """Small runs of the slab's rows: where each starts and stops, and its slice of the slab."""
-    for start, stop in block_ranges(slab.layout.shape, slab.layout.cut, slab.start, slab.stop):
-        yield start, stop, slice(start - slab.start, stop - slab.start)
+        block = slab.layout.inward(source.read(slab.layout.cut, start, stop))
+        is_gap = ~slab.plane(OMEGA)[rows] & (slab.plane(FLAGS)[rows] & HELD == 0)
+        np.copyto(slab.edit(ITERATE)[rows], block.reshape(stop - start, -1), where=is_gap)

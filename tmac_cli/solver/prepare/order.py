@@ -7,9 +7,12 @@ import numpy as np
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE, Engine, Slab
 from tmac_cli.engines.pool import add
-from tmac_cli.solver.auto import constants
-from tmac_cli.solver.products import squared_norm
+from tmac_cli.solver.base.products import squared_norm
 
+SHORTEST_ORDERED = 5
+"""A shorter axis, such as colour, holds channels and not places."""
+# Below this roughness a neighbour predicts an entry better than its fibre's mean does.
+_ORDERED = 0.5
 _FEWEST_PAIRS = 10
 
 
@@ -22,13 +25,13 @@ class Roughness:
 
     @property
     def shows_order(self) -> bool:
-        return self.neighbours < constants.ORDERED * self.anywhere
+        return self.neighbours < _ORDERED * self.anywhere
 
 
 def measure_roughness(engine: Engine) -> dict[int, Roughness]:
     """For each mode that can be judged, from the freshly loaded Z."""
     layout = engine.layout
-    modes = [n for n, length in enumerate(layout.shape) if length >= constants.SHORTEST_ORDERED]
+    modes = [n for n, length in enumerate(layout.shape) if length >= SHORTEST_ORDERED]
     sums = engine.map_slabs(_roughness_of_slab, [n for n in modes if n != layout.cut])
     if layout.cut in modes:
         sums[layout.cut] = engine.map_panels(_roughness_of_panel)

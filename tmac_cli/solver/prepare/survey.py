@@ -105,13 +105,6 @@ class Survey:
         return tuple(extents)
 
     @property
-    def is_regular(self) -> bool:
-        """Whether gaps alternate with observations, as in a colour mosaic, more than by chance."""
-        ratio = self.gaps / (self.gaps + self.observed)
-        rates = [rate for rate, n in zip(self.edge_rate, self.shape, strict=True) if n > 4]
-        return max(rates, default=0) - ratio > max(0.05, (1 - ratio) / 3)
-
-    @property
     def fibre_axis(self) -> int:
         """The axis along which gaps most often take whole fibres."""
         return max(range(len(self.shape)), key=self.fibre_share)

@@ -11,7 +11,7 @@ import numpy as np
 
 from tmac_cli.core.problem import Problem, wide_dtype
 from tmac_cli.core.sources import Array, Shape, along, block_ranges
-from tmac_cli.solver.prepare.lottery import Lottery
+from tmac_cli.solver.base.sampling import Sampler
 from tmac_cli.solver.prepare.survey import SENTINELS, Sample, Survey
 
 _SAMPLED_ENTRIES = 2**17
@@ -51,8 +51,8 @@ def take_survey(
 ) -> Survey:
     """Survey a problem in blocks along `axis`. `add_up` is a pool's or a cluster's `sum`."""
     shape = problem.shape
-    lottery = Lottery.make(shape, _SAMPLED_ENTRIES / math.prod(shape), _SAMPLE_SEED)
-    survey_block = partial(_survey_block, problem, axis, checksum, lottery)
+    sampler = Sampler.make(shape, _SAMPLED_ENTRIES / math.prod(shape), _SAMPLE_SEED)
+    survey_block = partial(_survey_block, problem, axis, checksum, sampler)
     total: _Sums = add_up(survey_block, block_ranges(shape, axis))
     tallies: Counter[str | float] = Counter(total.tallies)
     total.empty_fibres[axis] = _count(total.wanted & ~total.seen)
@@ -91,7 +91,7 @@ def occupied_slices(observed: Array, cut: int) -> dict[int, Any]:
 
 
 def _survey_block(
-    problem: Problem, cut: int, checksum: bool, lottery: Lottery, rows: tuple[int, int]
+    problem: Problem, cut: int, checksum: bool, sampler: Sampler, rows: tuple[int, int]
 ) -> _Sums:
     start, stop = rows
     # One row more, for the neighbours across the block's edge.
@@ -124,7 +124,7 @@ def _survey_block(
         if not len(known) or (known == known[0]).all():  # only then can they show an inverted mask
             hidden = values[is_hidden].real
     axes = range(observed.ndim)
-    drawn = lottery.draw(tuple(axes), cut, start, stop).ravel().take(positions)
+    drawn = sampler.draw(tuple(axes), cut, start, stop).ravel().take(positions)
     index = list(np.unravel_index(positions[drawn], observed.shape))
     index[cut] = index[cut] + start
     return _Sums(

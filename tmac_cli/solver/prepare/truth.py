@@ -6,10 +6,10 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, block_index
 from tmac_cli.engines.base import Slab
-from tmac_cli.solver.prepare.loading import blocks
+from tmac_cli.solver.base.planes import blocks
+from tmac_cli.solver.base.products import safe_norm, squared_norm
 from tmac_cli.solver.prepare.preparation import Prepared
 from tmac_cli.solver.prepare.scaling import Limits, Scaling
-from tmac_cli.solver.products import safe_norm, squared_norm
 
 TRUTH = "truth"
 """The plane with the truth in the gaps, and NaN elsewhere."""

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from tmac_cli.solver.fitting.stage import Stage
 from tmac_cli.solver.rivals.lmafit import LMaFit
 from tmac_cli.solver.rivals.nuclear_norm import NuclearNorm
-from tmac_cli.solver.stage import Stage
 
 RIVALS: dict[str, type[Stage[Any]]] = {
     "matcomp": LMaFit,

@@ -9,7 +9,7 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array, Shape
 from tmac_cli.engines.base import ITERATE, OMEGA
 from tmac_cli.engines.layout import square_axes
-from tmac_cli.solver.stage import Needs, NoState, Stage
+from tmac_cli.solver.fitting.stage import Needs, NoState, Stage
 
 Axes = tuple[int, ...]
 

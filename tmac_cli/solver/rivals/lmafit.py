@@ -2,14 +2,11 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from tmac_cli.core.sources import Array
-from tmac_cli.solver.paper.ranks import directions_before_gap, no_gap_warning, progress_is_slow
-from tmac_cli.solver.paper.stopping import relative_change, stop_reason
-from tmac_cli.solver.products import (
+from tmac_cli.solver.base.products import (
     adjoint,
     gather,
     orthonormal,
@@ -18,9 +15,11 @@ from tmac_cli.solver.products import (
     squared_norm,
     widened,
 )
+from tmac_cli.solver.fitting.settings import as_logged, resolve_ranks
+from tmac_cli.solver.fitting.stage import Ending, Step
+from tmac_cli.solver.paper.ranks import directions_before_gap, no_gap_warning, progress_is_slow
+from tmac_cli.solver.paper.stopping import relative_change, stop_reason
 from tmac_cli.solver.rivals.dense import DenseScheme, fold, row_axes, unfold
-from tmac_cli.solver.settings import as_logged, resolve_ranks
-from tmac_cli.solver.stage import Step
 
 # Over-relax further when a step leaves more than this share of the residual.
 _SLOW_RATIO = 0.7
@@ -71,15 +70,14 @@ class LMaFit(DenseScheme):
     def take_back_held_out(self) -> None:
         self._stale = True
 
-    def finish(self) -> None:
-        if self.seeking_gap:
-            self.run.warnings.append(no_gap_warning(list(self.axes)))
+    def finish(self) -> Ending:
         if self.run.options.denoise:
             self.tensor[...] = fold(self.model, self.axes, self.run.survey.shape)
-
-    def logged_options(self) -> dict[str, Any]:
         logged = as_logged(self.run.options, [self.settings])
-        return {name: logged[name] for name in ("rank_scheme", "rank", "delta_r", "r_min", "r_max")}
+        return Ending(
+            warnings=(no_gap_warning(list(self.axes)),) if self.seeking_gap else (),
+            options={n: logged[n] for n in ("rank_scheme", "rank", "delta_r", "r_min", "r_max")},
+        )
 
     def _read_observed(self) -> None:
         self._observed, self._data = self.observed(), self.tensor.copy(order="K")

@@ -13,10 +13,10 @@ import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.result import StopReason
+from tmac_cli.solver.base.products import adjoint, gather, squared_norm, widened
+from tmac_cli.solver.fitting.stage import Ending, Step
 from tmac_cli.solver.paper.stopping import relative_fit
-from tmac_cli.solver.products import adjoint, gather, squared_norm, widened
 from tmac_cli.solver.rivals.dense import Axes, DenseScheme, fold, row_axes, unfold
-from tmac_cli.solver.stage import Step
 
 # τ starts at this share of the norm of the data, and falls by the second factor a step.
 _FIRST_THRESHOLD = 0.25
@@ -96,6 +96,7 @@ class NuclearNorm(DenseScheme):
         # At the last threshold, the steps are too short to take in new data.
         self.age, self.threshold = 0, math.sqrt(self.threshold * self.run.observed_norm)
 
-    def finish(self) -> None:
+    def finish(self) -> Ending:
         if self.run.options.denoise:
             self.tensor[...] = self.model
+        return Ending()

@@ -15,14 +15,14 @@ import numpy as np
 from tmac_cli.core.sources import Array, Index, block_index
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Slab
 from tmac_cli.engines.layout import Layout
-from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.outliers.settings import OUTLIERS
 from tmac_cli.solver.auto.soft.filters import Filter
-from tmac_cli.solver.holdout.places import Places
-from tmac_cli.solver.prepare.loading import HELD, OUTLIER, SECOND, blocks
+from tmac_cli.solver.base.planes import HELD, MOMENTUM, OUTLIER, blocks
+from tmac_cli.solver.base.positions import Positions
+from tmac_cli.solver.base.products import squared_norm
+from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.prepare.preparation import Prepared
 from tmac_cli.solver.prepare.scaling import Scaling
-from tmac_cli.solver.products import squared_norm
-from tmac_cli.solver.run import Run
 
 # Of that t distribution: the median size, the density at 0, and u⁵ times the density far out.
 _T_MEDIAN, _T_PEAK, _T_TAIL = 0.741, 0.375, 12
@@ -46,7 +46,7 @@ class Thresholds:
         return math.prod(factor[at] for factor, at in zip(self.factors, index, strict=True))
 
     def exceeded(self, sizes: Array, scales: Array) -> Array:
-        found = sizes > np.maximum(constants.LEAST_DEVIATIONS * scales, constants.LEAST_OUTLIER)
+        found = sizes > np.maximum(OUTLIERS.least_deviations * scales, OUTLIERS.least_outlier)
         found[found] = sizes[found] > self.reach * scales[found] ** 0.8
         return found
 
@@ -60,23 +60,23 @@ class Findings:
 
 
 def measure(run: Run, filters: dict[int, Filter]) -> Thresholds:
-    """Leave each residual in `SECOND` on Ω, where the momentum is 0, for `flag` to use."""
+    """Leave each residual in `MOMENTUM` on Ω, where the momentum is 0, for `flag` to use."""
     engine, layout, sample = run.engine, run.engine.layout, run.survey.sample
     if layout.cut in filters:
-        engine.map_panels(_filter_panel, filters[layout.cut], 1, into=SECOND)
+        engine.map_panels(_filter_panel, filters[layout.cut], 1, into=MOMENTUM)
     engine.map_slabs(_add_residuals, filters)
     if layout.cut in filters:
-        engine.map_panels(_filter_panel, filters[layout.cut], -1, into=SECOND)
-    places, values = Places.of(sample.index, layout), run.scaling.standard(sample.values)
-    is_fitted = places.read(engine, OMEGA)
+        engine.map_panels(_filter_panel, filters[layout.cut], -1, into=MOMENTUM)
+    positions, values = Positions.of(sample.index, layout), run.scaling.standard(sample.values)
+    is_fitted = positions.read(engine, OMEGA)
     residuals = np.where(
-        is_fitted, places.read(engine, SECOND), values - places.read(engine, ITERATE)
+        is_fitted, positions.read(engine, MOMENTUM), values - positions.read(engine, ITERATE)
     )
-    kept = places.read(engine, FLAGS) & HELD == 0
+    kept = positions.read(engine, FLAGS) & HELD == 0
     sizes, index = np.abs(residuals[kept]) + 1e-12, sample.subset(kept).index
-    held_factor = constants.MOST_FLOATED_FACTOR
-    if run.probes:
-        held_factor = max(1.0, float(np.median(np.abs(run.probe_errors())) / np.median(sizes)))
+    held_factor = OUTLIERS.most_floated_factor
+    if run.validation:
+        held_factor = max(1.0, float(np.median(np.abs(run.held_out_errors())) / np.median(sizes)))
     rough = Thresholds(_slice_factors(sizes, index, layout), held_factor)
     width = max(float(np.ptp(values.real)), 1.0)
     share = max(_outlier_share(sizes, rough.scales(index), width), 1 / run.survey.observed)
@@ -88,7 +88,7 @@ def count(slab: Slab, thresholds: Thresholds) -> Findings:
     """What `flag` would take out of Ω. It changes nothing."""
     layout, found = slab.layout, [0, 0.0, 0.0]
     for start, stop, rows in blocks(slab):
-        sizes = layout.outward(np.abs(slab.plane(SECOND)[rows]) * slab.plane(OMEGA)[rows])
+        sizes = layout.outward(np.abs(slab.plane(MOMENTUM)[rows]) * slab.plane(OMEGA)[rows])
         scales = thresholds.scales(block_index(layout.shape, layout.cut, start, stop))
         flagged = sizes[thresholds.exceeded(sizes, scales)]
         found[0] += len(flagged)
@@ -101,21 +101,21 @@ def flag(slab: Slab, thresholds: Thresholds, problem: Prepared, scaling: Scaling
     """Let outliers float like gaps, and take back those that no longer look so. Counts them."""
     layout, total = slab.layout, 0
     for start, stop, rows in blocks(slab):
-        iterate, second, omega, flags = (
-            layout.outward(slab.edit(name)[rows]) for name in (ITERATE, SECOND, OMEGA, FLAGS)
+        iterate, residuals, omega, flags = (
+            layout.outward(slab.edit(name)[rows]) for name in (ITERATE, MOMENTUM, OMEGA, FLAGS)
         )
         values, observed = problem.read(layout.cut, start, stop)
         values, is_held = scaling.standard(values), flags & HELD > 0
-        sizes = np.abs(np.where(omega, second, np.where(observed, values - iterate, 0)))
+        sizes = np.abs(np.where(omega, residuals, np.where(observed, values - iterate, 0)))
         scales = thresholds.scales(block_index(layout.shape, layout.cut, start, stop))
-        floated = min(thresholds.held_factor, constants.MOST_FLOATED_FACTOR)
+        floated = min(thresholds.held_factor, OUTLIERS.most_floated_factor)
         scales = scales * np.where(omega, 1, np.where(is_held, thresholds.held_factor, floated))
         flagged = thresholds.exceeded(sizes, scales)
         # A new outlier starts from its prediction, so that it stops pulling at once.
-        np.subtract(iterate, second, out=iterate, where=flagged & omega)
+        np.subtract(iterate, residuals, out=iterate, where=flagged & omega)
         fitted = observed & ~is_held & ~flagged
         np.copyto(iterate, values, where=fitted & ~omega, casting="same_kind")
-        np.copyto(second, 0, where=fitted | omega)
+        np.copyto(residuals, 0, where=fitted | omega)
         omega[...], flags[...] = fitted, HELD * is_held + OUTLIER * flagged
         total += int(np.count_nonzero(flagged))
     return total
@@ -128,8 +128,8 @@ def _filter_panel(panel: Array, _: int, mode_filter: Filter, sign: int) -> tuple
 def _add_residuals(slab: Slab, filters: dict[int, Filter]) -> None:
     layout, diagonals = slab.layout, {n: each.diagonal()[:, None] for n, each in filters.items()}
     for rows in slab.tile_rows():
-        tile, second = slab.plane(ITERATE)[rows], slab.edit(SECOND)[rows]
-        total, diagonal = second.copy(), np.zeros(tile.shape, tile.real.dtype)
+        tile, residuals = slab.plane(ITERATE)[rows], slab.edit(MOMENTUM)[rows]
+        total, diagonal = residuals.copy(), np.zeros(tile.shape, tile.real.dtype)
         for mode, mode_filter in filters.items():
             if (unfolding := layout.unfoldings[mode]).is_cut:
                 diagonal += diagonals[mode][slab.start :][rows]
@@ -138,7 +138,7 @@ def _add_residuals(slab: Slab, filters: dict[int, Filter]) -> None:
                 unfolding.view(diagonal)[...] += diagonals[mode]
         total /= np.maximum(diagonal, 1e-12)
         total *= slab.plane(OMEGA)[rows]
-        second += total
+        residuals += total
 
 
 def _slice_factors(sizes: Array, index: Index, layout: Layout) -> list[Array]:

@@ -1,8 +1,7 @@
-"""The stage that fits again without suspected outliers, and keeps that fit if it is better."""
+"""Robust refitting: fit again without suspected outliers, and keep that fit if it is better."""
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -10,26 +9,22 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Slab
 from tmac_cli.result import StopReason
-from tmac_cli.solver.auto import constants
 from tmac_cli.solver.auto.outliers import review
+from tmac_cli.solver.auto.outliers.settings import OUTLIERS
 from tmac_cli.solver.auto.soft.scheme import SoftRanks, SoftState
-from tmac_cli.solver.prepare.loading import OUTLIER, SECOND, SPARE, clear_second, copy_plane
-from tmac_cli.solver.run import RunState
-from tmac_cli.solver.stage import Needs, Stage, Step
-
-
-@dataclass
-class Trusting:
-    """The fit that trusted every value. Its Z is in `SPARE`."""
-
-    soft: SoftState
-    run: RunState
+from tmac_cli.solver.auto.soft.settings import SOFT
+from tmac_cli.solver.base.planes import BEST_FILL, MOMENTUM, OUTLIER, clear_plane, copy_plane
+from tmac_cli.solver.fitting.fill import Fill
+from tmac_cli.solver.fitting.run import Run
+from tmac_cli.solver.fitting.stage import Ending, Needs, Stage, Step
 
 
 @dataclass
 class OutlierState:
-    trusting: Trusting | None = None
-    """Set while the second fit runs."""
+    refit: SoftState | None = None
+    """The fit without the suspects."""
+    first: Fill | None = None
+    """The fit that trusted every value, until the two are compared. Its Z is in `BEST_FILL`."""
     steps: int = 0
 
 
@@ -39,118 +34,127 @@ class OutlierSearch(Stage[OutlierState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
-        return Needs(frozenset([] if options.outliers == "keep" else [SPARE]), cleans=True)
+        return Needs(frozenset([] if options.outliers == "keep" else [BEST_FILL]), cleans=True)
 
     def saved_planes(self) -> set[str]:
-        flags = {FLAGS} if self.run.state.has_outliers else set()
-        return flags | ({SPARE} if self.state.trusting else set())
-
-    @property
-    def _soft(self) -> SoftRanks:
-        return cast(SoftRanks, self.earlier[0])
+        if not self.state.refit:
+            return set()
+        return {FLAGS, BEST_FILL} if self.state.first else {FLAGS}
 
     def start(self) -> bool:
-        run, engine, soft = self.run, self.run.engine, self._soft
-        if run.options.outliers == "keep" or not run.probes or run.state.is_exact:
+        run, engine, first = self.run, self.run.engine, self.stages[0]
+        if run.options.outliers == "keep" or not run.validation or run.fill.is_exact:
             return False
-        if len(run.survey.sample.values) < constants.FEWEST_TO_REVIEW:
+        if len(run.survey.sample.values) < OUTLIERS.fewest_to_review:
             return False
-        thresholds = review.measure(run, soft.filters())
+        assert isinstance(first, SoftRanks)
+        thresholds = review.measure(run, first.filters())
         found = engine.map_slabs(review.count, thresholds)
-        are_many = found.count and thresholds.share > constants.SUSPECT_SHARE
-        if not (are_many or found.flagged_energy > constants.SUSPECT_ENERGY * found.energy):
+        are_many = found.count and thresholds.share > OUTLIERS.suspect_share
+        if not (are_many or found.flagged_energy > OUTLIERS.suspect_energy * found.energy):
             return False
-        self.state.trusting = Trusting(deepcopy(soft.state), deepcopy(run.state))
-        engine.map_slabs(copy_plane, ITERATE, SPARE)
-        before = run.probe_errors()
-        self._flag(thresholds)
-        is_plain = found.flagged_energy > constants.PLAIN_ENERGY * found.energy
-        if not (is_plain or self._shows_promise(before, thresholds)):
-            self._go_back(Step())
+        engine.map_slabs(copy_plane, ITERATE, BEST_FILL)
+        before, flagged = run.held_out_errors(), _flagged(run, thresholds)
+        is_plain = found.flagged_energy > OUTLIERS.plain_energy * found.energy
+        if not (is_plain or self._shows_promise(flagged, first.state, before, thresholds)):
+            self._go_back()
             return False
         engine.map_slabs(_clear_gaps)
-        run.measure_order()
-        soft.state, run.state.has_outliers = SoftState(), True
-        return soft.start()
+        self.state.first, self.state.refit = run.fill, SoftState()
+        return True
 
     def step(self) -> Step:
-        state, step = self.state, self._soft.step()
-        state.steps += 1
-        is_due = state.steps % constants.REVIEW_EVERY == 0 and state.steps >= constants.PATIENCE
-        if state.trusting and step.stop:
-            thresholds = self._review()
-            if not self._is_better(step, thresholds):
-                return self._go_back(step)
-            state.trusting = None
-        elif is_due and not step.stop:
-            self._review()
+        state, run = self.state, self.run
+        if not state.steps:
+            run = run.having(replace(run.with_order_measured(), has_outliers=True))
+            run = run.having(run.with_outliers_unweighted())
+            self._refit(run).start()
+        step, state.steps = self._refit(run).step(), state.steps + 1
+        assert step.fill
+        is_due = state.steps % OUTLIERS.review_every == 0 and state.steps >= SOFT.patience
+        if not (state.first if step.stop else is_due):
+            return step
+        run = run.having(step.fill)
+        thresholds = review.measure(run, self._refit(run).filters())
+        step = replace(step, fill=_flagged(run, thresholds).fill)
+        if step.stop and (first := state.first):
+            state.first = None
+            if not self._is_better(first, step, thresholds):
+                self._go_back()
+                return replace(step, errors=first.errors, stop=StopReason.HOLDOUT, fill=first)
         return step
 
+    def end_trial(self) -> Fill:
+        if not (first := self.state.first):
+            return self.run.fill
+        self._go_back()  # a limit came first, and the earlier fit at least is finished
+        return first
+
+    def take_back_held_out(self) -> None:
+        if self.state.refit:
+            self._refit(self.run).take_back_held_out()
+
     def restart(self) -> bool:
-        """It takes over the closing steps, since the entries that come back need a review too."""
-        return self.run.state.has_outliers
+        """It takes the closing steps, since the entries that come back need a review too."""
+        return self.run.fill.has_outliers
 
-    def end_trial(self) -> None:
-        if self.state.trusting:  # a limit came first, and the earlier fit at least is finished
-            step = self._go_back(Step())
-            assert step.errors is not None
-            self.run.record_fit(self._soft.name, step.errors)
+    def finish(self) -> Ending:
+        return self._refit(self.run).leave_result() if self.run.fill.has_outliers else Ending()
 
-    def _review(self) -> review.Thresholds:
-        thresholds = review.measure(self.run, self._soft.filters())
-        self._flag(thresholds)
-        return thresholds
+    def _refit(self, run: Run) -> SoftRanks:
+        assert self.state.refit
+        fit = SoftRanks(run, [])
+        fit.state = self.state.refit
+        return fit
 
-    def _flag(self, thresholds: review.Thresholds) -> None:
-        run = self.run
-        run.engine.map_slabs(review.flag, thresholds, run.problem, run.scaling)
-        run.reweigh()
-
-    def _shows_promise(self, errors: Array, thresholds: review.Thresholds) -> bool:
+    def _shows_promise(
+        self, run: Run, first: SoftState, errors: Array, thresholds: review.Thresholds
+    ) -> bool:
         """A few steps without the suspects tell edges, which the fit needs, from outliers."""
-        state = self._soft.state
-        for age in range(constants.PROMISE_STEPS):
-            move = self._soft.stepper.step(state.alpha, state.course.ridge, age, tune=False)
+        self.state.refit = state = deepcopy(first)
+        for age in range(OUTLIERS.promise_steps):
+            move = self._refit(run).stepper.step(state.alpha, state.schedule.ridge, age, tune=False)
+            run = move.run
         assert move.errors is not None
-        before, after = self._on_good_probes(errors, move.errors, thresholds)
-        return bool(after @ after < constants.PROMISING * (before @ before))
+        before, after = self._on_good_entries(errors, move.errors, thresholds)
+        return bool(after @ after < OUTLIERS.promising * (before @ before))
 
-    def _on_good_probes(
+    def _on_good_entries(
         self, first: Array, second: Array, thresholds: review.Thresholds
     ) -> tuple[Array, Array]:
-        """Only a probe that both fits miss counts as an outlier, so a lost real event costs."""
-        probes, first, second = self.run.probes, np.abs(first), np.abs(second)
-        assert probes
-        scales = thresholds.scales(probes.index) * thresholds.held_factor
+        """Only an entry that both fits miss counts as an outlier, so a lost real event costs."""
+        validation, first, second = self.run.validation, np.abs(first), np.abs(second)
+        assert validation
+        scales = thresholds.scales(validation.index) * thresholds.held_factor
         # No fit can foresee an outlier, so what the first came halfway to is real.
         good = ~thresholds.exceeded(np.minimum(first, second), scales) | (first < second / 2)
-        good &= ~probes.in_empty_slices
+        good &= ~validation.in_empty_slices
         return first[good], second[good]
 
-    def _is_better(self, step: Step, thresholds: review.Thresholds) -> bool:
-        trusting = self.state.trusting
-        assert trusting and trusting.run.errors is not None and step.errors is not None
-        before, after = self._on_good_probes(trusting.run.errors, step.errors, thresholds)
+    def _is_better(self, first: Fill, step: Step, thresholds: review.Thresholds) -> bool:
+        assert first.errors is not None and step.errors is not None
+        before, after = self._on_good_entries(first.errors, step.errors, thresholds)
         # The sums tell a clean fit from a spoiled one. The squares show a real edge that was lost.
-        is_closer = after.sum() < constants.WORTH_EXCLUDING * before.sum()
+        is_closer = after.sum() < OUTLIERS.worth_excluding * before.sum()
         return bool(is_closer and after @ after < before @ before)
 
-    def _go_back(self, step: Step) -> Step:
-        run, trusting = self.run, self.state.trusting
-        assert trusting
-        self._soft.state, run.state, self.state.trusting = trusting.soft, trusting.run, None
-        run.engine.map_slabs(_trust_again)
-        run.engine.map_slabs(clear_second)
-        run.reweigh()
-        return replace(step, errors=run.state.errors, stop=StopReason.HOLDOUT)
+    def _go_back(self) -> None:
+        self.state.refit = self.state.first = None
+        self.run.engine.map_slabs(_trust_again)
+        self.run.engine.map_slabs(clear_plane, MOMENTUM)
+
+
+def _flagged(run: Run, thresholds: review.Thresholds) -> Run:
+    run.engine.map_slabs(review.flag, thresholds, run.problem, run.scaling)
+    return run.having(run.with_outliers_unweighted())
 
 
 def _clear_gaps(slab: Slab) -> None:
     slab.edit(ITERATE)[...] *= slab.plane(OMEGA)
-    slab.edit(SECOND)[...] = 0
+    slab.edit(MOMENTUM)[...] = 0
 
 
 def _trust_again(slab: Slab) -> None:
-    copy_plane(slab, SPARE, ITERATE)
+    copy_plane(slab, BEST_FILL, ITERATE)
     slab.edit(OMEGA)[...] |= slab.plane(FLAGS) == OUTLIER
     slab.edit(FLAGS)[...] &= ~np.uint8(OUTLIER)

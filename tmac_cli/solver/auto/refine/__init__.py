@@ -1,1 +1,1 @@
-"""The stages that improve on the global fit where the data is smooth or locally low-rank."""
+"""Refiners: each proposes a fill from the best one so far. Start at `refiner.py`."""

@@ -7,10 +7,8 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, Box, Shape, on_axis
 from tmac_cli.engines.base import OMEGA, Boxes, Engine
-from tmac_cli.solver.auto.refine.blocks import Block
 from tmac_cli.solver.auto.refine.spline import Spline
-
-_COARSE_ENTRIES = 2**18
+from tmac_cli.solver.base.blocks import BLOCKS, Block
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def solve_coarsely(
     def cells() -> list[int]:
         return [math.ceil(n / extent) for n, extent in zip(shape, cell, strict=True)]
 
-    while math.prod(cells()) > _COARSE_ENTRIES and (
+    while math.prod(cells()) > BLOCKS.entries and (
         long := [n for n in spline.weights if cells()[n] > 2]
     ):
         cell[max(long, key=lambda n: spline.weights[n] / cell[n] ** 2)] *= 2

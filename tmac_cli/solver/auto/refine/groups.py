@@ -5,13 +5,16 @@ import math
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES
 
 _SAMPLED_PATCHES = 256
 
 
 def tile_corners(shape: Shape, patch: Shape, tilings: int, rng: np.random.Generator) -> Array:
-    """Patches × axes. Each tiling covers the block once, from an offset of its own."""
+    """Patches × axes. Each tiling is a grid from an offset of its own.
+
+    Its patches abut, but at the edges, where those that would stick out are moved in and overlap.
+    """
     offsets = [np.resize(rng.permutation(n), tilings) if n > 1 else [0] * tilings for n in patch]
     corners = []
     for own in zip(*offsets, strict=True):
@@ -30,8 +33,8 @@ def principal_directions(patches: Array) -> tuple[Array, float]:
     """
     centred = patches - patches.mean(axis=0)
     values, vectors = np.linalg.eigh(centred.conj().T @ centred / len(centred))
-    directions = vectors[:, -constants.PATCH_FEATURES :].copy()
-    directions[:, -1] *= constants.BRIGHTNESS_WEIGHT
+    directions = vectors[:, -PATCHES.features :].copy()
+    directions[:, -1] *= PATCHES.brightness_weight
     return directions, math.sqrt(max(float(values.sum()), 1e-30))
 
 

@@ -8,15 +8,14 @@ afresh and grouped, and then a few steps are made:
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
 from tmac_cli.engines.pool import workspace
-from tmac_cli.solver.auto import constants
 from tmac_cli.solver.auto.refine import groups
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES
 
 # Batches of groups with this many entries stay in cache from the gather to the scatter.
 _BATCH_ENTRIES = 2**16
@@ -29,23 +28,20 @@ class Round:
     ridge: float
 
 
-def refine(
-    values: Array, known: Array, rounds: list[Round], rng: np.random.Generator
-) -> Iterator[None]:
-    """Change the gaps of a C-ordered block in place. Yields after each round."""
+def refine(values: Array, known: Array, rounds: list[Round], rng: np.random.Generator) -> None:
+    """Change the gaps of a C-ordered block in place."""
     flat, free = values.reshape(-1), ~known.reshape(-1)
     velocity = np.zeros_like(flat)
     for each in rounds:
         unfoldings = _Unfoldings(values, each, rng)
-        strides = constants.PATCH_STRIDE * free / unfoldings.cover
+        strides = PATCHES.stride * free / unfoldings.cover
         strides = strides.astype(flat.real.dtype)
-        for _ in range(constants.PATCH_STEPS):
+        for _ in range(PATCHES.steps):
             push = unfoldings.unexplained(flat)
             push *= strides
-            velocity *= constants.PATCH_MOMENTUM
+            velocity *= PATCHES.momentum
             velocity -= push
             flat += velocity
-        yield
 
 
 def denoised(values: Array, last: Round, rng: np.random.Generator) -> Array:
@@ -62,12 +58,12 @@ class _Unfoldings:
     def __init__(self, values: Array, each: Round, rng: np.random.Generator) -> None:
         flat, patch = values.reshape(-1), tuple(map(min, each.patch, values.shape))
         strides = np.array(values.strides) // values.itemsize
-        corners = groups.tile_corners(values.shape, patch, constants.TILINGS, rng)
+        corners = groups.tile_corners(values.shape, patch, PATCHES.tilings, rng)
         starts, offsets = corners @ strides, np.indices(patch).reshape(len(patch), -1).T @ strides
         # In a volume or a video, what is near is more often alike than in a picture.
         reach = 2 if sum(length > 4 for length in values.shape) > 2 else 1
         features = _features(flat, starts, offsets, corners * reach / max(values.shape))
-        members = groups.split_into_groups(features, constants.GROUP_SIZE * len(offsets), rng)
+        members = groups.split_into_groups(features, PATCHES.group_size * len(offsets), rng)
         self._places = workspace("patch places", (*members.shape, len(offsets)), np.intp)
         np.add(starts[members][..., None], offsets, out=self._places)
         step = max(1, _BATCH_ENTRIES // self._places[0].size)
@@ -106,9 +102,7 @@ def _features(flat: Array, starts: Array, offsets: Array, places: Array) -> Arra
         [_gather(flat, run[:, None] + offsets) @ directions for run in runs]
     )
     real = flat.real.dtype
-    return np.hstack(
-        [components.view(real), (constants.PLACE_WEIGHT * spread * places).astype(real)]
-    )
+    return np.hstack([components.view(real), (PATCHES.place_weight * spread * places).astype(real)])
 
 
 def _gather(flat: Array, places: Array) -> Array:

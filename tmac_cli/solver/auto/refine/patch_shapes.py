@@ -3,7 +3,8 @@
 import math
 
 from tmac_cli.core.sources import Shape
-from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 
 _MOST_CHANNELS = 12
 _LONGEST_WHOLE = 100
@@ -16,13 +17,13 @@ def families(
     shape: Shape, ordered: list[int], ranks: dict[int, int], sample_ratio: float
 ) -> list[list[Shape]]:
     """Near-cubes over the ordered axes; the lowest-rank axis whole; and a shape between them."""
-    channels = {n: length for n, length in enumerate(shape) if length < constants.SHORTEST_ORDERED}
+    channels = {n: length for n, length in enumerate(shape) if length < SHORTEST_ORDERED}
     channels = channels if math.prod(channels.values()) <= _MOST_CHANNELS else {}
     spatial = [n for n in ordered if n not in channels]
     if not spatial:
         return []
-    size = constants.PATCH_ENTRIES
-    cube = size * min(2, max(1, constants.SPARSE_RATIO / sample_ratio) ** 0.45)
+    size = PATCHES.entries
+    cube = size * min(2, max(1, PATCHES.sparse_ratio / sample_ratio) ** 0.45)
     found = [
         [_grown(shape, channels, spatial, share * cube, n) for n, share in enumerate((1, 0.6, 1.6))]
     ]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.sources import Array, Box, Shape, along, on_axis
-from tmac_cli.solver.products import squared_norm
+from tmac_cli.solver.base.products import squared_norm
 
 _MOST_ITERATIONS = 400
 # A coarse grid helps only if some of its cells lie in a gap wider than they are.

@@ -16,10 +16,10 @@ from tmac_cli.engines.pool import add
 from tmac_cli.solver.auto.soft.filters import Filter
 from tmac_cli.solver.auto.soft.smoothing import penalty_at
 from tmac_cli.solver.auto.soft.spectrum import SpectrumSums, measure
-from tmac_cli.solver.holdout.places import Places, read_places
-from tmac_cli.solver.prepare.loading import SECOND
+from tmac_cli.solver.base.planes import MOMENTUM
+from tmac_cli.solver.base.positions import Positions, read_positions
+from tmac_cli.solver.base.products import gather, squared_norm
 from tmac_cli.solver.prepare.scaling import Scaling
-from tmac_cli.solver.products import gather, squared_norm
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Descent:
     """Subtracted from Z on Ω alone."""
     sketches: dict[int, Array | None]
     """The modes within a slab whose spectra are to be measured after the step."""
-    probes: Places | None
+    validation: Positions | None
     traced: bool
     """Whether to report each mode's term, and the penalties of `smoothed`, at the probes."""
     smoothed: tuple[int, ...]
@@ -44,7 +44,7 @@ class Descent:
 
 
 Traced = list[tuple[Any, Array]]
-"""Which probes a piece of Z held, and their values."""
+"""Which held-out entries a piece of Z held, and their values."""
 
 
 @dataclass
@@ -60,7 +60,7 @@ class DescentSums:
     terms: dict[int, Traced] = field(default_factory=dict)
     penalties: dict[int, Traced] = field(default_factory=dict)
     before: list[Array] = field(default_factory=list)
-    """Z at the probes before the step."""
+    """Z at the held-out entries before the step."""
     after: list[Array] = field(default_factory=list)
 
     def add_fit(self, mode: int, term: Array, observed: Observed, slopes: Array | None) -> None:
@@ -74,8 +74,8 @@ def descend_panel(
     panel: Array, first: int, descent: Descent, layout: Layout
 ) -> tuple[Array, DescentSums]:
     increment, sums = descent.filters[layout.cut].apply(panel[None])[0], DescentSums()
-    if descent.probes and descent.traced:
-        rows, columns = np.divmod(descent.probes.positions, layout.columns)
+    if descent.validation and descent.traced:
+        rows, columns = np.divmod(descent.validation.flat, layout.columns)
         chosen = np.flatnonzero((columns >= first) & (columns < first + panel.shape[1]))
         where = (np.zeros_like(chosen), rows[chosen], columns[chosen] - first)
         sums.terms[layout.cut] = [(chosen, increment[where[1:]])]
@@ -85,14 +85,14 @@ def descend_panel(
 
 
 def descend_slab(slab: Slab, descent: Descent) -> DescentSums:
-    layout, traced = slab.layout, descent.probes if descent.traced else None
-    iterate, velocity = slab.edit(ITERATE), slab.edit(SECOND)
+    layout, traced = slab.layout, descent.validation if descent.traced else None
+    iterate, velocity = slab.edit(ITERATE), slab.edit(MOMENTUM)
     sums = _trace_penalties(slab, traced, descent.smoothed) if traced else DescentSums()
     for rows, observed in slab.tiles():
         tile, move = iterate[rows], velocity[rows]
         if traced:
             first = (slab.start + rows.start) * layout.columns
-            chosen, probed = traced.within(first, first + tile.size)
+            chosen, scored = traced.within(first, first + tile.size)
         # V is 0 on Ω between steps, so what lies there now is the cut mode's term.
         part = DescentSums()
         slopes = descent.scaling.tile_slopes(tile, layout, slab.start + rows.start)
@@ -103,7 +103,7 @@ def descend_slab(slab: Slab, descent: Descent) -> DescentSums:
                 move += term
                 part.add_fit(mode, term, observed, slopes)
                 if traced:
-                    part.terms[mode] = [(chosen, gather(term, probed))]
+                    part.terms[mode] = [(chosen, gather(term, scored))]
         part.pull = observed.take(move).sum().item()
         observed.clear(move)
         tile += move
@@ -115,15 +115,15 @@ def descend_slab(slab: Slab, descent: Descent) -> DescentSums:
         for mode, sketch in descent.sketches.items():
             part.spectra[mode] = measure(layout.unfoldings[mode].view(tile), sketch)
         sums = add(sums, part)
-    if descent.probes:
-        sums.after = read_places(slab, descent.probes, ITERATE)
+    if descent.validation:
+        sums.after = read_positions(slab, descent.validation, ITERATE)
     return sums
 
 
-def _trace_penalties(slab: Slab, probes: Places, modes: tuple[int, ...]) -> DescentSums:
+def _trace_penalties(slab: Slab, validation: Positions, modes: tuple[int, ...]) -> DescentSums:
     layout = slab.layout
-    chosen, positions = probes.in_slab(slab)
-    sums = DescentSums(before=read_places(slab, probes, ITERATE))
+    chosen, positions = validation.in_slab(slab)
+    sums = DescentSums(before=read_positions(slab, validation, ITERATE))
     for mode in set(modes) - {layout.cut}:
         view = layout.unfoldings[mode].view(slab.plane(ITERATE))
         sums.penalties[mode] = [(chosen, penalty_at(view, np.unravel_index(positions, view.shape)))]

@@ -6,10 +6,10 @@ import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
-from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.auto.soft.smoothing import OFFSETS, add_penalty, add_penalty_matrix, stencil
 from tmac_cli.solver.auto.soft.spectrum import Spectrum
-from tmac_cli.solver.products import adjoint, multiply
+from tmac_cli.solver.base.products import adjoint, multiply
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class Response:
     @classmethod
     def soft(cls, spectrum: Spectrum, ridge: float, r_max: int, full_rank: int) -> "Response":
         """(I + G/λ)^-p, except that nothing past `r_max` counts as explained."""
-        passed = (1 + spectrum.values[:r_max] / ridge) ** -constants.SHARPNESS
-        rest = (1 + spectrum.tail / ridge) ** -constants.SHARPNESS if r_max >= full_rank else 1.0
+        passed = (1 + spectrum.values[:r_max] / ridge) ** -SOFT.sharpness
+        rest = (1 + spectrum.tail / ridge) ** -SOFT.sharpness if r_max >= full_rank else 1.0
         return cls(spectrum, passed, float(rest))
 
     @classmethod

@@ -4,8 +4,9 @@ import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
-from tmac_cli.solver.auto import constants
+from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.auto.soft.spectrum import Spectrum
+from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 
 
 def ranks_at_gaps(
@@ -19,9 +20,7 @@ def ranks_at_gaps(
     ranks = {n: _rank_at_gap(spectrum, unfoldings[n], error) for n, spectrum in spectra.items()}
     ranks = _consistent(ranks, unfoldings)
     # A mode as short as colour may have full rank in a tensor that is exactly low-rank.
-    lacking = [
-        n for n in ranks if not ranks[n] and unfoldings[n].full_rank >= constants.SHORTEST_ORDERED
-    ]
+    lacking = [n for n in ranks if not ranks[n] and unfoldings[n].full_rank >= SHORTEST_ORDERED]
     is_worthwhile = any(ranks[n] and unfoldings[n].is_tall for n in ranks)
     if lacking and not _is_tiny(error) and not is_worthwhile:
         return {}
@@ -41,7 +40,7 @@ def widened_ranks(
 
 
 def _is_tiny(error: float) -> bool:
-    return error <= 10 * constants.NEARLY_EXACT
+    return error <= 10 * SOFT.nearly_exact
 
 
 def _consistent(ranks: dict[int, int], unfoldings: dict[int, Unfolding]) -> dict[int, int]:
@@ -52,8 +51,8 @@ def _consistent(ranks: dict[int, int], unfoldings: dict[int, Unfolding]) -> dict
 
 
 def _peak_width(values: Array) -> int:
-    head = values[: min(constants.WIDEST_PEAK + 1, len(values) // 2)]
-    drops = head[:-1] / head[1:] >= constants.PEAK
+    head = values[: min(SOFT.widest_peak + 1, len(values) // 2)]
+    drops = head[:-1] / head[1:] >= SOFT.peak
     if drops.any():
         return int(drops.argmax()) + 1
     # Eigenvalues are cut off at rounding, and a peak may lie unseen below that.
@@ -68,14 +67,10 @@ def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int:
     beyond = (np.cumsum(values[::-1])[::-1][1:] + unmeasured) / unfolding.size
     quotients = values[:-1] / values[1:]
     parts = (
-        (values[:-1] > error)
-        & (beyond < constants.NOISE_MARGIN * error)
-        & (quotients >= constants.CLEAR_GAP)
+        (values[:-1] > error) & (beyond < SOFT.noise_margin * error) & (quotients >= SOFT.clear_gap)
     )
     if not _is_tiny(error):
         # Marchenko and Pastur's bound on the largest eigenvalue of noise.
         edge = error * (1 + np.sqrt(unfolding.size / unfolding.others)) ** 2
-        parts &= (values[1:] < constants.NOISE_MARGIN * edge) | (
-            quotients >= constants.UNMISTAKABLE_GAP
-        )
+        parts &= (values[1:] < SOFT.noise_margin * edge) | (quotients >= SOFT.unmistakable_gap)
     return int(parts.argmax()) + 1 if parts.any() else 0

@@ -13,8 +13,8 @@ from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE, Engine, Slab
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.engines.pool import add
-from tmac_cli.solver.auto import constants
-from tmac_cli.solver.products import (
+from tmac_cli.solver.auto.soft.settings import SOFT
+from tmac_cli.solver.base.products import (
     adjoint,
     correlate,
     multiply,
@@ -105,13 +105,13 @@ def next_sketch(
     seed: tuple[int, ...],
 ) -> Array | None:
     """The orthonormal columns with which to measure Gₙ next; None to form it whole."""
-    width = constants.FIRST_WIDTH
+    width = SOFT.first_width
     if spectrum is not None:
         width = max(width, len(spectrum.values))
-        if spectrum.values[-1] > constants.NOISE_MARGIN * spectrum.tail + ridge:
-            width = int(width * constants.GROWTH)
+        if spectrum.values[-1] > SOFT.noise_margin * spectrum.tail + ridge:
+            width = int(width * SOFT.growth)
     width = min(width, r_max + 1, unfolding.full_rank)
-    is_small = unfolding.size <= constants.SHORT_MODE and unfolding.size <= 16 * unfolding.others
+    is_small = unfolding.size <= SOFT.short_mode and unfolding.size <= 16 * unfolding.others
     # Past a third of the size, whole is the cheaper way, unless Gₙ would rival Z in memory.
     if is_small or (3 * width > unfolding.size and 2 * unfolding.size <= unfolding.others):
         return None

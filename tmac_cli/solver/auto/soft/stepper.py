@@ -1,17 +1,17 @@
 """One step of the `auto` scheme, at a ridge and with hard ranks that someone else chooses."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.engines.pool import add
-from tmac_cli.solver.auto import constants
 from tmac_cli.solver.auto.soft import tuning
 from tmac_cli.solver.auto.soft.descent import Descent, DescentSums, descend_panel, descend_slab
 from tmac_cli.solver.auto.soft.filters import Filter, Response
+from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.auto.soft.spectrum import (
     Spectrum,
     SpectrumSums,
@@ -20,8 +20,8 @@ from tmac_cli.solver.auto.soft.spectrum import (
     measure_slab,
     next_sketch,
 )
-from tmac_cli.solver.prepare.loading import SECOND
-from tmac_cli.solver.run import Run
+from tmac_cli.solver.base.planes import MOMENTUM
+from tmac_cli.solver.fitting.run import Run
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Terms:
 
 @dataclass(frozen=True)
 class Move:
+    run: Run
+    """With the offset that the step has taken out of Z."""
     fits: dict[int, float]
     user_fits: dict[int, float]
     inner_error: float
@@ -74,28 +76,29 @@ class Stepper:
         """`age` counts the steps since Z was last at rest."""
         state, run, engine, layout = self.state, self.run, self.run.engine, self.run.engine.layout
         state.steps += 1
-        refresh = bool(state.hard_ranks) or state.steps % constants.SOFT_REFRESH == 0
-        stride = 1 + constants.STRIDE_PER_MOMENTUM * _momentum(age)
+        refresh = bool(state.hard_ranks) or state.steps % SOFT.soft_refresh == 0
+        stride = 1 + SOFT.stride_per_momentum * _momentum(age)
         terms = self.terms(alpha, ridge, stride)
         sketches = self._sketches(ridge) if refresh else {}
         descent = Descent(
             filters=terms.filters,
             momentum=_momentum(age + 1),
             shift=_best_shift(terms) if refresh and not state.hard_ranks else 0,
-            data_shift=-constants.OFFSET_DAMPING * state.pull if refresh else 0,
+            data_shift=-SOFT.offset_damping * state.pull if refresh else 0,
             sketches=self._local(sketches),
-            probes=run.probes.places if run.probes else None,
+            validation=run.validation.positions if run.validation else None,
             traced=tune and refresh,
             smoothed=tuple(terms.penalties),
             scaling=run.scaling,
         )
         sums = DescentSums()
         if layout.cut in alpha:
-            sums = engine.map_panels(descend_panel, descent, layout, into=SECOND)
+            sums = engine.map_panels(descend_panel, descent, layout, into=MOMENTUM)
         sums = add(sums, engine.map_slabs(descend_slab, descent))
         if descent.traced:
             self._tune(sums, {n: terms.factors[n] * each for n, each in terms.penalties.items()})
-        run.state.shift += descent.shift + descent.data_shift
+        shift = run.fill.shift + descent.shift + descent.data_shift
+        run = run.having(replace(run.fill, shift=shift))
         state.pull = sums.pull / run.survey.observed / terms.stride
         if refresh:
             self._renew_spectra(sums.spectra, sketches)
@@ -104,10 +107,13 @@ class Stepper:
             for squares in (sums.fits, sums.user_fits)
         )
         return Move(
+            run=run,
             fits=fits,
             user_fits=user_fits,
             inner_error=(sum(fits.values()) / terms.passed) ** 2 / run.survey.observed,
-            errors=run.probe_errors(run.probes.places.joined(sums.after)) if run.probes else None,
+            errors=run.held_out_errors(run.validation.positions.joined(sums.after))
+            if run.validation
+            else None,
         )
 
     def terms(self, alpha: dict[int, float], ridge: float, stride: float) -> Terms:
@@ -118,7 +124,7 @@ class Stepper:
         norm = sum(weights[n] * (responses[n].rest + penalties.get(n, 0)) for n in alpha)
         if not self.state.hard_ranks:
             strongest = max(weights[n] * responses[n].rest for n in alpha)
-            stride = min(stride, constants.MOST_STALE_STRIDE * norm / strongest)
+            stride = min(stride, SOFT.most_stale_stride * norm / strongest)
         factors = {n: -stride * weights[n] / norm for n in alpha}
 
         def make_filter(n: int) -> Filter:
@@ -155,13 +161,13 @@ class Stepper:
 
     def _tune(self, sums: DescentSums, penalty_factors: dict[int, float]) -> None:
         state, run = self.state, self.run
-        assert run.probes
-        places, focus = run.probes.places, tuning.focus(run)
-        errors = tuning.tempered(focus * run.probe_errors(places.joined(sums.before)))
-        pushes = {n: focus * tuning.assemble(sums.terms[n], places) for n in state.emphasis}
+        assert run.validation
+        positions, focus = run.validation.positions, tuning.focus(run)
+        errors = tuning.tempered(focus * run.held_out_errors(positions.joined(sums.before)))
+        pushes = {n: focus * tuning.assemble(sums.terms[n], positions) for n in state.emphasis}
         common = np.sum(list(pushes.values()), axis=0)
         for n, factor in penalty_factors.items():
-            push = factor * focus * tuning.assemble(sums.penalties[n], places)
+            push = factor * focus * tuning.assemble(sums.penalties[n], positions)
             pushes[n] -= push
             if run.modes[n].smooth is None:
                 merit = tuning.merit(push, common, errors)
@@ -174,15 +180,20 @@ class Stepper:
     def _most_emphasis(self) -> float:
         """A tall mode sees the others jointly, and may deserve far more weight than they do.
 
-        It cannot fill its own empty fibres, so it gets none from probes that do not show them.
+        It cannot fill its own empty fibres, so it gets none unless such fibres are held out.
         """
         tallest = max(self.state.emphasis, key=lambda n: self._unfolding(n).tallness)
         unfolding = self._unfolding(tallest)
-        survey, probes = self.run.survey, self.run.probes
+        survey, validation = self.run.survey, self.run.validation
         has_empty_fibres = tallest < len(survey.shape) and survey.fibre_share(tallest) > 0
-        if unfolding.is_tall and has_empty_fibres and probes and tallest not in probes.whole_along:
+        if (
+            unfolding.is_tall
+            and has_empty_fibres
+            and validation
+            and tallest not in validation.whole_along
+        ):
             return 1.0
-        return constants.MOST_EMPHASIS * math.sqrt(unfolding.tallness)
+        return SOFT.most_emphasis * math.sqrt(unfolding.tallness)
 
     def _unfolding(self, mode: int) -> Unfolding:
         return self.run.engine.layout.unfoldings[mode]
@@ -221,7 +232,7 @@ class Stepper:
 
 
 def _momentum(age: int) -> float:
-    return min(age / (age + constants.MOMENTUM_DELAY), constants.MOMENTUM)
+    return min(age / (age + SOFT.momentum_delay), SOFT.momentum)
 
 
 def _best_shift(terms: Terms) -> complex:
@@ -229,4 +240,4 @@ def _best_shift(terms: Terms) -> complex:
     parts = {n: response.offset_terms() for n, response in terms.responses.items()}
     slope, curvature = (sum(-terms.factors[n] * parts[n][k] for n in parts) for k in (0, 1))
     # Where a constant is low-rank in every mode the curvature is rounding, and any offset does.
-    return constants.OFFSET_DAMPING * slope / (curvature.real + 1e-4 * terms.stride)
+    return SOFT.offset_damping * slope / (curvature.real + 1e-4 * terms.stride)

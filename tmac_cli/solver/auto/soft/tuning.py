@@ -10,34 +10,34 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.sources import Array
-from tmac_cli.solver.auto import constants
-from tmac_cli.solver.holdout.places import Places
-from tmac_cli.solver.products import squared_norm
-from tmac_cli.solver.run import Run
+from tmac_cli.solver.auto.soft.settings import SOFT
+from tmac_cli.solver.base.positions import Positions
+from tmac_cli.solver.base.products import squared_norm
+from tmac_cli.solver.fitting.run import Run
 
 
-def assemble(pieces: list[tuple[Any, Array]], places: Places) -> Array:
-    """One value a probe, from the (which probes, their values) that slabs or panels gave."""
-    values = np.zeros(len(places.ranks), np.result_type(pieces[0][1], np.float64))
+def assemble(pieces: list[tuple[Any, Array]], positions: Positions) -> Array:
+    """A value for each held-out entry, from the parts that slabs or panels gave."""
+    values = np.zeros(len(positions.ranks), np.result_type(pieces[0][1], np.float64))
     for chosen, part in pieces:
         values[chosen] = part
-    return values[places.ranks]
+    return values[positions.ranks]
 
 
 def focus(run: Run) -> Array:
-    """A factor for each probe's error, with a mean square of 1.
+    """A factor for each held-out entry's error, with a mean square of 1.
 
-    Low rank has no say in empty slices. The other weights are softened, since a few heavy probes
+    Low rank has no say in empty slices. The other weights are softened, since a few heavy entries
     would make the search noisy.
     """
-    assert run.probes
-    weights = np.sqrt(run.weights) * ~run.probes.in_empty_slices
+    assert run.validation
+    weights = np.sqrt(run.fill.weights) * ~run.validation.in_empty_slices
     return np.sqrt(weights / weights.mean()) if weights.any() else np.ones(len(weights))
 
 
 def tempered(errors: Array) -> Array:
     """The errors with their outliers softly clipped, so that a few cannot steer the run."""
-    bound = constants.TEMPERING**2 * squared_norm(errors) / len(errors)
+    bound = SOFT.tempering**2 * squared_norm(errors) / len(errors)
     return errors / np.sqrt(1 + np.abs(errors) ** 2 / (bound or 1))
 
 
@@ -55,15 +55,13 @@ def adjust_emphasis(
     emphasis: dict[int, float], merits: dict[int, float], most: float
 ) -> dict[int, float]:
     """New factors on the modes' filters, with a geometric mean of 1."""
-    logs = {
-        mode: math.log(emphasis[mode]) + constants.EMPHASIS_RATE * merits[mode] for mode in emphasis
-    }
+    logs = {mode: math.log(emphasis[mode]) + SOFT.emphasis_rate * merits[mode] for mode in emphasis}
     centre, bound = sum(logs.values()) / len(logs), math.log(most)
     return {mode: math.exp(min(bound, max(-bound, log - centre))) for mode, log in logs.items()}
 
 
 def adjust_smooth(weight: float, merit: float) -> float:
     """A new smoothness weight; 0, for good, once it has dwindled to nothing."""
-    least, most = constants.LEAST_SMOOTH, constants.MOST_SMOOTH
-    weight = min(most, weight * math.exp(constants.SMOOTH_RATE * merit))
+    least, most = SOFT.least_smooth, SOFT.most_smooth
+    weight = min(most, weight * math.exp(SOFT.smooth_rate * merit))
     return weight if weight >= least else 0.0

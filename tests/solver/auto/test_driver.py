@@ -1,0 +1,132 @@
+"""The driver of the refiners, on several blocks, with a refiner whose answer is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import uniform_filter
+from scipy.optimize import minimize
+
+from tests.helpers import noisy, relerr, sample, smooth_field, waves
+from tmac_cli import complete
+from tmac_cli.job import planning, stages
+from tmac_cli.solver.auto.refine import blend, driver
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.auto.refine.refiner import Refiner
+from tmac_cli.solver.base.blocks import BLOCKS
+
+SHAPE = (61, 47)
+TRUTH = noisy(smooth_field(SHAPE, 2), 0.3)
+SEEN = sample(SHAPE, 0.6)
+
+
+def local_mean(values, known):
+    sums, counts = (uniform_filter(a, 5, mode="constant") for a in (values * known, known * 1.0))
+    return sums / np.maximum(counts, 1e-9)
+
+
+@dataclass(frozen=True)
+class LocalMean(Refiner):
+    name = "local mean"
+
+    @classmethod
+    def applies(cls, context):
+        return True
+
+    @classmethod
+    def choose(cls, context, attempt):
+        return cls(1)
+
+    def margins(self, shape):
+        return {0: 2, 1: 2}
+
+    def propose(self, piece):
+        return local_mean(piece.values, piece.known)[None]
+
+
+@pytest.mark.parametrize("entries", [150, 700, 10_000])
+def test_a_new_refiner_is_one_line_and_its_blocks_leave_no_seam(monkeypatch, setting, entries):
+    setting(BLOCKS, entries=entries, least_entries=1, trial_entries=1500)
+    options = {"precision": "double", "outliers": "keep", "r_max": 2}
+    monkeypatch.setattr(stages, "REFINERS", [])
+    alone = complete(TRUTH, SEEN, **options).tensor
+    stages.REFINERS.append(LocalMean)
+    result = complete(TRUTH, SEEN, **options)
+    share = result.stages[-1].weight
+    assert 0.3 < share <= 1
+    expected = np.where(SEEN, TRUTH, alone + share * (local_mean(TRUTH, SEEN) - alone))
+    assert_allclose(result.tensor, expected, atol=1e-9)
+    assert 0.75 < result.holdout_error / relerr(result.tensor, TRUTH, ~SEEN) < 1.3
+
+
+def test_patches_in_many_blocks_do_as_well_at_the_seams_and_in_the_last_block(setting, monkeypatch):
+    truth, seen = waves((90, 83)), sample((90, 83), 0.4)
+    setting(PATCHES, rounds=6)
+    setting(BLOCKS, entries=1500, least_entries=1, trial_entries=3000)
+    monkeypatch.setattr(driver, "_LEAST_BATCH", 4)
+    result, off = (complete(truth, seen, patches=way) for way in (None, "off"))
+    for rows in (np.s_[:12], np.s_[28:32], np.s_[58:62], np.s_[-12:]):
+        for where in (np.s_[rows, :], np.s_[:, rows]):
+            assert relerr(result.tensor, truth, where) < 0.85 * relerr(off.tensor, truth, where)
+    assert_array_equal(result.tensor[seen], truth[seen])
+
+
+def test_standard_errors_do_not_show_the_blocks(setting):
+    options = {"uncertainty": True, "rank": 4, "max_iter": 20}
+    whole = complete(TRUTH, SEEN, **options).uncertainty
+    setting(BLOCKS, entries=500)
+    cut = complete(TRUTH, SEEN, **options).uncertainty
+    assert_allclose(cut, whole, rtol=0.12)
+
+
+def test_too_little_memory_for_the_stages_is_a_warning_with_the_figure(monkeypatch):
+    monkeypatch.setattr(planning, "resident_memory", lambda: 0)
+    monkeypatch.setattr(planning, "_BYTES_IN_A_BLOCK", 50_000)
+    (warning,) = complete(TRUTH, SEEN, memory_limit="100M").warnings
+    enough = warning.split("--memory-limit ")[1].split()[0]
+    kept = complete(TRUTH, SEEN, memory_limit=enough)
+    assert (kept.warnings, kept.stages[1].name) == ([], "smooth fill")
+
+
+@given(seed=st.integers(0, 99), fills=st.integers(2, 5))
+def test_the_weights_are_the_least_on_the_simplex(seed, fills):
+    errors = np.random.default_rng(seed).standard_normal((8, fills)) + np.arange(fills) / 2
+    gram, sums_to_1 = errors.T @ errors, {"type": "eq", "fun": lambda w: w.sum() - 1}
+    start, bounds = np.full(fills, 1 / fills), [(0, 1)] * fills
+    best = minimize(lambda w: w @ gram @ w, start, bounds=bounds, constraints=sums_to_1, tol=1e-12)
+    assert_allclose(blend.least_on_simplex(gram[None])[0], best.x, atol=1e-4)
+
+
+def scores(errors, columns=None, is_blind=None):
+    count = len(errors)
+    columns = np.zeros(count, int) if columns is None else columns
+    is_blind = np.zeros(count, bool) if is_blind is None else is_blind
+    ones = np.ones(count)
+    return blend.Scores(errors, ones, ones, is_blind, columns, np.ones(columns.max() + 1), count)
+
+
+def test_each_column_and_kind_of_gap_gets_its_own_weights():
+    rng, (columns, is_blind) = np.random.default_rng(0), np.divmod(np.arange(4000) % 4, 2)
+    is_better = columns == is_blind
+    errors = rng.standard_normal((4000, 2)) * np.where(is_better[:, None], [9, 1], [1, 9])
+    verdict = blend.judge(scores(errors, columns, is_blind == 1))
+    assert_allclose(verdict.shares[..., 1], np.eye(2), atol=0.04)
+
+
+def test_weights_fitted_on_few_entries_do_not_flatter_themselves():
+    ratios = []
+    for seed in range(60):
+        errors = np.random.default_rng(seed).standard_normal((20, 5))
+        verdict = blend.judge(scores(errors))
+        ratios.append(np.mean(verdict.errors**2) / np.sum(verdict.shares[0, 0] ** 2))
+    assert 0.9 < np.mean(ratios) < 1.15
+
+
+def test_a_colour_mosaic_does_not_deceive_the_blend():
+    picture = smooth_field((64, 64, 1), 2) + smooth_field((64, 64, 3), (6, 6, 0), seed=3)
+    row, column, colour = np.indices(picture.shape)
+    seen = row % 2 + column % 2 == colour
+    assert relerr(complete(picture, seen, patches="off").tensor, picture, ~seen) < 0.15

@@ -1,0 +1,76 @@
+"""From the arrays that Python callers give to a `Problem`, as `inputs.py` does for files."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tmac_cli.core.masks import as_mask, fit_shape
+from tmac_cli.core.problem import Problem, check_tensor
+from tmac_cli.core.sources import EXACT_INTEGERS, InMemory, Source
+from tmac_cli.errors import InputError, OptionError
+from tmac_cli.formats.base.conventions import MARKER_ATTRIBUTES
+from tmac_cli.formats.base.variable import axes_of
+from tmac_cli.formats.labelled import Unlabelled
+
+
+def array_problem(
+    labels: Unlabelled,
+    mask: ArrayLike | None,
+    invert_mask: bool,
+    fill_region: ArrayLike | None,
+    invert_fill_region: bool,
+    truth: ArrayLike | None,
+    missing_value: Any,
+) -> Problem:
+    data = _source(labels.values(labels.given, "The array"), "The array", np.nan)
+    check_tensor(data.shape, "The array")
+    if invert_mask and mask is None:
+        raise OptionError("invert_mask needs a mask. Give one, or drop it.")
+    if invert_fill_region and fill_region is None:
+        raise OptionError("invert_fill_region needs a fill_region. Give one, or drop it.")
+
+    def optional(values: ArrayLike | None, label: str, invert: bool) -> Source | None:
+        if values is None:
+            return None
+        source = _source(labels.values(values, label), label, invert)
+        return as_mask(source, data.shape, label, invert)
+
+    known = (
+        None if truth is None else _source(labels.values(truth, "The truth"), "The truth", np.nan)
+    )
+    markers = [labels.attributes[key] for key in MARKER_ATTRIBUTES if key in labels.attributes]
+    return Problem(
+        data=data,
+        mask=optional(mask, "The mask", invert_mask),
+        missing_values=sum(map(_missing_values, [missing_value, *markers]), ()),
+        region=optional(fill_region, "The fill region", invert_fill_region),
+        truth=known and fit_shape(known, data.shape, "The truth"),
+        valid_range=labels.valid_range(),
+        axes=axes_of(labels.dimensions),
+    )
+
+
+def _source(values: ArrayLike, label: str, for_masked: Any) -> Source:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{label} is not a rectangular array ({error}). Pad it.") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{label} has type {array.dtype}. Convert it to numbers.")
+    if np.ma.is_masked(values):
+        masked = np.ma.asarray(values).mask
+        if array.dtype.kind in "iu" and (abs(array[~masked] + 0.0) >= EXACT_INTEGERS).any():
+            raise InputError(
+                f"{label} holds integers beyond 2^53, which NaN cannot stand among. Give its "
+                ".data, with mask=~its.mask and dtype=its.dtype."
+            )
+        array = np.where(masked, for_masked, array)
+    return InMemory(array)
+
+
+def _missing_values(values: Any) -> tuple[float, ...]:
+    try:
+        return () if values is None else tuple(np.asarray(values, float).reshape(-1).tolist())
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"missing_value takes real numbers, not {values!r}.") from error

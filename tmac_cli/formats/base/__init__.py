@@ -1,0 +1,1 @@
+"""What every family of formats shares: what a file holds, and where one goes."""

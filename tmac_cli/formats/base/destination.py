@@ -1,0 +1,59 @@
+"""What a format's writer is told about the file that it is to write."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.core.sources import Array, Shape
+from tmac_cli.errors import OptionError
+from tmac_cli.formats.base.format import Format
+from tmac_cli.formats.base.variable import Dimension
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What is known of a tensor before it is computed."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    may_have_gaps: bool = False
+    known: Array | None = None
+    """Some of the observed values, with the least and the greatest."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+@dataclass
+class Destination:
+    """A file to write."""
+
+    option: str
+    path: Path
+    mat_version: str | None = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+    dimensions: list[Dimension] = field(default_factory=list)
+    folder: Path | None = None
+    """For scratch files, if not the file's own."""
+    dtype: str | None = None
+    """What the user asked for. A format that keeps its input's type notes that type here."""
+    origin: Any = None
+    """The input's `Variable.origin`, if the input has this format."""
+    is_companion: bool = False
+    """Whether it says something of each entry, as a mask does, and is not the data itself."""
+    format: Format = field(init=False)
+    suffix: str = field(init=False)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def scratch(self) -> Path:
+        return self.folder or self.path.parent
+
+    def refuse_half_precision(self, contents: Contents) -> None:
+        if contents.dtype == np.float16:
+            raise OptionError(f"{self.suffix} files have no float16. Use --dtype float32.")

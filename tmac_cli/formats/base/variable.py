@@ -1,0 +1,137 @@
+"""What a file says about one of its variables, before any values are read."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tmac_cli.core.axes import Axes
+from tmac_cli.core.sizes import format_shape
+from tmac_cli.core.sources import Array, Shape, Source
+from tmac_cli.errors import InputError
+
+MAX_NESTING = 32
+MAX_VARIABLES = 50_000
+
+
+class Dimension(NamedTuple):
+    """A named axis."""
+
+    name: str
+    values: Array | None = None
+    """Numbers, dates or text."""
+    attributes: dict[str, Any] = {}  # noqa: RUF012 - never changed
+    labels: Sequence[str] | None = None
+    """As a table spells them."""
+
+
+class Grid(NamedTuple):
+    """Where a raster's or a volume's entries lie, for formats that have no coordinates."""
+
+    name: str
+    numbers: tuple[float, ...]
+    """For a volume, its 4 × 4 affine."""
+
+
+class Standing(IntEnum):
+    """Without --var, the tensor is sought among the variables of the highest standing."""
+
+    NAMED_ONLY = 0
+    """A coordinate, or a second name for another variable."""
+    CONTAINED = 1
+    """Inside a cell, a struct array or an object."""
+    PLAIN = 2
+    WRITTEN_BY_TMAC = 3
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    """Empty in a file that holds one array."""
+    shape: Shape
+    type: str
+    """A NumPy type's name for numbers; otherwise a word such as `text` or `cell`."""
+    open: Callable[[], Source] | None = None
+    """Gives the values as stored. None unless they are numbers that can be read."""
+    streams: bool = False
+    obstacle: str | None = None
+    """Why numbers cannot be read, and the remedy."""
+    standing: Standing = Standing.PLAIN
+    attributes: dict[str, Any] = field(default_factory=dict)
+    dimensions: Callable[[], list[Dimension]] = list
+    """One for each axis, or none."""
+    grid: Grid | None = None
+    verify: Callable[[], object] | None = None
+    """Reads all of it in a child process, so that damage cannot crash this one later."""
+    open_mask: Callable[[], Source] | None = None
+    """In place of `open`, if the format has its own ways of drawing a mask."""
+    origin: Any = None
+    """What the format's writer needs to give the file back as it came."""
+    is_long: bool = False
+    """Whether only its labels say where a value belongs, as in a long table."""
+    holds_classes: bool = False
+    """Whether its numbers only name things, as the indices of a palette do."""
+    notes: tuple[str, ...] = ()
+    """What was decided in reading it."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_numeric(self) -> bool:
+        return bool(self.open or self.obstacle)
+
+    def __str__(self) -> str:
+        return f"{self.name} ({format_shape(self.shape)} {self.type})".strip()
+
+
+@dataclass(frozen=True)
+class Listing:
+    variables: list[Variable]
+    lookup: Callable[[str], Variable | None] | None = None
+    """Finds what can be named but is not listed, such as a path through a link."""
+    advice: dict[str, str] = field(default_factory=dict)
+    """Input options, by name, under which the file would be read better."""
+
+
+def axes_of(dimensions: list[Dimension]) -> Axes:
+    axes = Axes()
+    for axis, (name, values, _, labels) in enumerate(dimensions):
+        if name:
+            axes.names[axis] = name
+        if values is not None and values.dtype.kind in "iufM":
+            axes.coordinates[axis] = values
+        elif values is not None and labels is None:
+            labels = [str(value) for value in values]
+        if labels is not None:
+            axes.labels[axis] = labels
+    return axes
+
+
+def is_number(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "biufc"
+
+
+def type_name(dtype: np.dtype[Any]) -> str:
+    if is_number(dtype):
+        return dtype.name
+    return {"S": "text", "U": "text", "O": "object", "V": "record"}.get(dtype.kind, dtype.name)
+
+
+def check_nesting(path: Path, depth: int, count: int) -> None:
+    if depth > MAX_NESTING:
+        raise InputError(
+            f"{path} nests groups or structs deeper than the limit of {MAX_NESTING}. "
+            "Save the tensor in a file of its own."
+        )
+    if count > MAX_VARIABLES:
+        raise InputError(
+            f"{path} holds more than the limit of {MAX_VARIABLES:,} variables. "
+            "Save the tensor in a file of its own."
+        )

@@ -1,0 +1,34 @@
+"""MATLAB's .mat version 4, which SciPy reads."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from tmac_cli.core.sources import Array, InMemory, Source
+from tmac_cli.formats.base.isolation import isolated
+from tmac_cli.formats.base.variable import Listing, Variable, check_nesting
+
+
+def list_variables(path: Path, *_: Any) -> Listing:
+    found = isolated(path, partial(scipy.io.whosmat, str(path), False), path.stat().st_size)
+    check_nesting(path, 0, len(found))
+    return Listing(
+        [
+            Variable(name, tuple(map(int, shape)), kind)
+            if kind == "char"
+            else Variable(name, tuple(map(int, shape)), "float64", partial(_open, path, name))
+            for name, shape, kind in found
+        ]
+    )
+
+
+def _open(path: Path, name: str) -> Source:
+    def load() -> Array:
+        value: Any = scipy.io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
+        value = value if isinstance(value, np.ndarray) else value.toarray()
+        return value.astype(complex if value.dtype.kind == "c" else float, copy=False)
+
+    return InMemory(isolated(path, load, path.stat().st_size), unstreamable=str(path))

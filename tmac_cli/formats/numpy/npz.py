@@ -1,0 +1,52 @@
+"""NumPy's .npz: a zip archive of .npy files."""
+
+import shutil
+import tempfile
+import zipfile
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+from numpy.lib import format as npy_format
+
+from tmac_cli.core.sources import InMemory, Source
+from tmac_cli.errors import InputError
+from tmac_cli.formats.base.destination import Destination
+from tmac_cli.formats.base.failures import reading
+from tmac_cli.formats.base.variable import Listing, Variable, check_nesting, is_number, type_name
+from tmac_cli.formats.numpy.npy import read_header, write_array
+
+
+def list_variables(path: Path, *_: Any) -> Listing:
+    variables = []
+    with reading(path), zipfile.ZipFile(path) as archive:
+        check_nesting(path, 0, len(archive.infolist()))
+        if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
+            raise InputError(f"{path} is a spreadsheet's workbook. Save the sheet as CSV.")
+        for member in archive.infolist():
+            with archive.open(member) as file:  # also checks the entry against the directory
+                if not member.filename.endswith(".npy"):
+                    continue
+                shape, _fortran, dtype = read_header(file, path, member.file_size)
+            opener = partial(_load_member, path, member.filename) if is_number(dtype) else None
+            name = member.filename.removesuffix(".npy")
+            variables.append(Variable(name, shape, type_name(dtype), opener))
+    return Listing(variables)
+
+
+def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, source in sources.items():
+            # A zip member cannot seek, and blocks may arrive out of order.
+            with (
+                tempfile.TemporaryFile(dir=destination.scratch) as staged,
+                archive.open(f"{name}.npy", "w", force_zip64=True) as member,
+            ):
+                write_array(staged, source, destination.scratch)
+                staged.seek(0)
+                shutil.copyfileobj(staged, member)
+
+
+def _load_member(path: Path, member: str) -> Source:
+    with reading(path), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        return InMemory(npy_format.read_array(file, allow_pickle=False), unstreamable=str(path))

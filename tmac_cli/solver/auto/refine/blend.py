@@ -1,0 +1,157 @@
+"""Stacking: the weighted mean of several fills that leaves the least held-out error.
+
+The weights are at least 0 and add up to 1. Ordinary gaps get one set, and another is for gaps in
+which the global fit is blind, such as empty slices. In a table each column has sets of its own,
+shrunk toward the common ones. The errors that are reported are cross-validated, since weights
+flatter the entries that they were fitted on.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from tmac_cli.core.sources import Array
+
+
+@dataclass(frozen=True)
+class BlendSettings:
+    least_gain: float = 0.02
+    """The fall in the squared error for which a stage is worth its time."""
+    weighting: float = 0.5
+    """The power of the held-out entries' weights. At 1, a few heavy ones decide."""
+    hedge: float = 2.0
+    """Doubt, in independent gaps. It draws fills that are about as good to equal shares."""
+    column_prior: float = 10.0
+    """A column's own entries count as much as the common weights once it has this many."""
+    folds: int = 5
+    drift: float = 3.0
+    """Fills that differ this many times more in the gaps than at held-out entries show that the
+    earlier one has learned the gaps' pattern, as the global fit does in a colour mosaic."""
+
+
+BLEND = BlendSettings()
+# A gain within fewer of the gaps than this is not worth a pass over all of them.
+_NOTABLE_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Held-out entries, in the order of their places. Arrays have one item for each."""
+
+    errors: Array
+    """Entries × fills. The first fill is the one so far."""
+    weights: Array
+    counts: Array
+    """How much of an independent entry each is: those of one gap err together."""
+    is_blind: Array
+    columns: Array
+    spreads: Array
+    """Of each column, so that no column outweighs the others by its units."""
+    cells: float
+    """About how many independent gaps they come from."""
+    apart_in_gaps: Array | None = None
+    """How far the first two fills differ in real gaps, if the second cannot learn their pattern."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    shares: Array
+    """(Ordinary, blind) × columns × fills."""
+    gain: float
+    """The share by which the mean squared error falls."""
+    helps: bool
+    """Whether it gains enough to be worth its time."""
+    errors: Array
+    """Of the blend."""
+
+    @property
+    def new_share(self) -> float:
+        """The most that the new fills get in any kind of gap."""
+        return float(1 - self.shares[..., 0].mean(axis=1).min())
+
+
+def judge(scores: Scores) -> Verdict:
+    errors = scores.errors / scores.spreads[scores.columns, None]
+    weights, count = scores.weights**BLEND.weighting, len(errors)
+    unseen = _unseen_error(scores) / np.mean(scores.spreads**2)
+    products = (errors.conj()[:, :, None] * errors[:, None, :]).real
+    products[:, 0, 0] += unseen
+    shares = _fit(products, weights, scores)
+    own = shares[scores.is_blind.astype(int), scores.columns]
+    # Runs of neighbours stay in one fold, or each would vouch for the others.
+    folds = np.arange(count) * 4 * BLEND.folds // count % BLEND.folds
+    for fold in range(BLEND.folds if scores.cells > 2 * BLEND.folds else 0):
+        if weights[~(left_out := folds == fold)].any():
+            fitted = _fit(products, weights * ~left_out, scores)
+            own[left_out] = fitted[scores.is_blind[left_out].astype(int), scores.columns[left_out]]
+    before, after = products[:, 0, 0], np.einsum("ni,nij,nj->n", own, products, own)
+    doubt = BLEND.hedge / scores.cells * (1 - (own**2).sum(axis=1)) * before
+    gains = []
+    for is_kind in (~scores.is_blind, scores.is_blind):
+        if scores.weights @ is_kind > _NOTABLE_SHARE * scores.weights.sum():
+            totals = [
+                np.bincount(scores.columns, weights * is_kind * each)
+                for each in (before - after + doubt, before)
+            ]
+            by_column = totals[0][totals[1] > 0] / (
+                totals[1][totals[1] > 0] + totals[1].mean() / 20
+            )
+            gains += [totals[0].sum() / (totals[1].sum() or 1), by_column.sum() / len(totals[0])]
+    blended = (own * scores.errors).sum(axis=1)
+    seen = scores.weights @ np.abs((own * errors).sum(axis=1)) ** 2
+    blended *= np.sqrt(scores.weights @ after / seen) if unseen and seen else 1
+    gain = 1 - float(scores.weights @ after / (scores.weights @ before or 1))
+    return Verdict(shares, gain, max(gains, default=0) > BLEND.least_gain, blended)
+
+
+def _unseen_error(scores: Scores) -> float:
+    """What the fill so far errs by in the gaps, beyond what the held-out entries show."""
+    if scores.apart_in_gaps is None or not len(scores.apart_in_gaps):
+        return 0.0
+    held, real = np.abs(scores.errors[:, 1] - scores.errors[:, 0]) ** 2, scores.apart_in_gaps**2
+    # By medians, so that a few hard gaps are not taken for a pattern in all of them.
+    typical = np.quantile(held, 0.5, weights=scores.weights, method="inverted_cdf")
+    excess = max(0.0, float(real.mean() - np.average(held, weights=scores.weights)))
+    return excess if np.median(real) > BLEND.drift * typical else 0.0
+
+
+def _fit(products: Array, weights: Array, scores: Scores) -> Array:
+    """(Ordinary, blind) × columns × fills, from each entry's products of errors."""
+    columns, fills = len(scores.spreads), products.shape[1]
+    groups = scores.is_blind * columns + scores.columns
+
+    def totals(values: Array) -> Array:
+        return np.bincount(groups, values, 2 * columns).reshape(2, columns)
+
+    sums = np.stack([totals(weights * each) for each in products.reshape(len(groups), -1).T], -1)
+    sums, masses = sums.reshape(2, columns, fills, fills), totals(weights)[..., None, None]
+    # A kind of gap that was not held out takes after the other.
+    common = sums.sum(axis=1, keepdims=True) + 1e-9 * sums.sum(axis=(0, 1)) / masses.sum()
+    common /= masses.sum(axis=1, keepdims=True) + 1e-9
+    own, counts = sums / np.maximum(masses, 1e-30), totals(scores.counts * (weights > 0))
+    trust = (counts / (counts + BLEND.column_prior))[..., None, None]
+    grams = trust * _relative(own) + (1 - trust) * _relative(common)
+    return least_on_simplex(grams + BLEND.hedge / scores.cells * np.eye(fills))
+
+
+def _relative(grams: Array) -> Array:
+    """In units of the best single fill's mean squared error."""
+    squares = np.einsum("...ii->...i", grams)
+    least = np.maximum(squares.min(axis=-1), 1e-12 * squares.max(axis=-1)) + 1e-100
+    return grams / least[..., None, None]
+
+
+def least_on_simplex(grams: Array) -> Array:
+    """For each positive definite G, the w ≥ 0 with a sum of 1 that has the least wᵀGw."""
+    fills = grams.shape[-1]
+    best, least = np.zeros(grams.shape[:-1]), np.full(grams.shape[:-2], np.inf)
+    for size in range(1, fills + 1):
+        for support in map(list, combinations(range(fills), size)):
+            solved = np.linalg.solve(grams[..., support, :][..., support], np.ones(size))
+            value = 1 / solved.sum(axis=-1)
+            is_better = (solved >= 0).all(axis=-1) & (value < least)
+            shares = np.zeros_like(best)
+            shares[..., support] = solved * value[..., None]
+            best[is_better], least[is_better] = shares[is_better], value[is_better]
+    return best

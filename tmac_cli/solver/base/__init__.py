@@ -1,0 +1,1 @@
+"""What all arithmetic builds on: planes, products, blocks, positions and random samples."""

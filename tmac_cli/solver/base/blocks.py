@@ -1,0 +1,87 @@
+"""Cutting the tensor into blocks that can be solved apart. The cut depends on the shape alone."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from tmac_cli.core.sources import Array, Box, Index, Shape, box_shape
+from tmac_cli.engines.pool import split
+
+
+@dataclass(frozen=True)
+class BlockSettings:
+    entries: int = 2**18
+    """Large enough that margins cost little, and small enough to bound the memory."""
+    least_entries: int = 2**15
+    """A small tensor is cut no finer than this in order to share it among the threads."""
+    trial_entries: int = 300_000
+    """A stage is tried on this much. More judges it better, and costs more where it is no use."""
+
+
+BLOCKS = BlockSettings()
+
+
+@dataclass(frozen=True)
+class Block:
+    number: int
+    inner: Box
+    outer: Box
+    """With a margin, which is solved too and then dropped, so that no seam shows."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(box_shape(self.inner))
+
+    @property
+    def own(self) -> Box:
+        """`inner`, within `outer`."""
+        pairs = zip(self.inner, self.outer, strict=True)
+        return tuple(slice(i.start - o.start, i.stop - o.start) for i, o in pairs)
+
+    def locate(self, index: Index) -> tuple[Array, Index]:
+        """Which of some entries lie in `inner`, and where within `outer`."""
+        inside = [(at >= s.start) & (at < s.stop) for at, s in zip(index, self.inner, strict=True)]
+        chosen = np.flatnonzero(np.logical_and.reduce(inside))
+        return chosen, tuple(at[chosen] - s.start for at, s in zip(index, self.outer, strict=True))
+
+
+def cut_blocks(shape: Shape, margins: dict[int, int], entries: int) -> list[Block]:
+    """Blocks of at most about `entries`. Each cut goes where its margins cost the least.
+
+    An axis whose margin is its whole length is never cut.
+    """
+    counts = [1] * len(shape)
+
+    def room(axis: int) -> float:
+        length = shape[axis] / counts[axis]
+        return (
+            length / (margins.get(axis, 0) + 0.5)
+            if length > 1 and margins.get(axis, 0) < shape[axis]
+            else 0
+        )
+
+    while math.prod(math.ceil(n / count) for n, count in zip(shape, counts, strict=True)) > entries:
+        axis = max(range(len(shape)), key=room)
+        if not room(axis):
+            break
+        counts[axis] = min(shape[axis], counts[axis] + max(1, counts[axis] // 8))
+    blocks: list[Block] = []
+    for sides in product(*(split(0, n, count) for n, count in zip(shape, counts, strict=True))):
+        outer = [
+            slice(max(0, start - margins.get(n, 0)), min(shape[n], stop + margins.get(n, 0)))
+            for n, (start, stop) in enumerate(sides)
+        ]
+        blocks.append(Block(len(blocks), tuple(slice(*side) for side in sides), tuple(outer)))
+    return blocks
+
+
+def richest(blocks: list[Block], index: Index, weights: Array, entries: float) -> list[Block]:
+    """The blocks with the most weight of held-out entries, to about `entries` in all."""
+    starts = [np.unique([block.inner[n].start for block in blocks]) for n in range(len(index))]
+    cells = [edges.searchsorted(at, "right") - 1 for edges, at in zip(starts, index, strict=True)]
+    numbers = np.ravel_multi_index(cells, [len(edges) for edges in starts])
+    totals = np.bincount(numbers, weights, len(blocks)).round(6)
+    count = max(1, min(round(entries / blocks[0].size), int(np.count_nonzero(totals))))
+    return [blocks[number] for number in np.argsort(-totals, kind="stable")[:count]]
