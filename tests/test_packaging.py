@@ -16,9 +16,11 @@ LAYERS = [
     ["__main__", "commands"],
     ["experiments"],
     ["reports"],
-    ["formats", "api"],
+    ["sklearn"],
+    ["formats", "api", "model"],
     ["job"],
     ["solver"],
+    ["columns"],
     ["engines"],
     ["core", "result", "errors", "version"],
 ]

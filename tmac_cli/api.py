@@ -1,20 +1,26 @@
 """`complete()`: arrays in, a `Result` out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from os import PathLike
 from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from tmac_cli.core.options import DECLARATIONS, Options
-from tmac_cli.formats.arrays import array_problem
-from tmac_cli.formats.labelled import Unlabelled
-from tmac_cli.job.job import Job
+from tmac_cli.core.parsing import markers
+from tmac_cli.formats.arrays import array_problem, labels_of
+from tmac_cli.job.applying import ModelJob
+from tmac_cli.job.by_columns import ColumnJob
+from tmac_cli.job.learned import Learned
+from tmac_cli.job.starting import job_for
+from tmac_cli.model import Model
 from tmac_cli.result import Iteration, Result
 from tmac_cli.solver.fitting.model import unfold
 
 Ints = int | Sequence[int] | None
 Floats = float | Sequence[float] | None
+ByColumns = str | Sequence[str] | Mapping[Any, Any] | None
 
 
 def complete(
@@ -22,7 +28,14 @@ def complete(
     mask: ArrayLike | None = None,
     *,
     invert_mask: bool = False,
-    missing_value: Floats = None,
+    missing_value: Floats | ByColumns = None,
+    kind: ByColumns = None,
+    bounds: ByColumns | tuple[float | None, float | None] = None,
+    round: int | str | None = None,
+    max_gap: int | str | timedelta | None = None,
+    inside_only: bool = False,
+    add_rows: bool = False,
+    filled_mask: bool = False,
     fold: str | Sequence[int] | None = None,
     method: str | None = None,
     rank_scheme: str | Sequence[str] | None = None,
@@ -40,7 +53,7 @@ def complete(
     patches: str | Ints = None,
     outliers: str | None = None,
     standardize: str | int | None = None,
-    transform: str | None = None,
+    transform: ByColumns = None,
     square: bool = False,
     noise_norm: float | None = None,
     seed: int | None = None,
@@ -54,6 +67,9 @@ def complete(
     max_uncertainty: float | None = None,
     outlier_mask: bool = False,
     factors: bool = False,
+    save_model: bool = False,
+    model_axis: int | None = None,
+    model: Model | str | PathLike[str] | None = None,
     truth: ArrayLike | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
@@ -68,15 +84,25 @@ def complete(
     Parameters
     ----------
     array
-        Real or complex, with at least two axes longer than 1. NaN and, in a masked array,
-        masked entries are missing. For an xarray `DataArray` or a pandas `DataFrame`,
-        `Result.labelled` has the answer with the same labels.
+        Real or complex. NaN and, in a masked array, masked entries are missing. For an xarray
+        `DataArray` or a pandas `DataFrame`, `Result.labelled` has the answer in the same form.
     mask
         True or 1 where the entry is observed.
     invert_mask
         The mask marks the missing entries.
     missing_value
-        One or more values that mean missing too.
+        One or more values that mean missing too; or a dict from columns to such values.
+    kind, bounds, transform
+        "COLUMNS=VALUE", a list of such, or a dict: {"wind": "angle"}, {"humidity": (0, 100)},
+        {"mass": "log"}. A value alone is for all columns.
+    round
+        The decimal places of the fills.
+    max_gap, inside_only
+        Leave NaN in runs longer than so many steps, or than "6h"; and in gaps that touch an edge.
+    add_rows
+        Add the rows that a `DataFrame`'s even time step lacks.
+    filled_mask
+        Also return which entries were filled.
     fold
         (axis, period): solve with that axis split in two, such as days × hours.
     method
@@ -99,8 +125,6 @@ def complete(
         "exclude" leaves them out of the fit, "replace" fills them too, and "keep" trusts them.
     standardize
         "auto", "none", or the axis whose slices each get their own centre and spread.
-    transform
-        "log" completes the logarithm of positive data.
     square
         From order 4, also use the most nearly square unfolding.
     noise_norm
@@ -121,6 +145,10 @@ def complete(
         Also return which entries were taken as outliers.
     factors
         Also return each mode's Xₙ and Yₙ, in `Result.factors`.
+    save_model, model_axis
+        Also return what was learned, in `Result.model`, for new data along that axis.
+    model
+        A `Model`, or its file: fill the array with it, and fit nothing.
     truth
         The full tensor, to record the true error. It never steers the solver.
     threads, memory_limit, scratch
@@ -140,15 +168,29 @@ def complete(
     """
     keywords = {name: value for name, value in locals().items() if name in DECLARATIONS}
     options = Options.parse(**keywords)
-    labels = Unlabelled.of(array)
-    problem = array_problem(
-        labels, mask, invert_mask, fill_region, invert_fill_region, truth, missing_value
-    )
-    with Job(problem, options) as job:
+    gaps = markers(missing_value)
+    learned = (model if isinstance(model, Model) else Model.load(model)).learned if model else None
+    labels = labels_of(array, gaps, learned.kinds if learned else options.kind, add_rows)
+    masks = (mask, invert_mask, fill_region, invert_fill_region)
+    problem = array_problem(labels, *masks, truth, gaps, options.standardize)
+    with ModelJob(problem, options, learned) if learned else job_for(problem, options) as job:
         job.prepare()
         report = job.solve(callback)
-        asked = [name for name in ("uncertainty", "outlier_mask") if getattr(options, name)]
-        arrays: dict[str, Any] = {name: job.output(name).load() for name in ("tensor", *asked)}
+        asked = [
+            name
+            for name in ("uncertainty", "outlier_mask", "filled_mask")
+            if getattr(options, name)
+        ]
+        arrays = {name: job.output(name).load() for name in ("tensor", *asked)}
+        fitted = (
+            Model(Learned.of(job, report)) if isinstance(job, ColumnJob) and save_model else None
+        )
     pairs = job.factors and {n: (x, unfold(y, n)) for n, (x, y) in job.factors.items()}
-    labelled = labels.labelled(arrays["tensor"])
-    return Result(**vars(report), **arrays, factors=pairs, labelled=labelled)
+    shown: dict[str, Any] = {name: labels.shown(each) for name, each in arrays.items()}
+    return Result(
+        **vars(report),
+        **shown,
+        factors=pairs,
+        model=fitted,
+        labelled=labels.labelled(arrays["tensor"], job.levels),
+    )

@@ -65,6 +65,19 @@ class StageReport:
     seconds: float
 
 
+@dataclass(frozen=True)
+class ColumnReport:
+    """Errors are in the column's own units. For a category they are the share that is wrong."""
+
+    name: str
+    kind: str
+    observed: int
+    filled: int
+    holdout_rmse: float | None
+    baseline_rmse: float | None
+    """Of the plain fill: linear interpolation along time, and otherwise the mean."""
+
+
 @dataclass(frozen=True, repr=False)
 class Report:
     """How a run went: everything but its arrays."""
@@ -85,6 +98,10 @@ class Report:
     """1 − that error² / the error² of filling in the mean."""
     slice_rmse: list[float | None] | None = None
     """`holdout_rmse` for each slice of the standardized axis."""
+    holdout_rmse_range: tuple[float, float] | None = None
+    """Where `holdout_rmse` may lie, if a few held-out entries hold most of it."""
+    columns: list[ColumnReport] | None = None
+    """None for a tensor of one quantity."""
     outliers: int = 0
     worst_outliers: list[tuple[int, ...]] = field(default_factory=list)
     """The indices of up to a thousand of them, worst first."""
@@ -125,5 +142,8 @@ class Result(Report):
     uncertainty: NDArray[Any] | None = None
     """Each filled entry's standard error; 0 where observed, and NaN where left empty."""
     outlier_mask: NDArray[Any] | None = None
+    filled_mask: NDArray[Any] | None = None
+    model: Any = None
+    """A `Model`, to fill new data with."""
     labelled: Any = None
     """`tensor` as a `DataArray` or a `DataFrame` with the input's labels, if the input was one."""

@@ -79,7 +79,7 @@ def test_pickles_are_never_loaded(tmac):
         (b"", "is empty"),
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "git lfs pull"),
         (b"# Created by Octave 7.3.0\n# name: B\n# type: matrix\n", "save -v7"),
-        (b"<html>\n<p>Not found</p>\n", "Save it in one of those formats"),
+        (b"<html>\n<p>Not found</p>\n", "Save it as one of .npy, .npz"),
     ],
 )
 def test_files_that_are_no_arrays(tmac, content, remedy):

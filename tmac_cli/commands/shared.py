@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from tmac_cli.core import parsing
 from tmac_cli.core.options import Options
 from tmac_cli.formats.registry import SUFFIXES
 
@@ -83,10 +84,10 @@ input_options = together(
     input_option("--invert-mask", is_flag=True, help="The mask marks the missing entries."),
     input_option(
         "--missing-value",
-        metavar="X",
-        type=float,
+        metavar="[COLUMNS=]X",
         multiple=True,
-        help="This value means missing too; repeatable. NaN always does.",
+        callback=lambda _context, _option, given: parsing.markers(given),
+        help="This value or text means missing too; repeatable.",
     ),
     input_option(
         "--ignore-valid-range", is_flag=True, help="Take values outside a file's range as data."
@@ -104,6 +105,9 @@ input_options = together(
     ),
     input_option(
         "--date-order", type=click.Choice(["dmy", "mdy"]), help="For keys such as 01/02/2024."
+    ),
+    input_option(
+        "--sheet", metavar="NAME", help="Of a workbook.  [default: the one with the most numbers]"
     ),
 )
 tensor_output_options = together(

@@ -23,11 +23,15 @@ def show(line: str = "") -> None:
     click.echo(printable(line))
 
 
-def show_table(rows: list[list[str]]) -> None:
+def table_lines(rows: list[list[str]]) -> list[str]:
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        show("  ".join(map(str.ljust, row, widths)).rstrip())
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def show_table(rows: list[list[str]]) -> None:
+    for line in table_lines(rows):
+        show(line)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,21 @@ class Axes:
     labels: dict[int, Sequence[str]] = field(default_factory=dict)
     """What a message calls each index."""
     coordinates: dict[int, Array] = field(default_factory=dict)
+    seconds: dict[int, float] = field(default_factory=dict)
+    """For a time axis whose coordinates are numbers: the seconds in one of their units."""
+
+    def in_seconds(self, axis: int) -> Array | None:
+        """The coordinates of a time axis."""
+        values = self.coordinates.get(axis)
+        if values is not None and values.dtype.kind == "M":
+            return (values - values[0]) / np.timedelta64(1, "s")
+        return None if values is None or axis not in self.seconds else values * self.seconds[axis]
 
     def number(self, axis: int) -> int:
         """As the user counts the axes, which differs under --fold."""
         return axis
 
-    def index(self, index: Sequence[int]) -> tuple[int, ...]:
+    def index(self, index: Sequence[Any]) -> tuple[Any, ...]:
         """An entry's index in the user's tensor."""
         return tuple(index)
 

@@ -47,6 +47,15 @@ class Fold:
         """A short last period is padded with entries that are neither observed nor to be filled."""
         axes = _FoldedAxes.of(problem.axes, self)
         folded = replace(problem.with_sources(self._source), axes=axes)
+        if encoded := problem.encoded:
+            if encoded.axis == self.axis:
+                raise OptionError(
+                    f"Axis {self.axis} holds the columns, and has no period. Fold another."
+                )
+            encoded = replace(
+                encoded, axis=self.inner_axis(encoded.axis), row_axis=None, is_series=False
+            )
+            folded = replace(folded, encoded=encoded)
         if not self.shape[self.axis] % self.period:
             return folded
         sides = self.folded_shape[self.axis : self.axis + 2]

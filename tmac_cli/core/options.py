@@ -10,6 +10,7 @@ from tmac_cli.errors import OptionError
 PAPER_SCHEMES = ("increase", "decrease", "fixed")
 RANK_SCHEMES = ("auto", *PAPER_SCHEMES)
 METHODS = ("tmac", "matcomp", "falrtc", "squaredeal", "square-lmafit")
+KINDS = ("number", "category", "angle", "label")
 LMAFIT_METHODS = ("matcomp", "square-lmafit")
 
 DEFAULT_START_RANK = 1
@@ -34,6 +35,7 @@ class Declaration:
     users: tuple[str, ...] = ()
     """The rank schemes and methods that can use it, if not all. `paper` stands for tmac with
     any of the paper's schemes."""
+    repeats: bool = False
     may_change_on_resume: bool = False
     """True if it sets where or how long a run goes, or how it is written, not what it computes."""
 
@@ -45,6 +47,10 @@ def _option(parse: Parser, *texts: str, default: Any = None, **rest: Any) -> Any
 
 def _output(parse: Parser, *texts: str, **rest: Any) -> Any:
     return _option(parse, *texts, section="Output", **rest)
+
+
+def _column(check: Parser, *texts: str, **rest: Any) -> Any:
+    return _option(parsing.by_columns(check), *texts, section="Columns", repeats=True, **rest)
 
 
 def _resource(parse: Parser, *texts: str, **rest: Any) -> Any:
@@ -63,6 +69,48 @@ class Options:
         "Solve with that axis split in two, such as days × hours: 0:24.",
         "AXIS:PERIOD",
         section="Input",
+    )
+    kind: tuple[str, ...] | None = _column(
+        Choice(KINDS),
+        "Override the guess: number, category, angle (in degrees) or label (never filled).",
+        "COLUMNS=KIND",
+    )
+    bounds: tuple[str, ...] | None = _column(
+        parsing.interval, "Fills stay inside. Either end may be empty.", "[COLUMNS=]MIN:MAX"
+    )
+    transform: tuple[str, ...] | None = _column(
+        Choice(("auto", "none", "log")),
+        "Complete the logarithm of skewed positive data: auto, none or log.",
+        "[COLUMNS=]WAY",
+        shown_default="auto under auto, else none",
+    )
+    round: int | str | None = _option(
+        parsing.word_or(("off",), parsing.index),
+        "Decimal places of the fills in a text table.",
+        "N|off",
+        section="Columns",
+        shown_default="the column's own",
+        may_change_on_resume=True,
+    )
+    max_gap: int | str | None = _option(
+        parsing.length_or_duration,
+        "Longer runs of gaps along time stay empty: 6, 6h, 2d.",
+        "N|DURATION",
+        section="What is filled",
+    )
+    inside_only: bool = _option(
+        parsing.switch,
+        "Gaps that touch the edge of a series or a map stay empty.",
+        default=False,
+        section="What is filled",
+    )
+    filled_mask: bool = _option(
+        parsing.switch,
+        "Also write which entries were filled.",
+        "FILE",
+        default=False,
+        section="What is filled",
+        may_change_on_resume=True,
     )
     rank_scheme: tuple[str, ...] | None = _option(
         parsing.list_of(Choice(RANK_SCHEMES)),
@@ -151,9 +199,6 @@ class Options:
         "auto|none|AXIS",
         shown_default="auto under auto, else none",
     )
-    transform: str = _option(
-        Choice(("none", "log")), "Complete the logarithm, for skewed positive data.", default="none"
-    )
     square: bool = _option(
         parsing.switch,
         "Under auto, from order 4: add the most nearly square unfolding.",
@@ -217,6 +262,21 @@ class Options:
         default=False,
         users=("auto", "paper"),
     )
+    save_model: bool = _option(
+        parsing.switch,
+        "Also write what was learned, to fill new data with: .h5.",
+        "FILE",
+        default=False,
+        section="A model to use again",
+        users=("auto",),
+    )
+    model_axis: int | None = _option(
+        parsing.index,
+        "The axis along which new data will come.",
+        "AXIS",
+        section="A model to use again",
+        shown_default="a table's rows, else 0",
+    )
     threads: int | None = _resource(
         parsing.whole, "Threads to work on.", "N", shown_default="the CPUs that it may use"
     )
@@ -269,7 +329,35 @@ class Options:
 
     @property
     def wants_standard_errors(self) -> bool:
-        return self.uncertainty or self.max_uncertainty is not None
+        return self.save_model or self.uncertainty or self.max_uncertainty is not None
+
+    @property
+    def takes_logarithms(self) -> bool:
+        return any(parsing.assignment(each)[1] == "log" for each in self.transform or ())
+
+    @property
+    def names_columns(self) -> bool:
+        """Whether an option treats columns apart, or as something other than numbers."""
+        return bool(self.kind) or any(
+            "=" in each for each in (*(self.bounds or ()), *(self.transform or ()))
+        )
+
+    def refuse_fitting(self) -> None:
+        """With a saved model, nothing is fitted, and the columns are as it knows them."""
+        for name, declaration in DECLARATIONS.items():
+            is_of_fit = declaration.section in (
+                "Solver",
+                "Columns",
+                "Input",
+                "A model to use again",
+            )
+            is_unusable = name in ("denoise", "factors", "outlier_mask", "scheduler")
+            if (
+                (is_of_fit or is_unusable)
+                and name not in ("seed", "round")
+                and getattr(self, name) != getattr(Options, name)
+            ):
+                raise OptionError(f"--model fits nothing, so it cannot use {flag(name)}. Drop it.")
 
     def _check_together(self, named: set[str]) -> None:
         if "auto" in self.schemes and (self.method != "tmac" or set(self.schemes) != {"auto"}):
@@ -297,7 +385,7 @@ class Options:
         self._check_conflicts()
 
     def _check_conflicts(self) -> None:
-        changes_units = self.transform != "none" or self.standardize not in (None, "none")
+        changes_units = self.takes_logarithms or self.standardize not in (None, "none")
         keeps_outliers = self.outliers == "keep" or (not self.outliers and self.family != "auto")
         has_shape = isinstance(self.patches, tuple)
         conflicts = {
@@ -310,9 +398,18 @@ class Options:
             "The factors of a folded tensor do not give the output. Drop --factors, or --fold.": (
                 self.factors and self.fold
             ),
+            "Factors are of plain numbers. Drop --factors, or --kind and each COLUMNS=.": (
+                self.factors and self.names_columns
+            ),
+            "--model-axis needs --save-model. Give both, or neither.": (
+                self.model_axis is not None and not self.save_model
+            ),
+            "A model keeps no fold, factors or denoising. Drop those options, or --save-model.": (
+                self.save_model and (self.fold or self.factors or self.denoise)
+            ),
             "Patches have no factors. Drop --factors, or --patches.": has_shape and self.factors,
             "The factors of a logarithm do not give the data. Drop --factors, or --transform.": (
-                self.factors and self.transform != "none"
+                self.factors and self.takes_logarithms
             ),
             "--noise-norm is in the data's units. Drop it, or --standardize and --transform.": (
                 self.noise_norm and changes_units

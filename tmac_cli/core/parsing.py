@@ -1,6 +1,7 @@
 """Parsers for options. Each takes the option's name and a value, typed or as text."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -15,6 +16,7 @@ _DTYPES = (
     *("float16", "float32", "float64", "complex64", "complex128"),
     *("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),
 )
+SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _DTYPE_ALIASES = {"single": "float32", "double": "float64"}
 
 
@@ -49,6 +51,68 @@ def word_or(words: tuple[str, ...], parse: Parser) -> Parser:
             raise OptionError(f"{error} It also takes {' or '.join(words)}.") from None
 
     return either
+
+
+def assignment(text: str) -> tuple[str, str]:
+    """COLUMNS=VALUE as its two sides. Without the prefix, the first is empty and means all."""
+    pattern, _, value = text.rpartition("=")
+    return pattern, value
+
+
+def by_columns(check: Parser) -> Parser:
+    """[COLUMNS=]VALUE: one, several, or a dict from COLUMNS to values. All become such texts."""
+
+    def spelt(value: Any) -> str:
+        if isinstance(value, tuple | list):  # a pair of bounds
+            return ":".join("" if side is None else str(side) for side in value)
+        return str(value)
+
+    def parse(name: str, given: Any) -> tuple[str, ...] | None:
+        if isinstance(given, dict):
+            given = [f"{columns}={spelt(value)}" for columns, value in given.items()]
+        is_several = isinstance(given, tuple | list) and all(isinstance(g, str) for g in given)
+        texts = tuple(given) if is_several else (spelt(given),)
+        for each in texts:
+            check(name, assignment(each)[1])
+        return texts or None
+
+    return parse
+
+
+def markers(given: Any) -> tuple[float | str, ...]:
+    """--missing-value: a number for all columns is a float, and anything else stays text."""
+    if isinstance(given, dict):
+        given = [f"{key}={each}" for key, values in given.items() for each in markers(values)]
+    items = [] if given is None else [given] if isinstance(given, str) else _flat(given)
+    return tuple(
+        each if isinstance(each, str) and not is_numeral(each) else float(each) for each in items
+    )
+
+
+def is_numeral(text: str) -> bool:
+    return not math.isnan(_number(text)) or text.lower() == "nan"
+
+
+def interval(name: str, value: str) -> tuple[float, float]:
+    sides = value.split(":")
+    low, high = (
+        _number(side or end) for side, end in zip([*sides, ""], ("-inf", "inf"), strict=False)
+    )
+    if len(sides) != 2 or not low <= high:
+        raise OptionError(f"{flag(name)} takes MIN:MAX, such as 0:100 or 0:, not {value!r}.")
+    return low, high
+
+
+def length_or_duration(name: str, value: Any) -> int | str:
+    """A count of steps, or seconds as text: `21600s`."""
+    if hasattr(value, "total_seconds"):
+        return f"{value.total_seconds():.15g}s"
+    if found := re.fullmatch(rf"(\d+\.?\d*) ?({'|'.join(SECONDS_IN)})", str(value)):
+        return f"{float(found[1]) * SECONDS_IN[found[2]]:.15g}s"
+    try:
+        return index(name, value)
+    except OptionError as error:
+        raise OptionError(f"{error} It also takes a duration: 90s, 30min, 6h, 2d or 1w.") from None
 
 
 def switch(name: str, value: Any) -> bool:
@@ -128,6 +192,16 @@ def _items(name: str, value: Any) -> list[Any]:
     if not (items := list(value) if is_list else [value]):
         raise OptionError(f"{flag(name)} is empty. Give at least one value.")
     return items
+
+
+def _flat(values: Any) -> list[Any]:
+    if isinstance(values, str | Real):
+        return [values]
+    if isinstance(values, Iterable) and getattr(values, "ndim", 1) > 0:
+        return [each for value in values for each in _flat(value)]
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("i", "u", "f"):
+        return [float(values)]
+    raise OptionError(f"missing_value takes real numbers or text, not {values!r}.")
 
 
 def _number(value: Any) -> float:

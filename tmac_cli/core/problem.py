@@ -7,9 +7,25 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tmac_cli.core.axes import Axes
+from tmac_cli.core.columns import Columns
+from tmac_cli.core.parsing import assignment, is_numeral
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.core.sources import Array, Shape, Source, check_limits, is_tensor
-from tmac_cli.errors import InputError
+from tmac_cli.core.sources import Array, Shape, Source, block_index, check_limits
+from tmac_cli.errors import InputError, OptionError
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """What the solver must know of columns that were encoded for it as numbers."""
+
+    axis: int
+    leaders: Array
+    """For each slice, the one that it is held out with, as a cosine is with its sine; -1 if it
+    only informs the others and is never held out."""
+    is_trusted: Array
+    """For each slice, whether it can hold no outlier, as an indicator cannot."""
+    row_axis: int | None
+    is_series: bool
 
 
 @dataclass(frozen=True)
@@ -25,6 +41,10 @@ class Problem:
     """As the file declares it."""
     axes: Axes = field(default_factory=Axes)
     unit: str = ""
+    columns: Columns | None = None
+    column_markers: dict[int, list[float]] = field(default_factory=dict)
+    """Missing values for single columns, by their index."""
+    encoded: Encoded | None = None
 
     @property
     def shape(self) -> Shape:
@@ -33,6 +53,8 @@ class Problem:
     @property
     def long_axis(self) -> int | None:
         """The axis that makes the rows, if the tensor is much like a table."""
+        if self.encoded and self.encoded.row_axis is not None:
+            return self.encoded.row_axis
         axis = int(np.argmax(self.shape))
         others = [length for n, length in enumerate(self.shape) if n != axis]
         is_long = self.shape[axis] >= 4 * max(others, default=1)
@@ -52,10 +74,38 @@ class Problem:
             truth=self.truth and change(self.truth),
         )
 
+    def with_markers(self, given: tuple[float | str, ...], may_be_text: bool) -> "Problem":
+        """With each --missing-value. A table has dealt with those that are text."""
+        texts = [each for each in given if isinstance(each, str)]
+        if not may_be_text and (words := [t for t in texts if not is_numeral(assignment(t)[1])]):
+            raise OptionError(
+                f"--missing-value {words[0]} is text, which only a table can hold. Give a number."
+            )
+        found = (self.columns or Columns(None, [])).assigned("missing_value", texts)
+        by_column = {
+            n: [float(t) for t in own if is_numeral(t)] or [math.nan] for n, own in found.items()
+        }
+        numbers = tuple(each for each in given if not isinstance(each, str))
+        return replace(self, missing_values=numbers, column_markers=by_column)
+
+    def with_columns_along(self, axis: int | str | None, kind: str | None = None) -> "Problem":
+        """An array's columns are the slices of the standardized axis, or else all of it is one."""
+        if self.columns:
+            return self
+        if not isinstance(axis, int) or axis >= len(self.shape):
+            return replace(self, columns=Columns.of_array(None, [""], kind))
+        names = (self.axes.label(axis, at) for at in range(self.shape[axis]))
+        return replace(self, columns=Columns.of_array(axis, names, kind))
+
     def read(self, axis: int, start: int, stop: int) -> tuple[Array, Array]:
         """A block's values, and where they are observed."""
         values = self.data.read(axis, start, stop)
         observed = self.usable(values)
+        if self.columns and self.column_markers:
+            index = block_index(self.shape, axis, start, stop)[self.columns.axis or 0]
+            for column, markers in self.column_markers.items():
+                is_own = self.columns.axis is None or index == column
+                observed &= ~(is_own & np.logical_or.reduce([values == each for each in markers]))
         if self.mask:
             observed &= self.mask.read(axis, start, stop)
         return values, observed
@@ -73,11 +123,10 @@ class Problem:
 def check_tensor(shape: Shape, label: str) -> None:
     """Refuse a shape that cannot be completed."""
     check_limits(shape, label)
-    if not is_tensor(shape):
-        kind = "is empty" if 0 in shape else "is a vector" if max(shape, default=1) > 1 else ""
+    if 0 in shape or max(shape, default=1) == 1:
         raise InputError(
-            f"{label} {f'{kind} ({format_shape(shape)})' if kind else 'is a scalar'}. "
-            "Completion needs at least two axes longer than 1: reshape it, or choose another array."
+            f"{label} {f'is empty ({format_shape(shape)})' if 0 in shape else 'is a scalar'}. "
+            "Completion needs an axis longer than 1: choose another array."
         )
 
 

@@ -100,7 +100,7 @@ def layout_for_shape(shape: Shape, square: bool = False, rank: int | None = None
     `rank` is the most columns that the longest mode's factor will have, if that is known.
     """
     cut = streaming_axis(shape, fortran=False)
-    short, long = sorted(shape)[-2:]
+    short, long = sorted((1, *shape))[-2:]
     if long > 4 * shape[cut]:
         cut = shape.index(long)
     # Along short axes alone, products are tiny and slow, so a short axis is cut instead. But each
@@ -144,6 +144,8 @@ def _arranged(shape: Shape, cut: int, fortran: bool, square: bool) -> Layout:
         merged = [axis for axis in local if (axis in group) != (cut in group)]
         others = [axis for axis in local if axis not in merged]
         return Layout(shape, (cut, *others, *merged), tuple(merged))
+    if not local:
+        return Layout(shape, (cut,))
     longest = max(local, key=lambda axis: shape[axis])
     if shape[local[-1]] < min(shape[longest], max(_SHORT_AXIS, shape[longest] // 4)):
         local.remove(longest)

@@ -1,17 +1,38 @@
 """From the arrays that Python callers give to a `Problem`, as `inputs.py` does for files."""
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tmac_cli.core.masks import as_mask, fit_shape
+from tmac_cli.core.parsing import markers
 from tmac_cli.core.problem import Problem, check_tensor
 from tmac_cli.core.sources import EXACT_INTEGERS, InMemory, Source
 from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats.base.conventions import MARKER_ATTRIBUTES
+from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.base.variable import axes_of
-from tmac_cli.formats.labelled import Unlabelled
+from tmac_cli.formats.labelled import Unlabelled, is_a
+
+
+def labels_of(
+    array: Any,
+    missing_value: tuple[float | str, ...],
+    kind: tuple[str, ...] | dict[str, str] | None,
+    add_rows: bool,
+) -> Unlabelled:
+    if is_a(array, "pandas", "DataFrame") or is_a(array, "pandas", "Series"):
+        from tmac_cli.formats.frames import Frame
+
+        request = Request(Path(), missing_value=missing_value, add_rows=add_rows)
+        is_known = isinstance(kind, dict)
+        return Frame(array, replace(request, **{"model_kinds" if is_known else "kind": kind or ()}))  # type: ignore[arg-type]
+    if add_rows:
+        raise OptionError("add_rows is for a DataFrame with times. Drop it.")
+    return Unlabelled.of(array)
 
 
 def array_problem(
@@ -21,9 +42,10 @@ def array_problem(
     fill_region: ArrayLike | None,
     invert_fill_region: bool,
     truth: ArrayLike | None,
-    missing_value: Any,
+    missing_value: tuple[float | str, ...],
+    column_axis: int | str | None,
 ) -> Problem:
-    data = _source(labels.values(labels.given, "The array"), "The array", np.nan)
+    data = _source(labels.data(), "The array", np.nan)
     check_tensor(data.shape, "The array")
     if invert_mask and mask is None:
         raise OptionError("invert_mask needs a mask. Give one, or drop it.")
@@ -39,15 +61,19 @@ def array_problem(
     known = (
         None if truth is None else _source(labels.values(truth, "The truth"), "The truth", np.nan)
     )
-    markers = [labels.attributes[key] for key in MARKER_ATTRIBUTES if key in labels.attributes]
-    return Problem(
+    declared = [labels.attributes[key] for key in MARKER_ATTRIBUTES if key in labels.attributes]
+    problem = Problem(
         data=data,
         mask=optional(mask, "The mask", invert_mask),
-        missing_values=sum(map(_missing_values, [missing_value, *markers]), ()),
         region=optional(fill_region, "The fill region", invert_fill_region),
         truth=known and fit_shape(known, data.shape, "The truth"),
         valid_range=labels.valid_range(),
         axes=axes_of(labels.dimensions),
+        columns=labels.columns(),
+    )
+    is_table = problem.columns is not None
+    return problem.with_columns_along(column_axis).with_markers(
+        (*missing_value, *markers(declared)), is_table
     )
 
 
@@ -67,10 +93,3 @@ def _source(values: ArrayLike, label: str, for_masked: Any) -> Source:
             )
         array = np.where(masked, for_masked, array)
     return InMemory(array)
-
-
-def _missing_values(values: Any) -> tuple[float, ...]:
-    try:
-        return () if values is None else tuple(np.asarray(values, float).reshape(-1).tolist())
-    except (TypeError, ValueError) as error:
-        raise OptionError(f"missing_value takes real numbers, not {values!r}.") from error

@@ -80,7 +80,8 @@ class Reader:
     def dimensions(self) -> list[Dimension]:
         return self.variable.dimensions()
 
-    def problem(self) -> Problem:
+    def problem(self, column_axis: int | str | None = None) -> Problem:
+        """The slices of `column_axis` are the columns, unless the file names its own."""
         request, variable = self.request, self.variable
         data, packing = self._values(self.catalog(), variable, is_tensor=True)
         mask = region = truth = None
@@ -93,12 +94,17 @@ class Reader:
         if request.truth or request.truth_var:
             truth = self.beside(request.truth, request.truth_var, "The truth", "--truth-var")
         unit = variable.attributes.get("units")
-        return Problem(
-            *(data, mask, request.missing_value, region, truth),
+        problem = Problem(
+            *(data, mask, (), region, truth),
             valid_range=packing.valid_range if packing else Problem.valid_range,
             axes=axes_of(self.dimensions),
             unit=unit if isinstance(unit, str) and unit != "1" else "",
+            columns=variable.columns(),
         )
+        problem = problem.with_columns_along(
+            column_axis, "category" if variable.holds_classes else None
+        )
+        return problem.with_markers(request.missing_value, self.catalog().format.is_table)
 
     def beside(self, path: Path | None, name: str | None, role: str, option: str) -> Source:
         """Other values of the tensor's shape."""
@@ -147,9 +153,13 @@ class Reader:
             raise OptionError("--invert-mask needs a mask. Give --mask or --mask-var, or drop it.")
         if request.invert_fill_region and not (request.fill_region or request.fill_region_var):
             raise OptionError("--invert-fill-region needs --fill-region. Give that, or drop it.")
+        if request.add_rows and (self.variable.is_long or not self.catalog().format.is_table):
+            raise OptionError("--add-rows is for a wide table with a time column. Drop it.")
         for name in (name for name in TABLE_OPTIONS if getattr(request, name) is not None):
             if not any(self.catalog(path).format.is_table for path in request.paths):
-                raise OptionError(f"{flag(name)} is for CSV tables, and there is none. Drop it.")
+                raise OptionError(
+                    f"{flag(name)} is for CSV and other tables, and there is none. Drop it."
+                )
 
     def _choose_mask(self, path: Path | None, name: str | None, option: str) -> Variable:
         catalog = self.catalog(path)

@@ -1,4 +1,4 @@
-"""xarray's `DataArray` and pandas' `DataFrame`. Whoever passes one has imported its package."""
+"""Plain arrays and xarray's `DataArray`. Whoever passes one has imported its package."""
 
 import sys
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.columns import Column, Columns
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import Array
 from tmac_cli.errors import InputError
@@ -14,7 +15,7 @@ from tmac_cli.formats.base.packing import Packing
 from tmac_cli.formats.base.variable import Dimension
 
 
-@dataclass(frozen=True)
+@dataclass
 class Unlabelled:
     """A plain array. Subclasses have labels to go by."""
 
@@ -24,23 +25,31 @@ class Unlabelled:
 
     @staticmethod
     def of(given: Any) -> "Unlabelled":
-        if _is(given, "xarray", "Dataset"):
+        if isinstance(given, Unlabelled):
+            return given
+        if is_a(given, "xarray", "Dataset"):
             raise InputError("A Dataset holds several arrays. Give one of them: dataset['name'].")
-        if _is(given, "xarray", "DataArray"):
+        if is_a(given, "xarray", "DataArray"):
             axes = [_dimension(name, given.indexes.get(name)) for name in given.dims]
             return _DataArray(given, axes, given.attrs)
-        if _is(given, "pandas", "DataFrame"):
-            rows, columns = given.index, given.columns[_numeric(given)]
-            axes = [_dimension(rows.name or "row", rows), _dimension("column", columns.map(str))]
-            return _DataFrame(given, axes)
         return Unlabelled(given)
 
     def values(self, other: Any, label: str) -> Any:
         """Those of the input, or of a mask or a truth, in the input's order."""
         return other
 
-    def labelled(self, tensor: Array) -> Any:
+    def labelled(self, tensor: Array, levels: dict[int, tuple[str, ...]]) -> Any:
         return None
+
+    def data(self) -> Any:
+        return self.values(self.given, "The array")
+
+    def columns(self) -> Columns | None:
+        return None
+
+    def shown(self, result: Array) -> Array:
+        """The part of a result that `Result` holds as an array."""
+        return result
 
     def valid_range(self) -> tuple[float, float]:
         """As the attributes declare it, if the values keep it: xarray leaves it in packed units."""
@@ -53,10 +62,22 @@ class Unlabelled:
         return Problem.valid_range
 
 
+class Records(Unlabelled):
+    """A matrix whose columns have names, and are all measurements."""
+
+    def __init__(self, values: Array, names: list[str]) -> None:
+        super().__init__(values, [Dimension("row"), Dimension("column", labels=names)])
+
+    def columns(self) -> Columns:
+        return Columns(
+            1, [Column(name, n) for n, name in enumerate(self.dimensions[1].labels or ())], 0
+        )
+
+
 class _DataArray(Unlabelled):
     def values(self, other: Any, label: str) -> Any:
         given = self.given
-        if not _is(other, "xarray", "DataArray"):
+        if not is_a(other, "xarray", "DataArray"):
             return other
         if not set(other.dims) <= set(given.dims):
             raise InputError(
@@ -64,12 +85,12 @@ class _DataArray(Unlabelled):
                 "them to match, or give its .values."
             )
         for name in set(other.indexes) & set(given.indexes) & set(other.dims):
-            places = _places(other.indexes[name], given.indexes[name], label)
+            places = places_in(other.indexes[name], given.indexes[name], label)
             other = other if places is None else other.isel({name: places})
         absent = [name for name in given.dims if name not in other.dims]
         return other.variable.set_dims([*absent, *other.dims]).transpose(*given.dims).values
 
-    def labelled(self, tensor: Array) -> Any:
+    def labelled(self, tensor: Array, levels: dict[int, tuple[str, ...]]) -> Any:
         result = self.given.copy(data=tensor)
         # Written with the input's packing, a fill beyond its range would wrap around.
         gone = ("dtype", "scale_factor", "add_offset", "_Unsigned", *conventions.MARKER_ATTRIBUTES)
@@ -80,51 +101,8 @@ class _DataArray(Unlabelled):
         return result
 
 
-class _DataFrame(Unlabelled):
-    """Columns that are not numbers are labels, and come back as they were."""
-
-    def values(self, other: Any, label: str) -> Any:
-        if not _is(other, "pandas", "DataFrame"):
-            return other
-        other = other.iloc[:, _numeric(other)]
-        wanted = (self.given.index, self.given.columns[_numeric(self.given)])
-        for axis, (own, theirs) in enumerate(zip(other.axes, wanted, strict=True)):
-            places = _places(own, theirs, label)
-            other = other if places is None else other.take(places, axis)
-        if all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in other.dtypes):
-            return other.to_numpy()
-        return other.astype(float).to_numpy()
-
-    def labelled(self, tensor: Array) -> Any:
-        result, numeric = self.given.copy(), _numeric(self.given)
-        if len(numeric) == result.shape[1]:
-            return type(result)(tensor, result.index, result.columns)
-        for column, values in zip(numeric, tensor.T, strict=True):
-            result.isetitem(column, values)
-        return result
-
-
-def _is(value: Any, package: str, name: str) -> bool:
+def is_a(value: Any, package: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(package), name, ()))
-
-
-def _numeric(frame: Any) -> list[int]:
-    """Flags count only in a frame with nothing else, such as a mask."""
-    kinds = [dtype.kind for dtype in frame.dtypes]
-    for column, dtype in enumerate(frame.dtypes):
-        if dtype == np.dtype(object) and any(
-            isinstance(v, float | int) and v == v for v in frame.iloc[:, column]
-        ):
-            raise InputError(
-                f"The column {frame.columns[column]!r} holds numbers as Python objects, perhaps "
-                "among text. Convert it with pandas.to_numeric, or to str if it holds labels."
-            )
-    wanted = "iufc" if set(kinds) & set("iufc") else "b"
-    if not (found := [column for column, kind in enumerate(kinds) if kind in wanted]):
-        raise InputError(
-            "The DataFrame has no column of numbers. Convert it with pandas.to_numeric."
-        )
-    return found
 
 
 def _dimension(name: Any, index: Any) -> Dimension:
@@ -134,7 +112,7 @@ def _dimension(name: Any, index: Any) -> Dimension:
     return Dimension(str(name), np.asarray(index.tz_convert(None) if is_zoned else index))
 
 
-def _places(own: Any, wanted: Any, label: str) -> Array | None:
+def places_in(own: Any, wanted: Any, label: str) -> Array | None:
     """None if the two indexes are the same."""
     if own.equals(wanted):
         return None

@@ -1,5 +1,6 @@
 """The one table of formats: how each is recognised, listed and written."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,21 @@ def _is_netcdf4(head: Head) -> bool:
     return is_netcdf(head.path)
 
 
+def _table(
+    name: str, title: str, suffix: str, recognises: Callable[[Head], bool], module: str, extras: str
+) -> Format:
+    return Format(
+        name,
+        title,
+        (suffix,),
+        recognises,
+        f"tables.{module}",
+        has_names=False,
+        is_table=True,
+        extras=extras,
+    )
+
+
 def _picture(name: str, suffixes: tuple[str, ...], *signature: bytes) -> Format:
     recognises, extras = starts(*signature), "tags" if name == "tiff" else ""
     return Format(
@@ -24,11 +40,14 @@ def _picture(name: str, suffixes: tuple[str, ...], *signature: bytes) -> Format:
     )
 
 
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".rdb")
 _NETCDF: dict[str, Any] = {"module": "netcdf", "extras": "coordinates and other variables"}
 
 # A file is of the first format that recognises it.
 FORMATS = (
     Format("npy", "NumPy .npy", (".npy",), starts(b"\x93NUMPY"), "numpy.npy", has_names=False),
+    _table("xlsx", "Excel", ".xlsx", signatures.is_workbook, "excel", "other sheets and labels"),
+    _table("parquet", "Parquet", ".parquet", starts(b"PAR1"), "parquet", "labels and types"),
     Format("npz", "NumPy .npz", (".npz",), starts(b"PK\x03\x04", b"PK\x05\x06"), "numpy.npz"),
     Format("netcdf3", "NetCDF-3", (".nc",), starts(b"CDF\1", b"CDF\2", b"CDF\5"), **_NETCDF),
     Format("mat5", "MATLAB 5 to 7", (".mat",), signatures.is_mat5, "matlab.mat5", is_matlab=True),
@@ -45,13 +64,16 @@ FORMATS = (
     ),
     Format("mat4", "MATLAB 4", (".mat",), signatures.is_mat4, "matlab.mat4", is_matlab=True),
     Format(
-        *("table", "CSV or TSV", (".csv", ".tsv"), signatures.is_table, "tables"),
+        *("table", "CSV or TSV", _TEXT_SUFFIXES, signatures.is_table, "tables.csv"),
         has_names=False,
         is_table=True,
+        is_text=True,
         extras="labels",
     ),
 )
-SUFFIXES = tuple(dict.fromkeys(suffix for each in FORMATS for suffix in each.suffixes))
+SUFFIXES = tuple(
+    dict.fromkeys(s for each in sorted(FORMATS, key=lambda f: f.is_table) for s in each.suffixes)
+)
 
 
 def format_of(path: Path) -> Format:

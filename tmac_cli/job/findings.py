@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from tmac_cli.columns import schema
 from tmac_cli.core.options import Options
+from tmac_cli.core.parsing import interval
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sizes import format_size
+from tmac_cli.core.sources import block_ranges, is_tensor
 from tmac_cli.result import StopReason
 from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.holdout.draw import sample_gaps
@@ -13,6 +16,7 @@ from tmac_cli.solver.prepare.checks import NOTABLE_FIBRE_SHARE
 from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 from tmac_cli.solver.prepare.outliers import Outliers
 from tmac_cli.solver.prepare.preparation import Preparation
+from tmac_cli.solver.prepare.survey import Survey
 
 # A squared error within this share of the mean's is no gain worth having.
 _LEAST_SKILL = 0.05
@@ -67,10 +71,19 @@ def about_memory(stages: list[str], enough: int) -> str:
     )
 
 
-def about_result(run: Run, reason: StopReason, fills_slices: bool) -> list[str]:
-    """`fills_slices` says whether the stages fill empty slices from the others."""
+def about_result(run: Run, reason: StopReason, fills_slices: bool) -> tuple[list[str], list[str]]:
+    """Warnings and notes.
+
+    `fills_slices` says whether the stages fill empty slices from the others.
+    """
     kind, share = (run.held_out and run.held_out.uncovered) or ("", 0.0)
     warnings = _about_slices(run, fills_slices, kind == EMPTY_SLICES)
+    # A series has stages of its own for rows with no observation, and their error is estimated.
+    empty = [n for n, each in enumerate(run.survey.slices_to_fill) if len(each)]
+    is_routine = (
+        fills_slices and run.is_series and empty == [run.problem.long_axis] and kind != EMPTY_SLICES
+    )
+    warnings, notes = ([], warnings) if is_routine else (warnings, [])
     if area := _about_area(run):
         warnings.append(area + (" The error estimate does not cover it." if kind else ""))
     elif kind and kind != EMPTY_SLICES:
@@ -84,11 +97,8 @@ def about_result(run: Run, reason: StopReason, fills_slices: bool) -> list[str]:
             "so the fit has probably run away where the data does not hold it. Do not rely on "
             "those; try other ranks, or bound them with --clip."
         )
-    if (
-        (estimate := run.fill.estimate)
-        and estimate.skill is not None
-        and estimate.skill < _LEAST_SKILL
-    ):
+    estimate = None if run.problem.encoded else run.fill.estimate  # columns are judged one by one
+    if estimate and estimate.skill is not None and estimate.skill < _LEAST_SKILL:
         cause = (
             "The data has too little structure, or too few observations"
             if reason.converged
@@ -98,7 +108,17 @@ def about_result(run: Run, reason: StopReason, fills_slices: bool) -> list[str]:
             "The result is no better than filling in the mean, judged on held-out entries. "
             f"{cause}: do not rely on it."
         )
-    return warnings
+    return warnings, notes if is_tensor(run.survey.shape) else []
+
+
+def about_bounds(problem: Problem, options: Options, survey: Survey) -> list[str]:
+    low, high = interval("bounds", (options.bounds or [":"])[-1])
+    if not (survey.low < low or survey.high > high):
+        return []
+    cut = problem.data.axis or 0
+    blocks = (problem.read(cut, *rows) for rows in block_ranges(problem.shape, cut))
+    count = sum(np.count_nonzero(seen & ((each < low) | (each > high))) for each, seen in blocks)
+    return [schema.about_bounds(f"{count:,} of them")]
 
 
 def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]:
@@ -139,7 +159,12 @@ def _about_area(run: Run) -> str | None:
     """A wide area that is missing at every step, as land is from an ocean field."""
     survey, problem, axis = run.survey, run.problem, run.survey.fibre_axis
     is_field = survey.shape[axis] >= SHORTEST_ORDERED and problem.data.dtype.kind != "c"
-    if problem.region or not is_field or survey.fibre_share(axis) <= NOTABLE_FIBRE_SHARE:
+    if (
+        problem.region
+        or problem.encoded
+        or not is_field
+        or survey.fibre_share(axis) <= NOTABLE_FIBRE_SHARE
+    ):
         return None
     if not (gaps := sample_gaps(run.engine, problem, survey, run.options.seed)):
         return None

@@ -68,7 +68,7 @@ def _from_version_2(state: Plain) -> Plain:
     if name == "soft ranks":
         _update_soft_ranks(fit, chooses_again)
     else:
-        fit["is_exact"] = progress["stop"] == "fit"
+        fit |= {"is_exact": progress["stop"] == "fit", "cut_was_undone": False}
     if "second" in planes and not (chooses_again and name == "soft ranks"):
         kept["work"] = planes["second"]
     stages, has_outliers = {name: fit}, run["has_outliers"] and not chooses_again
@@ -90,6 +90,8 @@ def _from_version_2(state: Plain) -> Plain:
     progress = {key: progress[key] for key in ("history", "fits", "held_out_restored", "stop")}
     progress["held_out_restored"] &= not chooses_again
     progress |= {"finished": [*stages] * is_over, "running": None if is_over else name}
+    options = state["identity"]["options"]
+    options["transform"] = ["log"] if options.get("transform") == "log" else None
     began = 1 if run["began_in_version_1"] else 2
     parts = {"identity": state["identity"], "fill": fill, "progress": progress, "stages": stages}
     return parts | {"planes": kept, "is_migrated": True, "first_version": began}

@@ -67,7 +67,7 @@ class Costs:
 
     @property
     def needs(self) -> Needs:
-        return needs_of(self.options)
+        return needs_of(self.options, self.problem.shape)
 
     @property
     def memory_layout(self) -> Layout:
@@ -120,7 +120,7 @@ class Costs:
     def _mode_entries(self, layout: Layout, mode: int) -> int:
         unfolding = layout.unfoldings[mode]
         rank = self.modes[mode].r_max if mode < len(self.modes) else unfolding.full_rank
-        kinds = stages_for(self.options)
+        kinds = stages_for(self.options, self.problem.shape)
         own = max(kind.matrix_entries(unfolding, rank, self.threads) for kind in kinds)
         return own + rank * unfolding.others * 2 * self.options.factors
 

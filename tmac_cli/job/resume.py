@@ -50,7 +50,7 @@ class Identity:
             data=[list(survey.shape), survey.observed, survey.gaps, str(survey.checksum)],
             # `--smooth auto` only spells out the default.
             options={
-                name: None if value == DECLARATIONS[name].shown_default else value
+                name: None if value in (DECLARATIONS[name].shown_default, ["none"]) else value
                 for name, value in given.items()
             }
             | {"uncertainty": options.wants_standard_errors},

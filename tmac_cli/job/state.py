@@ -1,7 +1,9 @@
 """Typed state to plain values and back. On the way back every field is checked."""
 
+from abc import ABC
 from dataclasses import fields, is_dataclass
 from enum import Enum
+from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
@@ -9,6 +11,7 @@ import numpy as np
 
 # What may stand for each kind of number. JSON writes 1.0 as it is, but Python may hand over 1.
 _ACCEPTED = {float: (int, float), complex: (int, float, complex)}
+_TYPE = "type"
 
 
 class StateError(ValueError):
@@ -18,7 +21,9 @@ class StateError(ValueError):
 def to_plain(value: Any) -> Any:
     """Dicts, lists, numbers and strings. Arrays and sources stay as they are."""
     if is_dataclass(value):
-        return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+        own = {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+        # One of a family, such as a refiner, says which it is.
+        return own | {_TYPE: value.name} if isinstance(value, ABC) else own
     if isinstance(value, dict):
         return {key: to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -59,12 +64,20 @@ def from_plain(kind: Any, value: Any, place: str) -> Any:
 
 
 def _record(kind: Any, values: dict[str, Any], place: str) -> Any:
-    names, hints = {field.name for field in fields(kind)}, get_type_hints(kind)
+    if issubclass(kind, ABC):
+        values = dict(values)
+        name = values.pop(_TYPE, None)
+        if not (kind := next((each for each in kind.__subclasses__() if each.name == name), None)):
+            raise StateError(f"{place} is of the unknown type {name!r}")
+    names, hints = {field.name for field in fields(kind)}, _hints(kind)
     if missing := sorted(names - values.keys()):
         raise StateError(f"{place} lacks the field {missing[0]}")
     if unknown := sorted(map(str, values.keys() - names)):
         raise StateError(f"{place} has the unknown field {unknown[0]}")
     return kind(**{n: from_plain(hints[n], item, f"{place}.{n}") for n, item in values.items()})
+
+
+_hints = cache(get_type_hints)
 
 
 def _checked(value: Any, kind: type, place: str) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from tmac_cli.core.parsing import markers
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.request import TABLE_OPTIONS, Request
 from tmac_cli.result import Report
@@ -46,6 +47,8 @@ def build_log(
             "holdout_rmse": report.holdout_rmse,
             "skill": report.skill,
             "slice_rmse": report.slice_rmse,
+            "columns": report.columns and [asdict(column) for column in report.columns],
+            "holdout_rmse_range": report.holdout_rmse_range,
             "outliers": report.outliers,
             "worst_outliers": report.worst_outliers,
             "left_empty": report.left_empty,
@@ -119,7 +122,9 @@ def logged_requests(log: dict[str, Any], path: Path) -> dict[str, Request]:
         mask=located(options.get("mask")),
         mask_var=options.get("mask_var"),
         invert_mask=bool(options.get("invert_mask")),
-        missing_value=tuple(map(float, options.get("missing_value") or ())),
+        missing_value=markers(options.get("missing_value")),
+        kind=tuple(options.get("kind") or ()),
+        add_rows=bool(options.get("add_rows")),
         truth=located(options.get("truth")),
         truth_var=options.get("truth_var"),
     )

@@ -1,4 +1,4 @@
-"""A period along the longest axis, for --fold: from the values, or else from the dates."""
+"""A period along the longest axis: from the values, or else from the dates."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def find_period(problem: Problem) -> dict[str, int | str] | None:
     longest = problem.shape[axis] // _FEWEST_PERIODS
     if axis in problem.axes.uneven_places() or longest < _SHORTEST_PERIOD:
         return None
-    is_series = problem.shape[axis] >= 4 * sorted(problem.shape)[-2] or axis in problem.axes.labels
+    is_series = axis == problem.long_axis or axis in problem.axes.labels
     is_searched = is_series and problem.data.size <= _LARGEST_TENSOR
     period = _from_dates(problem.axes.coordinates.get(axis))
     if is_searched and (found := _from_values(problem, axis, longest)):

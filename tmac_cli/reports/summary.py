@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.columns import schema
+from tmac_cli.columns.table import Table
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import Array, Source, block_ranges
 from tmac_cli.engines.machine import usable_cpus
 from tmac_cli.engines.pool import Pool
 from tmac_cli.errors import InputError
+from tmac_cli.job.column_checks import ABSENT_ROWS, NOTHING_TO_FILL, suspects_in
 from tmac_cli.job.planning import Costs, memory_needed
 from tmac_cli.reports.periods import find_period
 from tmac_cli.solver.fitting.settings import resolve_modes, with_cleaning, working_dtype
@@ -38,6 +41,8 @@ def describe(problem: Problem) -> dict[str, Any]:
         survey = take_survey(problem, cut, pool.sum)
         found["gaps"] = _describe_gaps(problem, survey)
         refuse_unusable(problem, survey)
+        if problem.columns and problem.columns.are_named:
+            return found | _describe_columns(problem, survey, found["gaps"])
         preparation = prepare(problem, survey, cut, pool.sum, with_cleaning(Options(), True))
         found["values"] = _describe_values(problem, survey, preparation)
     except InputError as error:
@@ -47,6 +52,27 @@ def describe(problem: Problem) -> dict[str, Any]:
     finally:
         pool.close()
     return found
+
+
+def _describe_columns(problem: Problem, survey: Survey, gaps: dict[str, Any]) -> dict[str, Any]:
+    """Each is a quantity of its own, so scales and extremes of the whole would mean nothing."""
+    table = Table.of(problem, Options())
+    marks = suspects_in(table)
+    gaps["suspected_missing_values"] = [
+        {"value": each.value, "count": each.count, "arguments": each.arguments} for each in marks
+    ]
+    values = np.where(
+        np.isin(table.values, [each.value for each in marks if each.value]), np.nan, table.values
+    )
+    guesses = schema.describe(table.columns, values, Options(), problem.valid_range)
+    absent = [ABSENT_ROWS.format(table.rows.absent)] * bool(table.rows.absent)
+    is_fillable = any(each.is_filled for each in guesses.quantities)
+    plain = {"extreme": 0, "worst": None, "mixed_scales": None, "suits_log": False}
+    return {
+        "values": plain | {"period": find_period(problem)},
+        "guesses": guesses.notes + guesses.warnings + absent,
+        "obstacle": None if is_fillable else NOTHING_TO_FILL,
+    }
 
 
 def region_sense(problem: Problem, flags: Source) -> bool | None:

@@ -35,7 +35,6 @@ def iterate(
     progress: Progress,
     started: float,
     after_each: Callable[[Iteration], None],
-    on_stage: Callable[[str], None],
 ) -> StopReason:
     """Step until the stages or a limit say stop. `started` is on the `perf_counter` clock."""
     run, options = stages[0].run, stages[0].run.options
@@ -44,12 +43,7 @@ def iterate(
     while stage:
         if len(progress.history) >= options.max_iter:
             return StopReason.MAX_ITER
-        on_stage(stage.name)
-        step = _checked_step(stage, len(progress.history) + 1)
-        run.fill = step.fill or run.fill
-        if run.validation and step.fits:
-            errors = run.held_out_errors() if step.errors is None else step.errors
-            run.fill = run.with_fit(stages[0].name, errors)
+        step = _take_step(stage, len(progress.history) + 1)
         elapsed = time.perf_counter() - started
         progress.history.append(_row(stage, progress, step, earlier + elapsed))
         progress.fits = step.fits or progress.fits
@@ -62,6 +56,14 @@ def iterate(
             return StopReason.MAX_TIME
     assert progress.stop
     return StopReason.MAX_TIME if run.fill.was_hurried else progress.stop
+
+
+def first_round(stage: Stage[Any], most: int) -> None:
+    """One stage alone, for as long as it has entries held out."""
+    stage.start()
+    for number in range(1, most + 1):
+        if _take_step(stage, number).stop:
+            return
 
 
 def end_trial(stages: list[Stage[Any]]) -> None:
@@ -90,6 +92,15 @@ def _next_stage(stages: list[Stage[Any]], progress: Progress) -> Stage[Any] | No
     run.restore_observed()
     progress.finished, progress.held_out_restored = [], True
     return _next_stage(stages, progress)
+
+
+def _take_step(stage: Stage[Any], number: int) -> Step:
+    run, step = stage.run, _checked_step(stage, number)
+    run.fill = step.fill or run.fill
+    if run.validation and step.fits:
+        errors = run.held_out_errors() if step.errors is None else step.errors
+        run.fill = run.with_fit(stage.stages[0].name, errors)
+    return step
 
 
 def _checked_step(stage: Stage[Any], number: int) -> Step:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Computed, Index, Source, block_index, block_ranges, rounded
+from tmac_cli.core.sources import Array, Computed, Index, Source, block_index, block_ranges
+from tmac_cli.core.values import converted
 from tmac_cli.engines.base import FLAGS, ITERATE, Engine, plane_dtype
 from tmac_cli.engines.pool import add_all
 from tmac_cli.solver.base.planes import OUTLIER, STANDARD_ERRORS
@@ -52,6 +53,14 @@ class Outputs:
     def outlier_mask(self) -> Source:
         return self._source(lambda *rows: self._block(*rows).outliers, np.dtype(bool))
 
+    @property
+    def filled_mask(self) -> Source:
+        def read(start: int, stop: int) -> Array:
+            tensor = self._read_tensor(start, stop)
+            return ~self._kept(self._block(start, stop)) & (tensor == tensor)
+
+        return self._source(read, np.dtype(bool))
+
     def describe_outliers(self) -> Outliers:
         def describe(rows: tuple[int, int]) -> Outliers:
             block = self._block(*rows)
@@ -61,6 +70,20 @@ class Outputs:
 
         has_any = self.run.fill.has_outliers or self.run.problem.screen
         return add_all(map(describe, self._ranges())) if has_any else Outliers()
+
+    def counts_along(self, axis: int) -> Array:
+        """For each slice: its observed entries, and those that are filled."""
+        counts = np.zeros((self.run.survey.shape[axis], 2), int)
+        for start, stop in self._ranges():
+            block, filled = (
+                self._block(start, stop),
+                self.filled_mask.read(self.run.engine.layout.cut, start, stop),
+            )
+            others = tuple(n for n in range(filled.ndim) if n != axis)
+            counts[block.index[axis].ravel()] += np.c_[
+                block.observed.sum(others), filled.sum(others)
+            ]
+        return counts
 
     def count_left_empty(self) -> int:
         """The gaps whose standard error is above --max-uncertainty."""
@@ -132,17 +155,4 @@ class Outputs:
         return tensor
 
     def _convert(self, values: Array) -> Array:
-        if self.run.options.clip and np.isfinite(self.run.options.clip).any():
-            low, high = self.run.options.clip
-            if (
-                values.dtype == self.dtype and values.dtype.kind in "iu"
-            ):  # these may not fit a double
-                clipped = self._convert(values.astype(np.float64))
-                return np.where((values < low) | (values > high), clipped, values)
-            values = np.clip(values.astype(np.float64, copy=False), low, high)
-        if np.can_cast(values.dtype, self.dtype) or self.dtype.kind == "c":
-            return values.astype(self.dtype, copy=False)
-        if self.dtype.kind == "f":
-            largest = float(np.finfo(self.dtype).max)
-            return np.clip(values.astype(np.float64), -largest, largest).astype(self.dtype)
-        return rounded(values, self.dtype)
+        return converted(values, self.dtype, self.run.options.clip)

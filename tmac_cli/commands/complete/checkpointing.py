@@ -21,8 +21,7 @@ class Checkpointer:
         self._due = time.monotonic() + (self._interval if self._saved else 0)
 
     def load(self) -> Stored | None:
-        saved, self._saved = self._saved, None
-        return saved
+        return self._saved
 
     def offer(self, state: Callable[[], Stored], last: bool) -> None:
         # From here on a signal waits for the end of its iteration, when the state is whole.

@@ -24,7 +24,7 @@ _LEADING = (
     "max_time",
 )
 _EPILOG = """LIST is one value for all modes, or one a mode with commas: --r-max 50,50,3.
-Axes count from 0.
+COLUMNS is names, numbers or globs, with commas: air,wind_*. Axes and COLUMNS count from 0.
 
 Exit status: 0 done; 1 bad input or a failure; 2 usage; 3 see --strict; 129, 130 or 143 interrupted.
 
@@ -51,6 +51,7 @@ def _declared(name: str) -> Callable[[Any], Any]:
         settings["type"] = click.Choice(declaration.parse.words)
     else:
         settings["nargs"] = len((declaration.metavar or "").split())
+    settings["multiple"] = declaration.repeats
     shown = declaration.shown_default or (None if isinstance(default, bool) else default)
     text = declaration.help + ("" if shown is None else f"  [default: {shown}]")
     return shared.section(declaration.section)(parsing.flag(name), help=text, **settings)
@@ -63,6 +64,11 @@ def _section(title: str) -> Callable[[Any], Any]:
 @click.command("complete", cls=shared.Command, epilog=_EPILOG, leading=_LEADING)
 @shared.input_options
 @_section("Input")
+@_section("Columns")
+@_section("What is filled")
+@shared.section("What is filled")(
+    "--add-rows", is_flag=True, help="Add the rows that a wide table's even time step lacks."
+)
 @_section("Solver")
 @shared.tensor_output_options
 @_section("Output")
@@ -79,6 +85,10 @@ def _section(title: str) -> Callable[[Any], Any]:
 @output_option("--strict", is_flag=True, help="Exit 3 when a limit, not convergence, ends the run.")
 @output_option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 @output_option("-v", "--verbose", is_flag=True, help="Print a line for each iteration.")
+@_section("A model to use again")
+@shared.section("A model to use again")(
+    "--model", type=FILE, help="Fill the input with a saved model, and fit nothing."
+)
 @_section("Resources")
 @resource_option(
     "--checkpoint", type=FILE, help="Save the state at intervals, and resume from it if it exists."
@@ -104,6 +114,8 @@ def command(context: click.Context, /, **values: Any) -> None:
         raise OptionError("-q and -v contradict each other. Give one of them.")
     if values["checkpoint"] and options.method != "tmac":
         raise OptionError(f"--method {options.method} cannot use --checkpoint. Drop it.")
+    if values["model"] and values["checkpoint"]:
+        raise OptionError("--model fits nothing, so it cannot use --checkpoint. Drop it.")
     if values["checkpoint_every"] is not None and not values["checkpoint"]:
         raise OptionError("--checkpoint-every needs --checkpoint. Give both, or neither.")
 

@@ -6,29 +6,34 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from tmac_cli.commands.terminal import progress_bar, say
+from tmac_cli.columns.scores import error_text, worst_first
+from tmac_cli.commands.terminal import progress_bar, say, table_lines
 from tmac_cli.core.sizes import format_shape
+from tmac_cli.job.by_columns import ColumnJob
 from tmac_cli.job.job import Job
 from tmac_cli.result import Iteration, Report, StageReport
-from tmac_cli.solver.prepare.preparation import Prepared
 
-_MOST_SLICES = 12
+_MOST_COLUMNS = 12
 _REDRAW_SECONDS = 0.2
 
 
 @contextmanager
-def following(job: Job, quiet: bool, verbose: bool) -> Iterator[Callable[[Iteration], None]]:
+def following(
+    job: Job | ColumnJob, quiet: bool, verbose: bool
+) -> Iterator[Callable[[Iteration], None]]:
     """A callback that prints a line an iteration. On a terminal, a line shows the running stage."""
     # The number of iterations is not known ahead, so the line counts and has no end.
-    layout, done = "[{elapsed}] {desc}", threading.Event()
-    with progress_bar(not (quiet or verbose), bar_format=layout) as bar:
+    layout, done = "{desc} [{elapsed}]", threading.Event()
+    with progress_bar(not (quiet or verbose), bar_format=layout, desc="iteration 1") as bar:
 
         def redraw() -> None:
             # By the clock, since one iteration of a later stage can take minutes.
-            while not done.wait(_REDRAW_SECONDS if bar.desc else 0):
+            while not done.wait(_REDRAW_SECONDS):
                 history = job.progress.history
                 figures = f", {_figures(history[-1])}" if history else ""
-                bar.set_description_str(f"{job.stage}, iteration {len(history) + 1}{figures}")
+                bar.set_description_str(
+                    f"iteration {len(history) + 1}: {job.progress.running or 'finishing'}{figures}"
+                )
 
         def follow(row: Iteration) -> None:
             if verbose:
@@ -44,8 +49,9 @@ def following(job: Job, quiet: bool, verbose: bool) -> Iterator[Callable[[Iterat
                 drawer.join()
 
 
-def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
+def summary(report: Report, job: Job | ColumnJob, written: list[Path]) -> list[str]:
     data, filled = job.given.data, job.survey.gaps - report.left_empty
+    filled = sum(each.filled for each in report.columns) if report.columns else filled
     lines = [
         *report.notes,
         f"Filled {filled:,} entries, {filled / data.size:.1%} of the "
@@ -61,7 +67,7 @@ def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
             f"Stopped after {report.iterations} iterations and {report.seconds:.1f} s, at ranks "
             f"{_ranks(report.ranks)}: {report.stop_reason.explanation}."
         )
-    lines += _gains(report.stages) + _estimate(report, job.run.problem)
+    lines += _gains(report.stages) + _estimate(report, job.given.unit) + _columns(report)
     if report.true_error is not None:
         lines.append(f"True relative error of the filled entries: {report.true_error:.3g}")
     *others, last = map(str, written)
@@ -83,27 +89,43 @@ def _gains(stages: list[StageReport]) -> list[str]:
     return [f"After the low-rank fit: {'; '.join(parts)}."] if parts else []
 
 
-def _estimate(report: Report, problem: Prepared) -> list[str]:
-    if report.holdout_error is None:
+def _estimate(report: Report, unit: str) -> list[str]:
+    # One figure for columns in different units would be that of the largest.
+    if report.holdout_error is None or (report.columns and not _is_one_scale(report)):
         return []
     lines = [f"Estimated relative error of the filled entries: {report.holdout_error:.3g}"]
     if report.holdout_rmse is not None and report.skill is not None:
-        size = f"{report.holdout_rmse:.3g} {problem.unit}".strip()
+        size = f"{report.holdout_rmse:.3g} {unit}".strip()
         share = math.sqrt(1 - report.skill)
         lines.append(
             f"That is a typical error of {size}, {_percent(share)} of the error of filling in the "
             f"mean (skill {report.skill:.3f})."
         )
-    if report.slice_rmse and (axis := problem.units.axis) is not None:
-        errors = [
-            f"{problem.axes.label(axis, at)}: {'unknown' if error is None else f'{error:.3g}'}"
-            for at, error in enumerate(report.slice_rmse[:_MOST_SLICES])
-        ]
-        more = "; the log has the rest" if len(report.slice_rmse) > _MOST_SLICES else ""
+    if report.holdout_rmse_range:
         lines.append(
-            f"Typical error in each slice of {problem.axes.name(axis)}: {', '.join(errors)}{more}."
+            "That estimate is uncertain, since a few held-out entries hold most of the error: it "
+            "may lie from {:.3g} to {:.3g}.".format(*report.holdout_rmse_range)
         )
     return lines
+
+
+def _is_one_scale(report: Report) -> bool:
+    kinds = {each.kind for each in report.columns or () if each.filled}
+    return report.options["standardize"] == "none" and kinds == {"number"}
+
+
+def _columns(report: Report) -> list[str]:
+    """A short table of those that were filled, the worst first."""
+    if not (columns := worst_first(report.columns or [])):
+        return []
+    rows = [["column", "kind", "filled", "typical error", "of the plain fill"]]
+    for each in columns[:_MOST_COLUMNS]:
+        errors = (error_text(each.kind, error) for error in (each.holdout_rmse, each.baseline_rmse))
+        rows.append([each.name, each.kind, f"{each.filled:,}", *errors])
+    more = [f"  The log has {len(columns) - _MOST_COLUMNS:,} more."] * (
+        len(columns) > _MOST_COLUMNS
+    )
+    return [f"  {line}" for line in table_lines(rows)] + more
 
 
 def _percent(share: float) -> str:

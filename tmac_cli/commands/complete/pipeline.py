@@ -23,12 +23,18 @@ from tmac_cli.formats.base.destination import Contents
 from tmac_cli.formats.matlab.common import version_for
 from tmac_cli.formats.registry import stem_of
 from tmac_cli.formats.writing import Output, check_mat_version
+from tmac_cli.job.applying import ModelJob
+from tmac_cli.job.by_columns import ColumnJob
 from tmac_cli.job.job import Job
+from tmac_cli.job.learned import Learned
+from tmac_cli.job.starting import job_for
+from tmac_cli.model import Model
 from tmac_cli.reports import log as runlog
 from tmac_cli.result import Report, StopReason
 from tmac_cli.solver.fitting.model import factor_sources
+from tmac_cli.solver.fitting.settings import cause_of_gaps
 
-_COMPANIONS = ("uncertainty", "outlier_mask")
+_COMPANIONS = ("uncertainty", "outlier_mask", "filled_mask")
 
 
 class Pipeline:
@@ -49,13 +55,18 @@ class Pipeline:
             raise OptionError("--factors writes several arrays. End its name in .npz, .mat or .h5.")
         self.output.name(values["out_var"])
         self.log = LogPlace(values["log"] or path.with_name(f"{stem_of(path)}.log.json"))
-        self.reader = make_reader(values, options.memory_limit)
+        self.model = Model.load(values["model"]).learned if values["model"] else None
+        kinds = {"model_kinds": self.model.kinds} if self.model else {}
+        self.reader = make_reader(values | kinds, options.memory_limit)
         destinations = {
             **{each.option: each.path for each in (self.output, *self.extras.values())},
             "--checkpoint": values["checkpoint"],
+            "--save-model": values["save_model"],
             "--log": self.log.path if self.log.is_file else None,
         }
-        check_destinations(destinations, self.reader.request.paths)
+        check_destinations(
+            destinations, [*self.reader.request.paths, *filter(None, [values["model"]])]
+        )
         check_scratch(scratch)
         self._taken = [*filter(None, destinations.values()), *self.reader.request.paths]
         self.options = options if options.scheduler else replace(options, scratch=str(scratch))
@@ -67,13 +78,20 @@ class Pipeline:
         checkpoint = values["checkpoint"] and Checkpointer(
             values["checkpoint"], values["checkpoint_every"], self.signals
         )
-        with Job(reader.problem(), self.options, checkpoint, self._tell) as job:
+        problem, options = reader.problem(self.options.standardize), self._rounding()
+        with (
+            ModelJob(problem, options, self.model)
+            if self.model
+            else job_for(problem, options, checkpoint, self._tell)
+        ) as job:
             self._describe_outputs(job)
             self._check_fits(job, None)
             job.prepare()
             self._check_fits(
                 job, np.append(job.survey.sample.values, [job.survey.low, job.survey.high])
             )
+            if job.levels and self.output.format.is_table and self.output.origin:
+                self.output.origin = self.output.origin.knowing(job.levels)
             for note in reader.notes:
                 self._tell(note)
             job.warnings[:0] = reader.warnings
@@ -87,29 +105,40 @@ class Pipeline:
                 raise
         self._warn(job.warnings[early:])
         written = [self.output.path, *(each.path for each in self.extras.values())]
+        written += filter(None, [values["save_model"]])
         written += [] if self.log.is_dash else [self.log.path]
         for line in narration.summary(report, job, written):
             self._tell(line)
         return report
 
-    def _describe_outputs(self, job: Job) -> None:
+    def _rounding(self) -> Options:
+        """In a text table, the fills have their column's own digits unless told otherwise."""
+        options, is_text = self.options, self.output.format.is_text
+        if options.round is not None and not is_text:
+            raise OptionError(
+                f"--round is for text tables, and {self.output.path} is none. Drop it."
+            )
+        is_table = is_text and self.reader.catalog().format.is_table
+        return replace(options, round="own") if is_table and options.round is None else options
+
+    def _describe_outputs(self, job: Job | ColumnJob) -> None:
         if (uncertainty := self.extras.get("uncertainty")) and job.given.unit:
             uncertainty.attributes = {"units": job.given.unit}
         for each in (self.output, *filter(None, map(self.extras.get, _COMPANIONS))):
             each.inherit(self.reader.catalog(), self.variable, self.reader.dimensions)
 
-    def _check_fits(self, job: Job, known: Any) -> None:
+    def _check_fits(self, job: Job | ColumnJob, known: Any) -> None:
         """`known` are observed values, once there has been a look at them."""
-        may_have_gaps = bool(job.given.region) or self.options.max_uncertainty is not None
+        may_have_gaps = bool(cause_of_gaps(self.options, job.given))
         contents = Contents(self.variable.shape, job.output_dtype, may_have_gaps, known)
         self.output.check_fits(contents)
         if uncertainty := self.extras.get("uncertainty"):
             sizes = None if known is None else np.abs(known)
             uncertainty.check_fits(replace(contents, dtype=np.dtype(np.float32), known=sizes))
-        if outlier_mask := self.extras.get("outlier_mask"):
-            outlier_mask.check_fits(Contents(contents.shape, np.dtype(bool)))
+        for mask in filter(None, map(self.extras.get, _COMPANIONS[1:])):
+            mask.check_fits(Contents(contents.shape, np.dtype(bool)))
 
-    def _write(self, job: Job, report: Report) -> None:
+    def _write(self, job: Job | ColumnJob, report: Report) -> None:
         self.reader.check_unchanged()
         with Transaction() as transaction:
             with transaction.open(self.output.path) as file:
@@ -127,6 +156,15 @@ class Pipeline:
             for each in (self.output, *self.extras.values()):
                 report.warnings.extend(each.warnings)
                 report.notes.extend(each.notes)
+            if isinstance(job, ColumnJob) and self.values["save_model"]:
+                model = Model(Learned.of(job, report))
+                with transaction.open(self.values["save_model"]) as file:
+                    model.write(file, self.output.scratch)
+                if rows := model.learned.rows_kept:
+                    report.notes.append(
+                        f"{self.values['save_model']} holds {rows:,} rows of the data. Share it as "
+                        "you would the data."
+                    )
             text = self._log_text(job, report, output)
             if self.log.is_file:
                 with transaction.open(self.log.path) as file:
@@ -138,7 +176,7 @@ class Pipeline:
         if not self.log.is_file:
             self.log.stream(text)
 
-    def _keep_interrupted_log(self, job: Job) -> str:
+    def _keep_interrupted_log(self, job: Job | ColumnJob) -> str:
         text = self._log_text(job, job.report(StopReason.INTERRUPTED), None)
         with suppress(OutputError, OSError):
             if not self.log.is_file:
@@ -159,9 +197,9 @@ class Pipeline:
             "sha256": hashlib.file_digest(file, "sha256").hexdigest(),
         }
 
-    def _log_text(self, job: Job, report: Report, output: dict[str, Any] | None) -> str:
+    def _log_text(self, job: Job | ColumnJob, report: Report, output: dict[str, Any] | None) -> str:
         variable, mask = self.variable, self.reader.mask_variable
-        stored = job.problem.data.dtype  # a version 4 .mat file's listing does not show complex
+        stored = job.given.data.dtype  # a version 4 .mat file's listing does not show complex
         described_input = {
             "path": self.reader.request.path,
             "variable": variable.name or None,
@@ -181,7 +219,8 @@ class Pipeline:
             if self.output.format.is_matlab
             else None,
             "dtype": self.output.dtype or job.output_dtype.name,
-            **{name: self.values[name] for name in (*_COMPANIONS, "factors")},
+            **{name: self.values[name] for name in (*_COMPANIONS, "factors", "save_model")},
+            "round": self.values["round"] and self.options.round,
             "log": self.log.path,
         }
         folder = self.log.path.parent if self.log.is_file else Path()

@@ -21,13 +21,15 @@ def command_line(reader: Reader, found: dict[str, Any]) -> str:
     for name, value in options.items():
         if name == "missing_value":
             words += [
-                word for each in value for word in (flag(name), repr(each).removesuffix(".0"))
+                word
+                for each in value
+                for word in (
+                    flag(name),
+                    each if isinstance(each, str) else repr(each).removesuffix(".0"),
+                )
             ]
         elif value:
             words += [flag(name)] if value is True else [flag(name), str(value)]
-    period = (found["values"] or {}).get("period")
-    if period and period["found_in"] == "values":
-        words += ["--fold", "{axis}:{period}".format(**period)]
     suffixes, suffix = reader.catalog().format.suffixes, registry.suffix_of(request.path)
     suffix = suffix if suffix in (*suffixes, ".nc") else suffixes[0]
     suffix = ".png" if suffix in (".jpg", ".jpeg") else suffix  # JPEG would change every pixel
@@ -35,10 +37,13 @@ def command_line(reader: Reader, found: dict[str, Any]) -> str:
     return " ".join(["tmac complete", *map(_quoted, words)])
 
 
-def _markers(gaps: dict[str, Any] | None) -> list[float]:
+def _markers(gaps: dict[str, Any] | None) -> list[float | str]:
     """Zeros are often real, so they are suggested only when nothing else marks a gap."""
-    suspects = [suspect["value"] for suspect in gaps["suspected_missing_values"]] if gaps else []
-    return [value for value in suspects if value] or ([] if gaps and gaps["missing"] else suspects)
+    suspects = gaps["suspected_missing_values"] if gaps else []
+    chosen = [each for each in suspects if each["value"]] or (
+        [] if gaps and gaps["missing"] else suspects
+    )
+    return [word for each in chosen for word in each.get("arguments", [each["value"]])]
 
 
 def _not_an_option(path: str) -> str:

@@ -49,6 +49,33 @@ def display(found: dict[str, Any]) -> None:
         show(found["command"])
 
 
+def display_model(found: dict[str, Any]) -> None:
+    from tmac_cli.columns.scores import error_text
+
+    model, rows = found["model"], found["model"]["rows_of_data"]
+    show(f"{found['path']} ({found['title']}, format version {model['format_version']})")
+    held = f"{rows:,} rows of the data that it was fitted on: share it as you would the data"
+    show_table(
+        [
+            ["Fitted on", format_shape(model["shape"])],
+            ["New data", f"along axis {model['axis']}" + ", as a series" * model["is_series"]],
+            ["Stages", ", ".join(model["stages"])],
+            ["Holds", held if rows else "no rows of the data, but patterns that can resemble them"],
+        ]
+    )
+    show()
+    columns = model["columns"][:_MOST_LISTED]
+    errors = [[c["name"], c["kind"], error_text(c["kind"], c["holdout_rmse"])] for c in columns]
+    show_table(
+        [
+            ["column", "kind", "typical error"],
+            *(errors or [["all", "number", error_text("number", model["holdout_rmse"])]]),
+        ]
+    )
+    show()
+    show(found["obstacle"])
+
+
 def _gap_rows(gaps: dict[str, Any]) -> list[list[str]]:
     from tmac_cli.core.axes import Axes
 
@@ -90,6 +117,6 @@ def _value_rows(values: dict[str, Any]) -> list[list[str]]:
     if values["suits_log"]:
         rows.append(["Skew", "positive, with a long tail: try --transform log"])
     if period := values["period"]:
-        text = "{period} along axis {axis}, by the {found_in}: try --fold {axis}:{period}"
+        text = "{period} along axis {axis}, by the {found_in}"
         rows.append(["Period", text.format(**period)])
     return rows

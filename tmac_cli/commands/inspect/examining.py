@@ -2,12 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from tmac_cli.commands.inspect.command_line import command_line
 from tmac_cli.commands.shared import make_reader
 from tmac_cli.core.problem import Problem
 from tmac_cli.errors import InputError, ResourceError
+from tmac_cli.formats.base.signatures import Head
 from tmac_cli.formats.base.variable import Variable
 from tmac_cli.formats.inputs import Reader
 from tmac_cli.reports import summary
@@ -16,15 +18,30 @@ _MOST_SCANNED_ENTRIES = 2**27
 _MOST_MASKS_TRIED = 8
 
 
+def described_model(path: Path) -> dict[str, Any] | None:
+    if not Head.read(path).has_hdf5_signature:
+        return None
+    from tmac_cli.formats.hdf5.states import holds_state
+    from tmac_cli.model import Model
+
+    if not holds_state(path, "model"):
+        return None
+    obstacle = f"It is a saved model. Use it with: tmac complete NEW -o FILLED --model {path}"
+    found = {"path": path, "format": "model", "title": "a tmac model", "command": None}
+    return found | {"model": Model.load(path).describe(), "obstacle": obstacle}
+
+
 def examine(values: dict[str, Any], scan: bool) -> dict[str, Any]:
     reader = make_reader(values)
-    if not values["var"] and (advice := reader.catalog().listing.advice):
+    for _ in range(2):  # once the words for gaps are known, the table may turn out to be long
+        advice = reader.catalog().listing.advice
+        advice = {k: v for k, v in advice.items() if k == "missing_value" or not values["var"]}
         with suppress(InputError):
-            advised = make_reader(values | advice)
-            advised.catalog()
-            reader = advised
+            if advice:
+                (advised := make_reader(values | advice)).catalog()
+                reader, values = advised, values | advice
     catalog = reader.catalog()
-    found = {
+    found: dict[str, Any] = {
         "path": catalog.path,
         "format": catalog.format.name,
         "title": catalog.format.title,
@@ -40,7 +57,12 @@ def examine(values: dict[str, Any], scan: bool) -> dict[str, Any]:
             raise
         return found | {"obstacle": str(error), "notes": []}
     reader.skims = not scan and variable.size > _MOST_SCANNED_ENTRIES
-    found |= _examine_tensor(reader, variable)
+    try:
+        found |= _examine_tensor(reader, variable)
+    except InputError as error:
+        if not catalog.format.is_table or values["mask"]:
+            raise
+        return found | {"obstacle": str(error), "notes": reader.notes}
     mask = reader.mask_variable
     found["tensor"] = {
         "variable": variable.name or None,
@@ -51,7 +73,10 @@ def examine(values: dict[str, Any], scan: bool) -> dict[str, Any]:
     }
     told = [note for note in reader.notes if not note.endswith(("as the tensor.", "as the mask."))]
     notes = list(dict.fromkeys(told + reader.warnings))
-    return found | {"notes": notes, "command": command_line(reader, found)}
+    # A mark for gaps is put right by the command. Any other obstacle would stop it.
+    is_runnable = not found["obstacle"] or found["obstacle"].startswith("Nothing is marked")
+    notes += found.pop("guesses", [])
+    return found | {"notes": notes, "command": command_line(reader, found) if is_runnable else None}
 
 
 def _examine_tensor(reader: Reader, variable: Variable) -> dict[str, Any]:

@@ -10,6 +10,9 @@ from tmac_cli.formats.base.signatures import Head
 
 _EXTRAS = {
     "pandas": "tables",
+    "pyarrow": "parquet",
+    "openpyxl": "excel",
+    "zarr": "zarr",
     "PIL": "images",
     "tifffile": "images",
     "nibabel": "images",
@@ -32,6 +35,7 @@ class Format:
     """Whether a file that is written holds named variables, and so can hold several."""
     is_matlab: bool = False
     is_table: bool = False
+    is_text: bool = False
     extras: str = ""
     """What its files hold beside the values, and an output in another format may lose."""
 
@@ -43,5 +47,6 @@ class Format:
             package = (error.name or "").split(".")[0]
             if package not in _EXTRAS:
                 raise
+            extra = "parquet" if self.name == "parquet" else _EXTRAS[package]  # it has pandas too
             shown = "Pillow" if package == "PIL" else package
-            raise missing_extra(f"A {self.title} file", shown, _EXTRAS[package]) from error
+            raise missing_extra(f"A {self.title} file", shown, extra) from error

@@ -13,12 +13,17 @@ class Request:
     mask: Path | None = None
     mask_var: str | None = None
     invert_mask: bool = False
-    missing_value: tuple[float, ...] = ()
+    missing_value: tuple[float | str, ...] = ()
     ignore_valid_range: bool = False
     keys: str | None = None
     header: bool | None = None
     decimal: str | None = None
     date_order: str | None = None
+    sheet: str | None = None
+    kind: tuple[str, ...] = ()
+    model_kinds: dict[str, str] | None = None
+    """By name, from a saved model. `text` is for a column that only informs the others."""
+    add_rows: bool = False
     truth: Path | None = None
     truth_var: str | None = None
     fill_region: Path | None = None
@@ -30,4 +35,4 @@ class Request:
         return [path for path in (self.path, self.mask, self.truth, self.fill_region) if path]
 
 
-TABLE_OPTIONS = ("keys", "header", "decimal", "date_order")
+TABLE_OPTIONS = ("keys", "header", "decimal", "date_order", "sheet")

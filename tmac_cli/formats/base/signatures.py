@@ -3,6 +3,7 @@
 import re
 import stat
 import struct
+import zipfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +25,7 @@ _REFUSED = {
     b"# name:": f"is in Octave's text format. {SAVE_V7}",
     b"Octave-1-": f"is in Octave's binary format. {SAVE_V7}",
     GZIP: f"is compressed with gzip, and is not NIfTI. Unpack it first. {SAVE_V7}",
-    b"\xd0\xcf\x11\xe0": "is an Excel workbook or another Office file. Save the sheet as CSV.",
+    b"\xd0\xcf\x11\xe0": "is an old Excel or other Office file. Save it as .xlsx or CSV.",
     b"\x0e\x03\x13\x01": "is HDF4. Convert it with: h4toh5",
     **dict.fromkeys(
         (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
@@ -72,6 +73,16 @@ def starts(*signatures: bytes) -> Callable[[Head], bool]:
     return lambda head: head.start.startswith(signatures)
 
 
+def is_workbook(head: Head) -> bool:
+    if head.start.startswith(b"PK\x03\x04"):
+        with (
+            suppress(zipfile.BadZipFile, OSError, ValueError, NotImplementedError),
+            zipfile.ZipFile(head.path) as archive,
+        ):
+            return "xl/workbook.xml" in archive.namelist()
+    return False
+
+
 def is_hdf5(head: Head) -> bool:
     return head.has_hdf5_signature
 
@@ -104,10 +115,10 @@ def is_nifti(head: Head) -> bool:
 
 
 def is_table(head: Head) -> bool:
-    """Text with something that could part cells, and lines."""
+    """Text with lines, and with numbers or something that could part cells."""
     if head.start.startswith((*_REFUSED, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"{", b"<")):
         return False
     text = head.start.decode(encoding_of(head.start)[0], "replace")
     has_lines = len(head.start) == _HEAD_BYTES or re.search(r"[\r\n]", text)
     is_binary = 100 * len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > len(text)
-    return bool(has_lines and not is_binary and re.search(r"[,;\t| ]", text))
+    return bool(has_lines and not is_binary and re.search(r"[,;\t| ]|\d[\r\n]", text))

@@ -1,15 +1,19 @@
 """What a file says about one of its variables, before any values are read."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
+from types import NoneType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tmac_cli.core.axes import Axes
+from tmac_cli.core.columns import Columns
+from tmac_cli.core.parsing import SECONDS_IN
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, Shape, Source
 from tmac_cli.errors import InputError
@@ -73,6 +77,7 @@ class Variable:
     """What the format's writer needs to give the file back as it came."""
     is_long: bool = False
     """Whether only its labels say where a value belongs, as in a long table."""
+    columns: Callable[[], Columns | None] = NoneType
     holds_classes: bool = False
     """Whether its numbers only name things, as the indices of a palette do."""
     notes: tuple[str, ...] = ()
@@ -96,13 +101,15 @@ class Listing:
     variables: list[Variable]
     lookup: Callable[[str], Variable | None] | None = None
     """Finds what can be named but is not listed, such as a path through a link."""
-    advice: dict[str, str] = field(default_factory=dict)
+    advice: dict[str, Any] = field(default_factory=dict)
     """Input options, by name, under which the file would be read better."""
 
 
 def axes_of(dimensions: list[Dimension]) -> Axes:
     axes = Axes()
-    for axis, (name, values, _, labels) in enumerate(dimensions):
+    for axis, (name, values, attributes, labels) in enumerate(dimensions):
+        if unit := re.match(r"(s|min|h|d)\w* since ", str(attributes.get("units")), re.IGNORECASE):
+            axes.seconds[axis] = SECONDS_IN[unit[1].lower()]
         if name:
             axes.names[axis] = name
         if values is not None and values.dtype.kind in "iufM":

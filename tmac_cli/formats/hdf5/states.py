@@ -1,4 +1,4 @@
-"""Checkpoint files: a state of plain values and arrays, in HDF5, with no pickles.
+"""Checkpoints and saved models: a state of plain values and arrays, in HDF5, with no pickles.
 
 The dataset `state` holds JSON in which {"array": n} and {"source": n} stand for the dataset
 `arrays/n`, {"complex": [re, im]} for a number, and {"pairs": [[key, value], …]} for a dict.
@@ -6,7 +6,7 @@ The dataset `state` holds JSON in which {"array": n} and {"source": n} stand for
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -17,23 +17,44 @@ from tmac_cli.formats.base.isolation import isolated
 from tmac_cli.formats.hdf5.access import Dataset, obstacle_to, open_file, walk
 from tmac_cli.formats.hdf5.writing import Writer, writing
 
-_MARK = "tmac_checkpoint_format_version"
+_MARK = "tmac_{}_format_version"
 
 
 def write_checkpoint(path: Path, version: int, state: dict[str, Any]) -> None:
-    with replacing(path) as file, writing(file, path.parent) as writer:
-        writer.file.attrs[_MARK] = version
+    with replacing(path) as file:
+        write_state(file, "checkpoint", version, state, path.parent)
+
+
+def write_state(
+    file: IO[bytes], kind: str, version: int, state: dict[str, Any], scratch: Path
+) -> None:
+    with writing(file, scratch) as writer:
+        writer.file.attrs[_MARK.format(kind)] = version
         writer.file.create_group("arrays")
         text = json.dumps(_encode(state, writer))
         writer.reserve("state", InMemory(np.frombuffer(text.encode(), np.uint8)))
 
 
 def read_checkpoint(path: Path) -> tuple[int, dict[str, Any]]:
+    return read_state(
+        path, "checkpoint", "Give --checkpoint another name, or delete the file to start again."
+    )
+
+
+def holds_state(path: Path, kind: str) -> bool:
+    def look() -> bool:
+        with open_file(path) as file:
+            return _MARK.format(kind) in file.attrs
+
+    return isolated(path, look)
+
+
+def read_state(path: Path, kind: str, remedy: str) -> tuple[int, dict[str, Any]]:
     """The state's format version, and the state."""
 
     def parse() -> tuple[int, dict[str, Any]]:
         with open_file(path) as file:
-            version, datasets = int(file.attrs[_MARK]), dict(walk(path, file))
+            version, datasets = int(file.attrs[_MARK.format(kind)]), dict(walk(path, file))
             del datasets["arrays"]
             if any(obstacle_to(dataset) for dataset in datasets.values()):
                 raise ValueError("it refers to other files")
@@ -43,8 +64,7 @@ def read_checkpoint(path: Path) -> tuple[int, dict[str, Any]]:
         return isolated(path, parse, path.stat().st_size)
     except InputError as error:
         raise InputError(
-            f"{path} is not a tmac checkpoint, or is damaged, and was left as it is. "
-            "Give --checkpoint another name, or delete the file to start again."
+            f"{path} is not a tmac {kind}, or is damaged, and was left as it is. {remedy}"
         ) from error
 
 

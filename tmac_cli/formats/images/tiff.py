@@ -136,7 +136,9 @@ def _describe(path: Path, file: Any, numbers: list[int]) -> Origin:
         has_alpha=sample_axis is not None and page.extrasamples[-1:] in [(a,) for a in _ALPHAS],
         no_data=str(no_data).strip() if no_data else None,
         keywords=tiff_tags.keywords_of(file, numbers),
-        mask_page=next((n for n, each in enumerate(file.pages[:2]) if each.is_mask), None),
+        mask_page=next(
+            (n for n, each in enumerate(file.pages[:2]) if getattr(each, "is_mask", 0)), None
+        ),
         dropped=tiff_tags.dropped(file, numbers),
     )
 

@@ -21,8 +21,8 @@ def list_variables(path: Path, *_: Any) -> Listing:
     variables = []
     with reading(path), zipfile.ZipFile(path) as archive:
         check_nesting(path, 0, len(archive.infolist()))
-        if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
-            raise InputError(f"{path} is a spreadsheet's workbook. Save the sheet as CSV.")
+        if "content.xml" in archive.namelist():
+            raise InputError(f"{path} is an OpenDocument workbook. Save it as .xlsx or CSV.")
         for member in archive.infolist():
             with archive.open(member) as file:  # also checks the entry against the directory
                 if not member.filename.endswith(".npy"):

@@ -1,136 +1,193 @@
-"""Telling a table's title and header from its first row."""
+"""Which of a table's records are its header, its units and its rows, and what is left out."""
 
 import re
-from itertools import islice
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.formats.tables import numbers
-from tmac_cli.formats.tables.text import Text
+from tmac_cli.formats.tables.cells import Cells
 
-_LONGEST_PREAMBLE = 200
-_ROWS_COMPARED = 50
+_LONGEST_PREAMBLE, _ROWS_COMPARED = 200, 50
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 
 
-def is_label(cell: str) -> bool:
+@dataclass(frozen=True)
+class Parts:
+    header: int | None
+    names: list[str]
+    units: list[str]
+    rows: Array
+    left_out: list[int]
+    """The records after the header that are no rows, and are not blank."""
+    blank_rows: int
+    """At the end."""
+
+
+def is_word(cell: str) -> bool:
     is_flag = cell.lower() in ("true", "false")
     return not (numbers.is_gap(cell) or numbers.is_number(cell) or is_flag)
 
 
-def is_remark(cells: list[str], width: int) -> bool:
-    """A title or a footnote: words in one cell, or a comment. A lone date is a row of gaps."""
-    filled = [cell for cell in cells if cell]
-    if len(cells) != width:
-        return (
-            not filled
-            or (
-                is_label(filled[0])
-                and not any(map(numbers.is_number, filled[1:]))
-                and not filled[0][0].isdigit()
-            )
-            or filled[0][0] == "#"
+def find_parts(
+    cells: Cells, wanted: bool | None, markers: set[str], uncommented: Callable[[int], list[str]]
+) -> Parts:
+    """`uncommented` gives a record's cells without its leading #."""
+    width, firsts = cells.width, cells.matrix[:, 0]
+    is_blank = (cells.matrix == "").all(axis=1)
+    full = np.flatnonzero(~is_blank & (cells.counts == width))
+    late = full[len(full) // 2 :]
+    body = [cells.row(at) for at in late[:: max(1, len(late) // _ROWS_COMPARED)]]
+    is_comment = _comments(cells, body)
+    body = [row for row in body if not row[0].startswith("# ")] or body or [[""] * width]
+    numeric = [
+        n
+        for n, own in enumerate(zip(*body, strict=True))
+        if sum(is_word(c) and c not in markers for c in own) <= sum(map(numbers.is_number, own))
+    ]
+    usual, is_dated = markers | {row[n] for row in body for n in numeric}, _is_numbered(body)
+
+    def is_data(row: list[str]) -> bool:
+        own = [row[n] for n in numeric]
+        words = sum(is_word(cell) and cell not in usual for cell in own)
+        is_stamped = is_dated and re.search(r"\d[-/.:]\d", row[0])
+        return bool(is_stamped or sum(map(numbers.is_number, own)) > words)
+
+    preamble, first = dict[int, list[str]](), len(firsts)
+    for at in np.flatnonzero(~is_blank)[:_LONGEST_PREAMBLE].tolist():
+        row = uncommented(at) if is_comment[at] else cells.row(at)
+        if not is_comment[at] and (is_data(row) or (not numeric and preamble)):
+            if cells.counts[at] == width or preamble:
+                first = at
+                break
+        elif (len(row) if is_comment[at] else cells.counts[at]) == width:
+            preamble[at] = row
+        elif (
+            cells.counts[at] == width - 1 > 1 and all(map(is_word, row[:-1])) and not is_comment[at]
+        ):
+            preamble[at] = ["", *row[:-1]]  # R leaves out the corner
+    worded = (
+        {
+            at: row
+            for at, row in preamble.items()
+            if any(is_word(row[n]) for n in numeric)
+            and (2 * sum(map(bool, row)) > width or width < 3)
+        }
+        if numeric
+        else preamble
+    )
+    # Titles, types and units repeat themselves or leave cells empty, where names do not.
+    header = max(
+        worded,
+        key=lambda at: (len(set(worded[at]) - {""}), not is_comment[at] or -at / 1e9),
+        default=None,
+    )
+    names, units = worded[header] if header is not None else [], [""] * width
+    if wanted is False and header is not None and not is_comment[header]:
+        header, names, first = None, [], header
+    elif header is not None:
+        below = [row for at, row in worded.items() if at > header]
+        if below and len(set(names) - {""}) < sum(map(bool, names)):  # names on two levels
+            names = [" ".join(pair).strip() for pair in zip(names, below.pop(0), strict=True)]
+        units = below[0] if below else units
+    elif first < len(firsts) and (
+        _is_header(cells.row(first), body, numeric) if wanted is None else wanted
+    ):
+        header, names, first = first, cells.row(first), first + 1
+    # Rows of gaps at the top look like the other rows in their labels.
+    for at in reversed(preamble):
+        is_alike = _is_numbered([preamble[at]]) == is_dated and (
+            header is not None or not is_word(firsts[at]) or is_dated
         )
-    is_sentence = len(filled) == 1 and re.search(r"[^\W\d]{2}\S* \S*[^\W\d]{2}|: ", filled[0])
-    return bool(is_sentence and cells[0] and width > 2)
-
-
-def find(text: Text, counts: Array, wanted: bool | None) -> tuple[int, list[str]]:
-    """The record of the header, with its names; or of the first row, with none."""
-    width, rows = text.width, list[tuple[int, list[str]]]()
-    for at in islice(np.flatnonzero(counts).tolist(), _LONGEST_PREAMBLE + _ROWS_COMPARED):
-        cells = text.dialect.cells(text.records[at])
-        if cells[0].startswith("#") and not numbers.is_gap(cells[0]):  # as np.savetxt writes it
-            cells = text.dialect.cells(text.records[at].lstrip("# "))
-            rows = [] if len(rows) < 2 and len(cells) == width else rows
-            if len(cells) != width or rows:
-                continue
-        elif len(cells) == width - 1 > 1 and not rows and all(map(is_label, cells)):
-            following = text.dialect.cells(text.records[min(at + 1, len(counts) - 1)])
-            if any(map(numbers.is_number, following)):
-                cells = ["", *cells]  # R leaves out the corner
-        if len(cells) >= width and not any(cells[width:]) and any(cells):
-            rows.append((at, cells[:width]))
-        elif any(map(numbers.is_number, cells)) and not is_label(cells[0]):
-            break  # a ragged row, which is reported later
-    while len(rows) > 2 and _is_title(rows[0][1], rows[1][1]):
-        rows.pop(0)
-    if not rows:
-        return 0, []
-    (start, first), below = rows[0], [cells for _, cells in rows[1:]]
-    is_header = _is_header(first, below) if wanted is None else wanted
-    return start, first if is_header else []
-
-
-def count_unit_rows(text: Text, counts: Array, start: int) -> int:
-    """Records under the header that hold words above numbers, as units do."""
-    places = start + np.flatnonzero(counts[start:] == text.width)[:_ROWS_COMPARED]
-    rows = [text.dialect.cells(text.records[at]) for at in places]
-    numeric, count = _numeric_columns(rows[2:]), 0
-    for at, cells in zip(places[:2].tolist(), rows, strict=False):
-        own = [cells[n] for n in numeric]
-        has_date = re.search(r"\d[-/.:]\d", cells[0])
-        lacks_label = not cells[0] and any(own) and 0 not in numeric
         if (
-            any(map(numbers.is_number, cells))
-            or has_date
-            or not (lacks_label or any(map(is_label, own)))
+            at in worded
+            or is_comment[at]
+            or at < (header or 0)
+            or not is_alike
+            or any(is_word(preamble[at][n]) and preamble[at][n] not in usual for n in numeric)
         ):
             break
-        count = at + 1 - start
-    return count
+        first = min(first, at)
+    filled = first + np.flatnonzero(~(is_blank | is_comment)[first:])
+    while len(filled) and _is_footnote(cells, int(filled[-1]), is_dated):
+        filled = filled[:-1]
+    last = int(filled[-1]) if len(filled) else first - 1
+    is_row = ~is_blank & ~is_comment
+    # Without labels, a row of empty cells is a row of gaps. With them, it is only spacing.
+    if 0 in numeric and names[:1] != [""]:
+        is_row |= is_blank & ((cells.counts == width) | (width == 1))
+        while (
+            first > (0 if header is None else max([header, *worded]) + 1)
+            and is_blank[first - 1]
+            and is_row[first - 1]
+        ):
+            first -= 1
+    is_row[:first] = is_row[last + 1 :] = False
+    start = first if header is None else header + 1
+    left_out = start + np.flatnonzero((~is_row & ~is_blank)[start:])
+    blank_rows = int((is_blank & (cells.counts == width))[last + 1 :].sum())
+    return Parts(header, names, units, np.flatnonzero(is_row), left_out.tolist(), blank_rows)
 
 
-def _is_title(cells: list[str], following: list[str]) -> bool:
-    """A row that a spreadsheet padded to the table's width."""
-    filled = sum(map(bool, cells))
-    if not is_label(cells[0]) or (cells[0][0].isdigit() and not re.search(r"[^\W\d]{3}", cells[0])):
+def _is_numbered(rows: list[list[str]]) -> bool:
+    """Whether their first cells hold digits, as dates do."""
+    return 2 * sum(bool(re.search(r"\d", row[0])) for row in rows) > len(rows)
+
+
+def _comments(cells: Cells, body: list[list[str]]) -> Array:
+    """A record that starts with #, unless that is how a label such as #3 starts."""
+    firsts, is_comment = cells.matrix[:, 0], np.zeros(len(cells.counts), bool)
+    are_labels = 2 * sum(is_word(row[0]) and not row[0][0].isdigit() for row in body) > len(body)
+    for at in np.flatnonzero(np.strings.startswith(firsts, "#")).tolist():
+        is_label = are_labels and cells.counts[at] == cells.width and firsts[at][1:2].strip()
+        is_comment[at] = not (is_label or numbers.is_gap(firsts[at]))
+    return is_comment
+
+
+def _is_footnote(cells: Cells, record: int, is_dated: bool) -> bool:
+    """For the last record: words alone that are unlike the rows' labels, or a lone total."""
+    first, *others = cells.row(record)
+    if _SUMMARY.fullmatch(first):
+        return int((cells.matrix[:, 0] == first).sum()) == 1
+    if not is_word(first) or first[0].isdigit() or any(map(numbers.is_number, others)):
         return False
-    has_names_below = sum(map(is_label, following)) > filled or is_remark(cells, len(cells))
-    return (
-        filled <= 2
-        and filled < len(cells)
-        and (
-            has_names_below or (filled == 1 < len(cells) - 1 and not any(map(is_label, following)))
-        )
+    is_unlike = (
+        ": " in first or (is_dated and not re.search(r"\d", first)) or len(first.split()) > 5
     )
+    return bool(cells.counts[record] != cells.width or (is_unlike and not any(others)))
 
 
-def _numeric_columns(rows: list[list[str]]) -> list[int]:
-    return [
-        column
-        for column, cells in enumerate(zip(*rows, strict=True))
-        if sum(map(is_label, cells)) <= sum(map(numbers.is_number, cells))
-    ]
-
-
-def _is_header(first: list[str], below: list[list[str]]) -> bool:
-    numeric = _numeric_columns(below)
-    if not numeric or any(is_label(first[n]) for n in numeric):
+def _is_header(first: list[str], body: list[list[str]], numeric: list[int]) -> bool:
+    """For a first row that is mostly numbers: codes, years, or column numbers."""
+    words = [n for n in numeric if is_word(first[n])]
+    if words or any(
+        numbers.is_code(first[n]) and not numbers.is_code(body[-1][n]) for n in numeric
+    ):
         # A stray word among numbers is a bad cell, unless it heads the first column.
-        words = [n for n in numeric if is_label(first[n])]
-        return (
-            not numeric or numeric[0] in words or 2 * len(words) >= len(numeric) or len(words) > 1
-        )
-    if any(numbers.is_code(first[n]) and not numbers.is_code(below[0][n]) for n in numeric):
-        return True
+        return not words or numeric[0] in words or len(words) > 1
     for column in set(range(len(first))) - set(numeric):
         # A name above dates or numbered labels has no digit, where they all have.
-        has_digit = [bool(re.search(r"\d", cells[column])) for cells in (first, *below)]
+        has_digit = [bool(re.search(r"\d", row[column])) for row in (first, *body)]
         if not first[column] or (not has_digit[0] and all(has_digit[1:])):
             return True
+    others = [row for row in body if row != first][:3]
     return _is_scale([first[n] for n in numeric]) and not any(
-        _is_scale([cells[n] for n in numeric]) for cells in below[:3]
+        _is_scale([row[n] for n in numeric]) for row in others
     )
 
 
 def _is_scale(cells: list[str]) -> bool:
-    """Column numbers or wavelengths: they rise in even steps, perhaps after an empty corner."""
-    values = [
+    """Years, or numbers in even steps such as wavelengths, perhaps after an empty corner."""
+    parsed = [
         numbers.parse(cell, "." if "," not in cell else ",") for cell in cells[not cells[0] :]
     ]
-    steps = np.diff(np.array(values, float))
-    is_count = values in ([0, 1], [1, 2])
-    return bool(
-        (len(steps) > 1 or is_count) and steps[0] > 0 and np.allclose(steps, steps[0], 0.02, 0)
+    values = np.array(parsed, float)
+    if not len(steps := np.diff(values)) or not (steps > 0).all():
+        return False
+    are_years = (values % 1 == 0).all() and values[0] >= 1800 and values[-1] <= 2200
+    is_even = (len(steps) > 1 or parsed in ([0, 1], [1, 2])) and np.allclose(
+        steps, steps[0], 0.02, 0
     )
+    return bool(are_years or is_even)

@@ -2,15 +2,17 @@
 
 import math
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from tmac_cli.core.columns import Column, Columns
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.variable import Dimension, Listing, Variable
 from tmac_cli.formats.tables import labels
+from tmac_cli.formats.tables.dates import read_dates
 from tmac_cli.formats.tables.origin import Origin
 from tmac_cli.formats.tables.sheet import Sheet
 
@@ -22,9 +24,16 @@ _NEARLY_ALL = 0.98
 
 def listing(sheet: Sheet, names: str) -> Listing:
     columns = sheet.find(names, "--keys")
-    axes, indices = zip(*(labels.as_axis(sheet, column) for column in columns), strict=True)
+    # Stamps that are a little late snap to their step, unless two readings would then collide.
+    readings = [
+        [labels.as_axis(sheet, n, may_snap) for n in columns]
+        for may_snap in (True, False)[: 1 + any(n not in sheet.numbers for n in columns)]
+    ]
+    axes, indices = zip(
+        *max(readings, key=lambda own: _combinations([at for _, at in own])), strict=True
+    )
     keys = dict(zip(columns, axes, strict=True))
-    shape, rows = _shape(keys), len(sheet.records)
+    shape, rows = _shape(keys), sheet.count
     if math.prod(shape) > MOST_ENTRIES_A_ROW * rows:
         raise InputError(
             f"The keys of {sheet.path} make a {format_shape(shape)} tensor of "
@@ -34,12 +43,14 @@ def listing(sheet: Sheet, names: str) -> Listing:
         )
     places = np.asarray(np.ravel_multi_index(indices, shape))
 
+    by_column = {column: (axis, key) for axis, (column, key) in enumerate(keys.items())}
+
     def variable(name: str, values: list[int]) -> Variable:
         if both := set(values) & set(keys):
             raise InputError(
                 f"In {sheet.path}, {sheet.title(min(both))} is a key. Give --var another."
             )
-        origin, dimensions = Origin(sheet, values, places, keys), list(axes)
+        origin, dimensions = Origin(sheet, values, places, shape, by_column), list(axes)
         if len(values) > 1:
             titles = [sheet.names[column] or str(column + 1) for column in values]
             dimensions.append(Dimension("variable", np.array(titles, object), {}, titles))
@@ -50,33 +61,39 @@ def listing(sheet: Sheet, names: str) -> Listing:
             dimensions=dimensions.copy,
             origin=origin,
             is_long=True,
+            columns=partial(_columns, origin),
             warnings=tuple(sheet.warnings),
             notes=(f"Read {sheet.path} as a long table, with the axes {described}.", *sheet.notes),
         )
 
     candidates = [n for n in sorted(sheet.numbers) if n not in keys and _is_a_value(sheet, n)]
     variables = [variable(sheet.names[n] or str(n + 1), [n]) for n in candidates]
-    return Listing(variables, lambda names: variable(names, sheet.find(names, "--var")))
+    return Listing(
+        variables, lambda names: variable(names, sheet.find(names, "--var")), marker_advice(sheet)
+    )
+
+
+def marker_advice(sheet: Sheet) -> dict[str, Any]:
+    markers = (*sheet.request.missing_value, *dict.fromkeys(sheet.likely_markers))
+    return {"missing_value": markers} if sheet.likely_markers else {}
 
 
 def likely_keys(sheet: Sheet, numeric: list[int]) -> tuple[str, str] | None:
     """--keys and --var, if a table that was read as wide looks long."""
-    rows, last = len(sheet.records), max(numeric, default=0)
+    numeric = [column for column in numeric if column in sheet.numbers]
+    rows, last = sheet.count, max(numeric, default=0)
     if not numeric or sheet.width - len(numeric) > 2 * _MOST_KEYS:
         return None
 
     @cache
     def codes(column: int) -> Array:
-        is_numeric = column in sheet.numbers
-        return (
-            pd.factorize(sheet.numbers[column])[0] if is_numeric else sheet.words(column)[0].codes
-        )
+        if column not in sheet.numbers:
+            return sheet.words(column).codes
+        values = sheet.numbers[column]
+        return np.where(values == values, np.unique(values, return_inverse=True)[1], -1)
 
     def combinations(columns: list[int]) -> int:
-        joint = np.zeros(rows, np.int64)
-        for column in columns:
-            joint = pd.factorize(joint * rows + codes(column))[0]
-        return int(joint.max()) + 1
+        return _combinations([codes(column) for column in columns])
 
     def repeats(column: int) -> bool:
         return codes(column).min() >= 0 and 1 <= codes(column).max() < 0.75 * rows
@@ -93,7 +110,7 @@ def likely_keys(sheet: Sheet, numeric: list[int]) -> tuple[str, str] | None:
             keys = fewer
     values = [n for n in numeric if n not in keys and _is_a_value(sheet, n)]
     entries = math.prod(int(codes(n).max()) + 1 for n in keys)
-    has_names = any(n not in sheet.numbers and not labels.read_dates(sheet, n, False) for n in keys)
+    has_names = any(n not in sheet.numbers and not read_dates(sheet, n, False) for n in keys)
     is_dense = entries <= (MOST_ENTRIES_A_ROW if has_names else 100) * rows
     if len(keys) < 2 or not values or not (has_names or len(values) == 1) or not is_dense:
         return None
@@ -103,10 +120,53 @@ def likely_keys(sheet: Sheet, numeric: list[int]) -> tuple[str, str] | None:
     return next(spelt), next(spelt)
 
 
+def _combinations(codes: list[Array]) -> int:
+    """How many distinct rows these columns of indices have."""
+    joint = np.zeros(1, np.int64)
+    for own in codes:
+        joint = np.unique(joint * (own.max() + 1) + own, return_inverse=True)[1]
+    return int(joint.max()) + 1
+
+
+def _columns(origin: Origin) -> Columns:
+    """Several value columns are the columns. Of one, they are the labels of a key of text."""
+    sheet, keys = origin.sheet, dict(origin.keys.values())
+    ordered = [
+        axis for axis, key in keys.items() if key.values is not None and key.values.dtype != object
+    ]
+    dated = [axis for axis in ordered if np.asarray(keys[axis].values).dtype.kind == "M"]
+    row_axis = max(dated or ordered, key=origin.shape.__getitem__, default=None)
+    values = [
+        Column(
+            sheet.name(n),
+            n,
+            "category" if (levels := tuple(origin.levels(n))) else None,
+            levels,
+            sheet.units[n],
+        )
+        for n in origin.columns
+    ]
+    others = [Column(sheet.name(n), -1 - n, "label") for n in origin.keys]
+    named = [axis for axis in keys if axis not in ordered and origin.shape[axis] > 1]
+    if len(values) > 1 or not named or values[0].levels:
+        return Columns(len(keys) if len(values) > 1 else None, values, row_axis, False, others)
+    index, own = np.unravel_index(origin.places, origin.shape), origin.values(origin.columns[0])
+    axis = max(named, key=lambda n: _diversity(index[n][own == own], own[own == own]))
+    each = [Column(name, n, group=values[0].name) for n, name in enumerate(keys[axis].labels or ())]
+    return Columns(axis, each, row_axis, False, others)
+
+
+def _diversity(groups: Array, values: Array) -> float:
+    """How much the typical size of the values differs from group to group."""
+    counts = np.bincount(groups)
+    sizes = np.bincount(groups, np.abs(values))[counts > 0] / counts[counts > 0]
+    return float(np.std(np.log(sizes[sizes > 0]))) if sizes.any() else 0.0
+
+
 def _is_a_value(sheet: Sheet, column: int) -> bool:
     """Not an empty column, nor the row numbers that pandas and R write."""
     is_nameless = sheet.has_header and not sheet.names[column]
-    return not (is_nameless or np.isnan(sheet.numbers[column]).all())
+    return not (is_nameless or column in sheet.index or np.isnan(sheet.numbers[column]).all())
 
 
 def _shape(keys: dict[int, Dimension]) -> tuple[int, ...]:
@@ -116,18 +176,20 @@ def _shape(keys: dict[int, Dimension]) -> tuple[int, ...]:
 def _open(origin: Origin, shape: tuple[int, ...]) -> Source:
     sheet, matrix = (
         origin.sheet,
-        np.full((math.prod(_shape(origin.keys)), len(origin.columns)), np.nan),
+        np.full((math.prod(origin.shape), len(origin.columns)), np.nan),
     )
     for number, column in enumerate(origin.columns):
-        values = sheet.values(column)
+        values = origin.values(column)
         rows = np.flatnonzero(values == values)
         places, values = origin.places[rows], values[rows]
         matrix[places, number] = values
         if (differs := matrix[places, number] != values).any():
             first = int(differs.argmax())
             second = np.argmax((places == places[first]) & (values != values[first]))
-            index = np.unravel_index(places[first], _shape(origin.keys))
-            keys = [(d.labels or ())[at] for d, at in zip(origin.keys.values(), index, strict=True)]
+            index = np.unravel_index(places[first], origin.shape)
+            keys = [
+                (d.labels or ())[at] for (_, d), at in zip(origin.keys.values(), index, strict=True)
+            ]
             lines = sorted(sheet.line(int(rows[at])) for at in (first, second))
             raise InputError(
                 f"Lines {lines[0]} and {lines[1]} of {sheet.path} have the same keys "

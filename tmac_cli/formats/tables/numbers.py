@@ -65,7 +65,7 @@ def find_decimal(cells: Iterable[str], delimiter: str) -> tuple[str, str | None]
             has_plain = True
     if any(votes.values()) or not doubtful:
         return max(votes, key=votes.__getitem__), None
-    # 1.234 among numbers that all have three decimals is no thousand; nor between commas.
+    # Where semicolons part the cells, a comma is the usual decimal mark; elsewhere a point is.
     mark = "." if "." in doubtful else ","
-    is_clear = (mark == "." and delimiter != ";") or (not has_plain and delimiter != mark)
+    is_clear = (mark == "." and delimiter != ";") or (delimiter == ";" and not has_plain)
     return mark, None if is_clear else doubtful

@@ -1,10 +1,37 @@
-"""Where in a table each entry of its tensor lies."""
+"""Where in a table each entry of its tensor lies, and so which cells a result changes."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 
-from tmac_cli.core.sources import Array
+import numpy as np
+
+from tmac_cli.core.sources import Array, Shape
 from tmac_cli.formats.base.variable import Dimension
+from tmac_cli.formats.tables import numbers
 from tmac_cli.formats.tables.sheet import Sheet
+
+
+@dataclass(frozen=True)
+class Added:
+    """One column of the rows that are added. Arrays have one item for each."""
+
+    donors: Array
+    """A row of the table whose cell is to be copied; -1 if there is none."""
+    key: Dimension | None = None
+    """For a key, which has the labels and values of the steps that the table lacked."""
+    index: Array | None = None
+
+
+@dataclass(frozen=True)
+class Edits:
+    """The table's rows, and after them those that are added."""
+
+    values: Array
+    """Rows × the value columns."""
+    is_changed: Array
+    added: dict[int, Added]
+    anchors: Array
+    """For each added row, the table's row that it follows."""
 
 
 @dataclass(frozen=True)
@@ -15,5 +42,102 @@ class Origin:
     columns: list[int]
     places: Array
     """For each of the table's rows, its row of that matrix."""
-    keys: dict[int, Dimension]
-    """By column. A wide table has none."""
+    shape: Shape
+    """Of the keys."""
+    keys: dict[int, tuple[int, Dimension]] = field(default_factory=dict)
+    """By column: its axis and its labels. Without any, no row is added."""
+    labels: frozenset[int] = frozenset()
+    """The value columns that only name or date their rows, and are never written."""
+
+    more_levels: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    """By column: all of its levels, where a saved model knows some that the table lacks."""
+
+    def levels(self, column: int) -> dict[str, int]:
+        """For a column of categories that are no numbers: each, with a row that has it, or -1."""
+        sheet = self.sheet
+        more = dict.fromkeys(self.more_levels.get(column, ()), -1)
+        if column in sheet.numbers and column not in sheet.flags:
+            return more
+        words = sheet.words(column)
+        rows = dict(
+            zip(words.distinct, np.unique(words.codes, return_index=True)[1].tolist(), strict=True)
+        )
+        if column in sheet.flags:
+            spellings = {word.lower(): row for word, row in reversed(rows.items())}
+            return {flag: spellings.get(flag.lower(), -1) for flag in ("False", "True")}
+        is_gap = (lambda word: not word) if column in sheet.categories else numbers.is_gap
+        own = {w: row for w, row in rows.items() if not (is_gap(w) or w in sheet.markers(column))}
+        return own | {word: -1 for word in more if word not in own}
+
+    def knowing(self, levels: dict[int, tuple[str, ...]]) -> "Origin":
+        return replace(self, more_levels=levels)
+
+    def values(self, column: int) -> Array:
+        """A category of text has the index of its level."""
+        sheet = self.sheet
+        if column in sheet.numbers or not (
+            column in sheet.categories or sheet.kinds.get(column) == "category"
+        ):
+            return sheet.values(column)
+        return self.codes(column)
+
+    def codes(self, column: int) -> Array:
+        words, numbered = (
+            self.sheet.words(column),
+            {word: n for n, word in enumerate(self.levels(column))},
+        )
+        return np.array([numbered.get(word, math.nan) for word in words.distinct], float)[
+            words.codes
+        ]
+
+    def edits(self, tensor: Array, is_companion: bool) -> Edits:
+        sheet, matrix = self.sheet, tensor.reshape(-1, len(self.columns))
+        new, old = matrix[self.places], np.column_stack([self.values(n) for n in self.columns])
+        # A marker in a cell that stays empty is left as it was.
+        is_gap = (old != old) | np.column_stack(
+            [sheet.is_marked(n, own) for n, own in zip(self.columns, old.T, strict=True)]
+        )
+        with np.errstate(over="ignore"):
+            old = old.astype(new.dtype) if new.dtype.kind == "f" else old
+        is_changed = is_companion | ((new != old) & ((new == new) | ~is_gap))
+        is_new = (matrix == matrix).any(axis=1) & bool(self.keys)
+        is_new[self.places] = False
+        absent, anchors = self._in_order(np.flatnonzero(is_new))
+        is_changed = np.concatenate([is_changed, np.ones((len(absent), len(self.columns)), bool)])
+        is_changed &= ~np.isin(self.columns, list(self.labels))
+        return Edits(
+            np.concatenate([new, matrix[absent]]), is_changed, self._added(absent), anchors
+        )
+
+    def _in_order(self, absent: Array) -> tuple[Array, Array]:
+        """A long table's new rows come last. A wide one's follow their neighbours in time."""
+        if len(self.shape) > 1 or not len(absent):
+            return absent, np.full(len(absent), self.sheet.count - 1)
+        order = np.argsort(self.places)
+        following = self.places[order].searchsorted(absent)
+        if self.places[0] > self.places[-1]:  # the newest come first
+            return absent[::-1], order[following][::-1]
+        return absent, order[following - 1]
+
+    def _added(self, absent: Array) -> dict[int, Added]:
+        if not len(absent):
+            return {}
+        known, index = (np.unravel_index(each, self.shape) for each in (self.places, absent))
+        donors = [np.full(length, -1) for length in self.shape]
+        for own, at in zip(donors, known, strict=True):
+            own[at[::-1]] = np.arange(len(at))[::-1]
+        added = {
+            n: Added(donors[axis][index[axis]], key, index[axis])
+            for n, (axis, key) in self.keys.items()
+        }
+        for column in set(range(self.sheet.width)) - {*self.keys, *self.columns} | self.labels - {
+            *self.keys
+        }:
+            # A column that follows from one key, as a station's city does, is known for new rows.
+            codes = self.sheet.words(column).codes
+            axes = [
+                n for n in np.argsort(self.shape) if (codes[donors[n][known[n]]] == codes).all()
+            ]
+            own = donors[axes[0]][index[axes[0]]] if axes else np.full(len(absent), -1)
+            added[column] = Added(own if codes.any() else np.zeros_like(own))
+        return added

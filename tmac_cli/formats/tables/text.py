@@ -1,20 +1,24 @@
 """A table's text: its encoding, its records and its delimiter. Every byte can be given back."""
 
+import csv
+import io
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
-from tmac_cli.core.sizes import format_size
-from tmac_cli.errors import InputError, ResourceError
+import numpy as np
+
+from tmac_cli.core.sources import Array
+from tmac_cli.errors import InputError
 from tmac_cli.formats.base.encodings import encoding_of
 from tmac_cli.formats.base.failures import reading
-from tmac_cli.formats.tables.numbers import is_number
+from tmac_cli.formats.tables.cells import Cells, check_size
+from tmac_cli.formats.tables.numbers import is_gap, is_number
 
-MAX_ROWS = 20_000_000
-MAX_COLUMNS = 20_000
 # The earlier wins a tie, since a file with tabs or semicolons may have decimal commas.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLED_RECORDS = 200
@@ -38,10 +42,6 @@ class Dialect:
             return record.split(self.delimiter)
         return self._cell.findall(record + self.delimiter)
 
-    def count(self, record: str) -> int:
-        is_plain = self.delimiter != " " and '"' not in record
-        return record.count(self.delimiter) + 1 if is_plain else len(self.split(record))
-
     def cells(self, record: str) -> list[str]:
         return [unquoted(cell) for cell in self.split(record)]
 
@@ -60,47 +60,57 @@ class Dialect:
 class Text:
     dialect: Dialect
     records: list[str]
-    """Lines, but that a quoted cell may span several. The last is empty after a final newline."""
-    width: int
-    """The usual count of cells."""
-
-    def line(self, record: int) -> int:
-        """Where a record begins, counting from 1."""
-        return record + 1 + sum(text.count("\n") for text in self.records[:record])
+    """Lines with their endings, but that a quoted cell may span several."""
+    lines: Array
+    """Where each record begins, counting from 1."""
 
 
-def read_text(path: Path, room: int) -> Text:
-    _check_room(path, _BYTE_COST * path.stat().st_size, room)
+def read_text(path: Path, room: int) -> tuple[Text, Cells]:
+    check_size(path, 0, 0, _BYTE_COST * path.stat().st_size, room)
     with reading(path):
         content = path.read_bytes()
-    if (count := max(content.count(b"\n"), content.count(b"\r"))) > MAX_ROWS:
-        raise InputError(
-            f"{path} has {count:,} lines, and the limit is {MAX_ROWS:,}. Split it, or save it as "
-            ".npy or .nc."
-        )
-    _check_room(path, _BYTE_COST * len(content) + _LINE_COST * count, room)
+    count = max(content.count(b"\n"), content.count(b"\r"))
+    check_size(path, count, 0, _BYTE_COST * len(content) + _LINE_COST * count, room)
     text, encoding, mark = _decoded(path, content)
     del content
     newline = max(("\r\n", "\n", "\r"), key=lambda ending: text.count(ending) * len(ending))
-    lines = re.split(r"\r\n|\n|\r", text) if "\r" in text else text.split("\n")
-    delimiter, width = _delimiter(path, lines)
-    records = _joined(path, lines, Dialect(delimiter, newline)) if '"' in text else lines
-    return Text(Dialect(delimiter, newline, encoding, mark), records, width)
+    lines = io.StringIO(text, newline="").readlines()
+    delimiter, width = _delimiter(lines)
+    check_size(path, 0, width, 16 * width * len(lines), room)
+    dialect, starts = Dialect(delimiter, newline, encoding, mark), [0]
+    cells = Cells.of(_records(path, lines, dialect, starts), width)
+    records = (
+        lines if len(starts) > len(lines) else ["".join(lines[a:b]) for a, b in pairwise(starts)]
+    )
+    return Text(dialect, records, np.array(starts[:-1]) + 1), cells
+
+
+def _records(
+    path: Path, lines: list[str], dialect: Dialect, starts: list[int]
+) -> Iterator[list[str]]:
+    """The cells of each record. `starts` gains the line at which the next begins."""
+    if dialect.delimiter == " ":
+        starts += range(1, len(lines) + 1)
+        yield from (dialect.cells(line.rstrip()) if '"' in line else line.split() for line in lines)
+        return
+    csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+    # One line more, which a quotation mark that is never closed would swallow.
+    reader = csv.reader([*lines, "\n"], delimiter=dialect.delimiter, skipinitialspace=True)
+    for cells in reader:
+        if reader.line_num <= len(lines):
+            starts.append(reader.line_num)
+            yield cells
+    if starts[-1] < len(lines):
+        raise InputError(
+            f"Line {starts[-1] + 1} of {path} opens a quotation mark that is never closed. Close "
+            "it; or, if the file is cut off, copy it again."
+        )
 
 
 def unquoted(cell: str) -> str:
     cell = cell.strip()
     is_quoted = len(cell) > 1 and cell[0] == cell[-1] == '"'
     return cell[1:-1].replace('""', '"').strip() if is_quoted else cell
-
-
-def _check_room(path: Path, needed: int, room: int) -> None:
-    if needed > room:
-        raise ResourceError(
-            f"Reading the table {path} needs about {format_size(needed)} of memory, where the "
-            f"limit leaves {format_size(max(room, 0))}. Raise --memory-limit, or save it as .npy "
-            "or .nc, which can be streamed."
-        )
 
 
 def _decoded(path: Path, content: bytes) -> tuple[str, str, bytes]:
@@ -134,51 +144,27 @@ def _refuse_mixed(path: Path, content: bytes, error: UnicodeDecodeError) -> None
             )
 
 
-def _delimiter(path: Path, lines: list[str]) -> tuple[str, int]:
-    """The one that parts the lines into like counts of numbers, and the count of cells."""
+def _delimiter(lines: list[str]) -> tuple[str, int]:
+    """The one that parts the most lines into the same count of cells, and that count."""
     step = max(1, len(lines) // _SAMPLED_RECORDS)
-    sample = [line for line in lines[::step] if line.strip()] or lines[:1]
+    sample = [line.rstrip("\r\n") for line in lines[::step] if line.strip()] or [""]
+    sample = [line for line in sample if not line.startswith("#")] or sample
     found = []
     for delimiter in _DELIMITERS:
-        counts = Counter(map(Dialect(delimiter).count, sample))
+        dialect = Dialect(delimiter)
+        counts = Counter(len(dialect.split(line)) for line in sample)
         width = max(counts, key=lambda count: (count > 1, counts[count], count))
-        found.append((counts[width] if width > 1 else 0, delimiter, width))
+        has_numbers = any(is_number(cell) for line in sample[-20:] for cell in dialect.cells(line))
+        found.append((has_numbers, counts[width] * (width > 1), delimiter, width))
     # Spaces also stand inside dates and names, so they are the last resort.
-    marked = max(each[0] for each in found[:-1])
-    found = found[:-1] if 2 * marked >= len(sample) else found
-    regular = [each for each in found if each[0] >= 0.8 * max(count for count, *_ in found)]
-
-    def share_of_numbers(delimiter: str) -> float:
-        cells = [cell for line in sample[-20:] for cell in Dialect(delimiter).cells(line)[:100]]
-        return sum(map(is_number, cells)) / max(1, sum(map(bool, cells)))
-
-    _, delimiter, width = max(regular, key=lambda each: share_of_numbers(each[1]))
-    if width > MAX_COLUMNS:
-        raise InputError(
-            f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Transpose it, or "
-            "save it as .npy or .nc."
-        )
+    if any(has_numbers and 2 * count >= len(sample) for has_numbers, count, *_ in found[:-1]):
+        found.pop()
+    most = max(count for _, count, *_ in found)
+    if 2 * most < len(sample) and 2 * sum(
+        is_number(unquoted(line)) or is_gap(unquoted(line)) for line in sample
+    ) > len(sample):
+        return ",", 1
+    _, _, delimiter, width = max(
+        (each for each in found if each[1] >= 0.8 * most), key=lambda each: each[:2]
+    )
     return delimiter, width
-
-
-def _joined(path: Path, lines: Sequence[str], dialect: Dialect) -> list[str]:
-    """Lines into records. A quote opens only at the start of a cell: 5" is a cell too."""
-    mark = re.escape(dialect.delimiter)
-    closed = r'(?:"[^"]*+")'
-    whole_cell = rf'(?: *{closed}++|(?! *"))[^{mark}]*+{mark}'
-    is_open = re.compile(rf'(?:{whole_cell})*+ *{closed}*+"[^"]*')
-    records, pending, opened_at = [], list[str](), 0
-    for number, line in enumerate(lines, 1):
-        probe = f'"{line}' if pending else line
-        if '"' in probe and is_open.fullmatch(probe):
-            opened_at = opened_at if pending else number
-            pending.append(line)
-        else:
-            records.append(dialect.newline.join([*pending, line]) if pending else line)
-            pending = []
-    if pending:
-        raise InputError(
-            f"Line {opened_at} of {path} opens a quotation mark that is never closed. Close it; "
-            "or, if the file is cut off, copy it again."
-        )
-    return records

@@ -1,119 +1,220 @@
 """A wide table: a row for each time or sample, and a column for each sensor."""
 
 import re
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from tmac_cli.columns.kinds import Label
+from tmac_cli.core.columns import Column, Columns, listed
 from tmac_cli.core.sources import Array, InMemory, Source
+from tmac_cli.core.timeline import timeline
+from tmac_cli.errors import InputError
 from tmac_cli.formats.base.variable import Dimension, Listing, Variable
 from tmac_cli.formats.tables import labels, long, numbers
 from tmac_cli.formats.tables.origin import Origin
 from tmac_cli.formats.tables.sheet import Sheet
+from tmac_cli.formats.tables.times import Time, find_time
 
 _LABEL_NAMES = re.compile(
     r"|unnamed: 0|(.*[ _])?(id|no\.?|nr|index|row|code|name|label|sample|station|site|subject"
     r"|year|month|day|hour|minute|date|time|datetime|timestamp|t|step)( ?[(\[].*)?",
     re.IGNORECASE,
 )
-_NAMED = 5
+# Text informs the fills if it has at most so many values, and each stands in several rows.
+_MOST_LEVELS, _ROWS_PER_LEVEL = 20, 5
 
 
 def listing(sheet: Sheet) -> Listing:
-    columns = _value_columns(sheet)
-    keys = long.likely_keys(sheet, columns)
-    advice = {"keys": keys[0], "var": keys[1]} if keys else {}
+    if sheet.request.keys:
+        return long.listing(sheet, sheet.request.keys)
+    time = find_time(sheet)
+    columns = _value_columns(sheet, time)
+    is_series = time and len(np.unique(time.stamps)) > 0.9 * sheet.count
+    keys = None if is_series or sheet.request.model_kinds else long.likely_keys(sheet, columns)
+    advice: dict[str, Any] = {"keys": keys[0], "var": keys[1]} if keys else {}
     return Listing(
-        [_variable(sheet, columns, advice)],
-        lambda names: _variable(sheet, sheet.find(names, "--var"), {}),
-        advice,
+        [as_variable(sheet, columns, time, advice)],
+        lambda names: as_variable(sheet, sheet.find(names, "--var"), time, {}, are_chosen=True),
+        advice | long.marker_advice(sheet),
     )
 
 
-def _value_columns(sheet: Sheet) -> list[int]:
-    columns = sorted(sheet.numbers)
+def _value_columns(sheet: Sheet, time: Time | None) -> list[int]:
+    columns = sorted(sheet.numbers.keys() - sheet.index | sheet.categories)
     # A delimiter at the end of each line makes a column with no name and nothing in it.
-    while columns and not sheet.names[columns[-1]] and np.isnan(sheet.numbers[columns[-1]]).all():
-        if not sheet.has_header and any(sheet.words(columns[-1])[0].distinct):
+    while (
+        columns
+        and not sheet.names[columns[-1]]
+        and columns[-1] in sheet.numbers
+        and np.isnan(sheet.numbers[columns[-1]]).all()
+    ):
+        if not sheet.has_header and any(sheet.words(columns[-1]).distinct):
             break
         columns.pop()
-    leading = 0
-    while len(columns) - leading > 2 and _is_label(sheet, columns[leading]):
-        leading += 1
-    return columns[leading:]
+    while len(columns) > 1 and (
+        (time and columns[0] in time.spellers) or _names_rows(sheet, columns[0])
+    ):
+        columns.pop(0)
+    return sorted({*columns, *(n for n, kind in sheet.kinds.items() if kind != "label")})
 
 
-def _is_label(sheet: Sheet, column: int) -> bool:
+def _names_rows(sheet: Sheet, column: int) -> bool:
     """For a column of numbers at the left: whether they name the rows, and measure nothing."""
-    values = sheet.numbers[column]
-    if not np.isfinite(values).all():
+    values = sheet.numbers.get(column)
+    if values is None or not np.isfinite(values).all():
         return False
-    first = (sheet.dialect.cells(sheet.text.records[at])[column] for at in sheet.records[:20])
-    if any(map(numbers.is_code, first)):
+    if any(map(numbers.is_code, list(sheet.cells(column))[:20])):
         return True
     steps = np.diff(values)
     is_count = not column and len(steps) > 3 and steps[0] and np.allclose(steps, steps[0], 1e-3, 0)
     is_named = _LABEL_NAMES.fullmatch(sheet.names[column]) and (
         (values % 1 == 0).all() or (steps > 0).all()
     )
-    return bool(sheet.has_header and (is_count or is_named))
+    is_label = Label.recognises(Column(sheet.names[column], column), values, len(values))
+    return bool(sheet.has_header and (is_count or is_named or is_label))
 
 
-def _variable(sheet: Sheet, columns: list[int], advice: dict[str, str]) -> Variable:
-    shape, others = (len(sheet.records), len(columns)), set(range(sheet.width)) - set(columns)
-    label_columns = [n for n in sorted(others) if sheet.names[n] or n < max(columns, default=0)]
-    parts = [f"{shape[0]:,} rows of {shape[1]:,} values"]
-    if sheet.header_record is not None:
-        parts.append(f"the header on line {sheet.text.line(sheet.header_record)}")
-    if label_columns:
-        titles = ", ".join(sheet.names[n] or str(n + 1) for n in label_columns[:_NAMED])
-        more = " and more" * (len(label_columns) > _NAMED)
-        parts.append(f"labels in column{'s' * (len(label_columns) > 1)} {titles}{more}")
-    notes = [f"Read {sheet.path} as a wide table: {'; '.join(parts)}.", *sheet.notes]
-    obstacle = None
+def as_variable(
+    sheet: Sheet,
+    columns: list[int],
+    time: Time | None,
+    advice: dict[str, Any],
+    are_chosen: bool = False,
+) -> Variable:
+    guessed = (
+        []
+        if are_chosen
+        else [n for n in columns if n not in sheet.kinds and _is_label(sheet, n, time)]
+    )
+    inside = {*guessed, *(n for n in columns if sheet.kinds.get(n) == "label")}
+    origin = Origin(
+        sheet, columns, np.arange(sheet.count), (sheet.count,), labels=frozenset(inside)
+    )
+    last = max(columns, default=0)
+    outside = [
+        n
+        for n in sorted(set(range(sheet.width)) - set(columns))
+        if sheet.names[n] or n < last or n in sheet.index
+    ]
+    rows = _rows(
+        sheet,
+        [n for n in outside if n < min(columns, default=0) or n in sheet.index] or outside[:1],
+        time,
+    )
+    if sheet.request.add_rows:
+        origin, rows = _with_absent_rows(origin, rows, time)
+    shape = (origin.shape[0], len(columns))
+    parts = [f"{shape[0]:,} rows of {shape[1]:,} values", sheet.layout]
+    if outside:
+        parts.append(f"labels in {listed([sheet.name(n) for n in outside])}")
+    notes = [f"Read {sheet.path} as a wide table: {'; '.join(filter(None, parts))}.", *sheet.notes]
+    obstacle = (
+        None if columns else "has no column of numbers. To fill text, give --kind COLUMNS=category."
+    )
     if advice:
         hint = f"--keys {advice['keys']} --var {advice['var']}"
         notes.append(f"It looks like a long table, which {hint} would read.")
         if "," not in advice["var"]:
             obstacle = f"is a long table, with one value a row. Name its keys: {hint}"
-    elif len(columns) < 2:
-        obstacle = (
-            f"has {'one column' if columns else 'no column'} of numbers, and a wide table needs "
-            "two. If it is a long table, name the columns that index it with --keys."
-        )
+    names = [sheet.name(column) for column in columns]
+    across = Dimension("column", np.array(names, object) if sheet.has_header else None, {}, names)
     return Variable(
-        *("", shape, "float64", None if obstacle else partial(_open, sheet, columns)),
+        *("", shape, "float64", None if obstacle else partial(_open, origin)),
         obstacle=obstacle,
-        dimensions=partial(_dimensions, sheet, label_columns, columns),
-        origin=Origin(sheet, columns, np.arange(shape[0]), {}),
+        dimensions=[rows, across].copy,
+        origin=origin,
+        columns=partial(_columns, origin, outside, time),
         notes=tuple(notes),
+        warnings=tuple(sheet.warnings),
     )
 
 
-def _open(sheet: Sheet, columns: list[int]) -> Source:
-    values = np.column_stack([sheet.values(column) for column in columns])
-    return InMemory(values, unstreamable=str(sheet.path))
+def _is_label(sheet: Sheet, column: int, time: Time | None) -> bool:
+    values = sheet.numbers.get(column)
+    if values is None or values.dtype.kind == "c":
+        return False
+    is_time = time and column in time.spellers
+    return bool(
+        is_time
+        or Label.recognises(
+            Column(sheet.names[column], column), values[values == values], len(values)
+        )
+    )
 
 
-def _dimensions(sheet: Sheet, label_columns: list[int], columns: list[int]) -> list[Dimension]:
-    names = [sheet.names[column] or f"column {column + 1}" for column in columns]
-    across = Dimension("column", np.array(names, object) if sheet.has_header else None, {}, names)
-    if not (leading := [n for n in label_columns if n < columns[0]] or label_columns[:1]):
-        lines = [f"line {record + 1}" for record in sheet.records.tolist()]
-        return [Dimension("row", labels=lines), across]
-    parts = [np.array(words.distinct, object)[words.codes] for words in sheet.words(*leading)]
-    texts = (
+def _open(origin: Origin) -> Source:
+    own = np.column_stack([origin.values(column) for column in origin.columns])
+    values = np.full((origin.shape[0], own.shape[1]), np.nan, own.dtype)
+    values[origin.places] = own
+    return InMemory(values, unstreamable=str(origin.sheet.path))
+
+
+def _columns(origin: Origin, outside: list[int], time: Time | None) -> Columns:
+    sheet, each, others, texts = origin.sheet, [], [], {}
+    for n in origin.columns:
+        levels = tuple(origin.levels(n))
+        kind = "label" if n in origin.labels else "category" if levels else None
+        each.append(Column(sheet.name(n), n, kind, levels, sheet.units[n]))
+    for n in outside:
+        is_text = n not in (
+            *sheet.numbers,
+            *sheet.dates,
+            *sheet.kinds,
+            *(time.spellers if time else ()),
+        )
+        levels = (
+            tuple(origin.levels(n))
+            if is_text and len(sheet.words(n).distinct) <= _MOST_LEVELS + 1
+            else ()
+        )
+        is_known = (sheet.request.model_kinds or {}).get(sheet.name(n)) == "text"
+        levels = tuple(origin.levels(n)) if is_known else levels
+        if is_known or 1 < len(levels) <= sheet.count / _ROWS_PER_LEVEL:
+            texts[n] = np.full(origin.shape, np.nan)
+            texts[n][origin.places] = origin.codes(n)
+        others.append(Column(sheet.name(n), n, "label", levels))
+    return Columns(1, each, 0, time is not None, others, texts)
+
+
+def _rows(sheet: Sheet, naming: list[int], time: Time | None) -> Dimension:
+    naming = list(time.spellers) if time else naming
+    if not naming:
+        return Dimension("row", labels=[f"line {sheet.line(row)}" for row in range(sheet.count)])
+    parts = [sheet.words(column).texts for column in naming]
+    texts: Array = (
         parts[0]
         if len(parts) == 1
         else np.array([*map(" ".join, zip(*parts, strict=True))], object)
     )
-    values = _coordinates(sheet, leading[0]) if len(leading) == 1 else None
-    name = " ".join(sheet.names[column] for column in leading).strip() or "row"
-    return [Dimension(name, texts if values is None else values, {}, texts.tolist()), across]
+    name = " ".join(sheet.names[column] for column in naming).strip() or "row"
+    if time:
+        return Dimension(name, time.stamps, {}, texts.tolist())
+    words = sheet.words(naming[0])
+    values = labels.read_numbers(words.distinct, sheet.decimal) if len(naming) == 1 else None
+    return Dimension(name, texts if values is None else values[words.codes], {}, texts.tolist())
 
 
-def _coordinates(sheet: Sheet, column: int) -> Array | None:
-    (words,) = sheet.words(column)
-    dates = labels.read_dates(sheet, column, is_key=False)
-    values = dates.values if dates else labels.read_numbers(words.distinct, sheet.decimal)
-    return None if values is None else values[words.codes]
+def _with_absent_rows(
+    origin: Origin, rows: Dimension, time: Time | None
+) -> tuple[Origin, Dimension]:
+    sheet = origin.sheet
+    line = timeline(time.stamps) if time else None
+    if not (time and line and line.is_even and len(np.unique(line.places)) == sheet.count):
+        raise InputError(
+            "--add-rows needs a time column with an even step and no stamp twice, and "
+            f"{sheet.path} "
+            "has none. Drop it."
+        )
+    keys = {}
+    for column, spell in time.spellers.items():
+        texts = np.full(len(line.stamps), None, object)
+        texts[line.places] = sheet.words(column).texts
+        for at in np.setdiff1d(np.arange(len(texts)), line.places).tolist():
+            texts[at] = spell(line.stamps[at], texts[at - 1])
+        keys[column] = 0, Dimension(sheet.names[column], line.stamps, {}, texts.tolist())
+    joined = [*map(" ".join, zip(*(key.labels or () for _, key in keys.values()), strict=True))]
+    origin = replace(origin, places=line.places, shape=line.stamps.shape, keys=keys)
+    return origin, Dimension(rows.name, line.stamps, {}, joined)

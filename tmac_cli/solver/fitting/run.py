@@ -99,6 +99,14 @@ class Run:
         found = self.fill.roughness.get(mode)
         return bool(found and found.shows_order)
 
+    @property
+    def is_series(self) -> bool:
+        """Whether the tensor is a table whose rows are ordered, in some columns at least."""
+        if (axis := self.problem.long_axis) is None:
+            return False
+        encoded, is_free = self.problem.encoded, self.modes[axis].smooth is None
+        return self.is_ordered(axis) or bool(is_free and encoded and encoded.is_series)
+
     def with_outliers_unweighted(self) -> Fill:
         """Once the flags have changed: no fit is judged on an outlier."""
         if not self.validation:

@@ -10,7 +10,8 @@ from tmac_cli.core import options as defaults
 from tmac_cli.core.options import Options
 from tmac_cli.core.parsing import per_mode
 from tmac_cli.core.problem import Problem, wide_dtype
-from tmac_cli.core.sources import Shape
+from tmac_cli.core.sizes import format_shape
+from tmac_cli.core.sources import Shape, is_tensor
 from tmac_cli.errors import InputError, OptionError
 from tmac_cli.solver.prepare.survey import Survey
 
@@ -46,7 +47,13 @@ def resolve_modes(options: Options, shape: Shape) -> list[ModeSettings]:
             raise OptionError(
                 f"A patch takes 2 to {_LARGEST_PATCH:,} entries, and --patches has {patch:,}."
             )
-    if not any(mode.alpha for mode in modes):
+    if not is_tensor(shape):
+        if options.family != "auto" or options.factors or options.denoise:
+            raise InputError(
+                f"The data is a vector ({format_shape(shape)}), which has no factors. Drop "
+                "--method, the rank options, --factors and --denoise, to fill it as a series."
+            )
+    elif not any(mode.alpha for mode in modes):
         raise OptionError("--alpha weighs only axes of length 1. Give a weight to a longer one.")
     if options.family == "paper":
         _refuse_full_ranks(modes, shape)
@@ -110,6 +117,17 @@ def working_dtype(options: Options, problem: Problem, uncentred: Survey | None) 
     return wide_dtype(problem.data.dtype) if double else np.dtype(single)
 
 
+def cause_of_gaps(options: Options, problem: Problem) -> str | None:
+    """An option that may leave some gaps empty."""
+    causes = {
+        "--max-uncertainty": options.max_uncertainty is not None,
+        "--max-gap": options.max_gap is not None,
+        "--inside-only": options.inside_only,
+        "--fill-region": problem.region is not None,
+    }
+    return next((name for name, is_given in causes.items() if is_given), None)
+
+
 def output_dtype(options: Options, problem: Problem) -> np.dtype[Any]:
     source = problem.data.dtype
     default = source if source.name in ("float32", "complex64") else wide_dtype(source)
@@ -121,8 +139,11 @@ def output_dtype(options: Options, problem: Problem) -> np.dtype[Any]:
         )
     if source.kind == "c" and options.clip and np.isfinite(options.clip).any():
         raise InputError("The data is complex, so it has no order to clip by. Drop --clip.")
-    if (problem.region or options.max_uncertainty is not None) and dtype.kind in "iu":
-        cause = "--fill-region" if problem.region else "--max-uncertainty"
+    if source.kind == "c" and (
+        options.bounds or options.kind or options.round not in (None, "off")
+    ):
+        raise OptionError("The data is complex. Drop --bounds, --kind and --round.")
+    if (cause := cause_of_gaps(options, problem)) and dtype.kind in "iu":
         raise OptionError(
             f"{cause} leaves NaN in some gaps, which --dtype {dtype} cannot hold. "
             "Use a floating-point type."
@@ -144,9 +165,16 @@ def as_logged(options: Options, modes: list[ModeSettings]) -> dict[str, Any]:
         "r_min": listed("r_min", "increase", "decrease"),
         "r_max": listed("r_max", "auto", "increase", "decrease"),
         "alpha": [mode.alpha for mode in modes] if options.method in ("tmac", "falrtc") else None,
+        "transform": logged_transform(options),
         "patches": (options.patches or "auto") if "auto" in options.schemes else None,
         "smooth": (listed("smooth", "auto") or "auto") if "auto" in options.schemes else None,
     }
+
+
+def logged_transform(options: Options) -> str | tuple[str, ...]:
+    """One word, as long as it is for all columns."""
+    given = options.transform or ("none",)
+    return given[0] if len(given) == 1 and "=" not in given[0] else given
 
 
 def _refuse_full_ranks(modes: list[ModeSettings], shape: Shape) -> None:

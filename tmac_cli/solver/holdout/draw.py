@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.options import DEFAULT_HOLDOUT
-from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Array
+from tmac_cli.core.problem import Encoded, Problem
+from tmac_cli.core.sources import Array, block_ranges, on_axis
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Engine, Slab
 from tmac_cli.solver.base.planes import HELD, blocks
 from tmac_cli.solver.base.positions import Positions, index_of
@@ -26,7 +26,7 @@ from tmac_cli.solver.prepare.surveying import occupied_slices
 
 # The default share doubles, at most, to reach the first count of cells, and shrinks to keep
 # within the second: the estimate's noise falls with the square root of the count.
-_WANTED_CELLS = 400
+_WANTED_CELLS, _WANTED_IN_A_COLUMN = 400, 150
 _ENOUGH_CELLS = 20_000
 _FEWEST_CELLS = 50
 _FEWEST_ENTRIES = 8
@@ -41,17 +41,25 @@ _LEAST_STRUCTURE = 0.003
 class _Draw:
     sampler: Sampler
     shapes: PlacedShapes | None = None
+    encoded: Encoded | None = None
 
     def marks(self, slab: Slab) -> Array:
         """Which entries of Ω it takes."""
-        layout = slab.layout
-        marks = np.empty(slab.plane(OMEGA).shape, bool)
-        for start, stop, rows in blocks(slab):
+        layout, encoded, first = slab.layout, self.encoded, slab.start
+        if encoded and encoded.axis == layout.cut:  # a slice's leader may lie in the slab before
+            first = int(min(first, *encoded.leaders[first : slab.stop] % layout.rows))
+        marks = np.empty((slab.stop - first, layout.columns), bool)
+        for start, stop in block_ranges(layout.shape, layout.cut, first, slab.stop):
             drawn = self.sampler.draw(layout.order, layout.cut, start, stop)
-            marks[rows] = drawn.reshape(stop - start, -1)
+            marks[start - first : stop - first] = drawn.reshape(stop - start, -1)
         if self.shapes:
-            self.shapes.mark(layout.outward(marks), layout.cut, slab.start)
-        return np.logical_and(marks, slab.plane(OMEGA), out=marks)
+            self.shapes.mark(layout.outward(marks), layout.cut, first)
+        if encoded:
+            view, origin = layout.outward(marks), first * (encoded.axis == layout.cut)
+            leaders = encoded.leaders[origin:][: view.shape[encoded.axis]]
+            is_held = on_axis(leaders >= 0, encoded.axis, view.ndim)
+            view[...] = view.take(leaders - origin, encoded.axis, mode="clip") & is_held
+        return marks[slab.start - first :] & slab.plane(OMEGA)
 
 
 def hold_out(
@@ -60,11 +68,18 @@ def hold_out(
     """Take entries out of Ω and of Z. None if there are too few to spare."""
     gaps = sample_gaps(engine, problem, survey, seed)
     structured = shapes.beyond_chance(gaps, survey).any(axis=0).mean() if gaps else 0
+    # Each column of a table has its own weights and its own estimate, and needs cells for them.
+    columns = 1 if problem.long_axis is None else survey.size // survey.shape[problem.long_axis]
+    wanted = max(_WANTED_CELLS, _WANTED_IN_A_COLUMN * columns)
     if gaps and structured >= _LEAST_STRUCTURE and len(survey.sample.values):
-        draw = _draw_shapes(engine, survey, gaps, structured, fraction, seed)
+        draw = _draw_shapes(engine, survey, gaps, structured, fraction, wanted, seed)
     else:
-        draw = _draw_entries(engine, survey, fraction, seed)
-    validation = _take(engine, survey, draw, seed) if draw else None
+        draw = _draw_entries(
+            engine, survey, fraction or _default_fraction(survey.observed, wanted), seed
+        )
+    validation = (
+        _take(engine, survey, replace(draw, encoded=problem.encoded), seed) if draw else None
+    )
     if not (draw and validation and gaps):
         return validation
     index = tuple(gaps.at)
@@ -91,17 +106,12 @@ def hold_out(
     )
 
 
-def _default_fraction(cells: float) -> float:
+def _default_fraction(cells: float, wanted: int) -> float:
     """`cells` is how many pieces all the observed entries would make."""
-    return min(
-        max(DEFAULT_HOLDOUT, _WANTED_CELLS / cells), 2 * DEFAULT_HOLDOUT, _ENOUGH_CELLS / cells
-    )
+    return min(max(DEFAULT_HOLDOUT, wanted / cells), 2 * DEFAULT_HOLDOUT, _ENOUGH_CELLS / cells)
 
 
-def _draw_entries(
-    engine: Engine, survey: Survey, fraction: float | None, seed: int
-) -> _Draw | None:
-    fraction = fraction or _default_fraction(survey.observed)
+def _draw_entries(engine: Engine, survey: Survey, fraction: float, seed: int) -> _Draw | None:
     if (wanted := fraction * survey.observed) < _FEWEST_ENTRIES:
         return None
     for attempt in range(_DRAWS):
@@ -118,6 +128,7 @@ def _draw_shapes(
     gaps: GapRuns,
     structured: float,
     fraction: float | None,
+    wanted_cells: int,
     seed: int,
 ) -> _Draw | None:
     rng, most = np.random.default_rng([seed, _DRAWS + 2]), fraction or 2 * DEFAULT_HOLDOUT
@@ -127,8 +138,8 @@ def _draw_shapes(
     is_default = fraction is None
     # The large pieces are the few, so it is they that decide the share.
     fraction = fraction or max(
-        _default_fraction(cells),
-        _default_fraction(survey.observed / np.median(sizes)) * (structured > 0.1),
+        _default_fraction(cells, wanted_cells),
+        _default_fraction(survey.observed / np.median(sizes), wanted_cells) * (structured > 0.1),
     )
     if (
         is_default
@@ -168,6 +179,8 @@ def _take(engine: Engine, survey: Survey, draw: _Draw, seed: int) -> Validation 
         if len(survey.slices_to_fill[axis]) and occupied[axis].sum() > 1:
             empty[axis], occupied[axis][:] = np.flatnonzero(~occupied[axis]), True
     sample = Sampler.make(shape, _MOST_SCORED / max(count, 1), seed, _DRAWS)
+    if encoded := draw.encoded:  # the parts of one value are scored together
+        sample.hashes[encoded.axis] = sample.hashes[encoded.axis][encoded.leaders]
     count, parts = engine.map_slabs(_withhold, draw, occupied, sample)
     found = Sample.gather(parts, shape)
     if not (size := len(found.values)):

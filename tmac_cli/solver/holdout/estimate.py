@@ -5,10 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmac_cli.core.sources import Array
+from tmac_cli.core.sources import Array, Index
 from tmac_cli.solver.base.products import safe_norm, widened
 from tmac_cli.solver.holdout.validation import Validation
 from tmac_cli.solver.prepare.scaling import Scaling
+
+# The estimate is unsure if this share of the held-out entries holds most of the squared error.
+_FEW = 0.01
+_FEWEST_SLICES = 10
 
 
 @dataclass(frozen=True)
@@ -16,7 +20,7 @@ class Estimate:
     relative: float
     """‖error‖ / ‖truth‖."""
     rmse: float | None = None
-    """None, like the rest, if it comes from a version 1 checkpoint."""
+    """None, like the rest, if it comes from a checkpoint that lacks it."""
     skill: float | None = None
     """1 − the squared error over that of filling in the mean."""
     by_slice: list[float | None] | None = None
@@ -74,6 +78,22 @@ def estimate(
     outside = _rms(misses, elsewhere) if 0.1 < elsewhere.sum() / weights.sum() < 1 else None
     skill = 1 - min(rmse / baseline, 1e100) ** 2 if baseline else float(not rmse)
     return Estimate(rmse / (size or scaling.length_outward(1)), rmse, skill, by_slice, outside)
+
+
+def plausible_range(misses: Array, weights: Array, index: Index) -> tuple[float, float] | None:
+    """Factors on the RMSE between which the true one may lie, if a few entries hold most of it.
+
+    The mean square is then taken as a scaled chi-squared with Satterthwaite's degrees of freedom.
+    Neighbours err together, so the entries of one slice count as one along the least even axis.
+    """
+    squares = weights * (misses / (misses.max() or 1)) ** 2
+    largest = np.sort(squares)[::-1][: max(1, int(_FEW * len(squares)))]
+    if len(squares) * _FEW < 1 or not largest.sum() > squares.sum() / 2:
+        return None
+    totals = [np.bincount(at, squares) for at in index if np.ptp(at) >= _FEWEST_SLICES]
+    freedom = min(each.sum() ** 2 / (each @ each) for each in (squares, *totals))
+    factor = math.exp(min(2 * math.sqrt(1 / freedom), 2))
+    return 1 / factor, factor
 
 
 def _rms(values: Array, weights: Array) -> float:

@@ -12,8 +12,8 @@ _LOST_SHARE = 0.25
 # A cut to rank 1 must keep all but this share of the variance about the mean.
 _NEGLIGIBLE_SHARE = 0.05
 UNSURE_RANKS = (
-    "The decrease scheme did not settle on an exact fit. Either the data is noisy, or its ranks "
-    "were cut in the wrong place and the fills are wrong. --holdout 0.1 measures their error."
+    "The decrease scheme did not go straight to an exact fit. The data may be noisy, or its ranks "
+    "may be wrong, and the fills with them. --holdout 0.1 measures their error."
 )
 
 

@@ -41,8 +41,9 @@ class PaperState:
     seeking_gap: list[int] = field(default_factory=list)
     ranks_moved: bool = False
     sweeps: int = 0
+    cut_was_undone: bool = False
     is_exact: bool = False
-    """Whether the last step met --tol at a steady pace, as the right ranks do on exact data."""
+    """Whether it met --tol at a steady pace, with no cut undone, as the right ranks do."""
     last_bases: dict[int, Array] = field(default_factory=dict)
     last_alpha: dict[int, float] = field(default_factory=dict)
 
@@ -94,9 +95,9 @@ class PaperScheme(Stage[PaperState]):
         change = relative_change(state.fits, fits) if settled else None
         stop = stop_reason(relative_fit(fits, alpha, run.observed_norm), change, options.tol)
         if stop == StopReason.STALLED and self._undo_deep_cuts(lefts, fits):
-            stop = None
+            stop, state.cut_was_undone = None, True
         is_slow = progress_is_slow(sum(state.fits.values()), sum(fits.values()))
-        state.is_exact = stop == StopReason.FIT and not is_slow
+        state.is_exact = stop == StopReason.FIT and not (is_slow or state.cut_was_undone)
         state.fits, state.ranks_moved = fits, ranks != state.ranks
         self._renew_bases(lefts)
         user_fits = {n: math.sqrt(fit) for n, fit in sums.user_fits.items()}
@@ -115,9 +116,7 @@ class PaperScheme(Stage[PaperState]):
             factors = model.factors(run.engine, run.scaling) if run.options.factors else None
             model.replace_iterate(run.engine)  # off Ω, this is the last Z again
         warnings = (no_gap_warning(state.seeking_gap),) if state.seeking_gap else ()
-        if not (warnings or state.is_exact or run.held_out) and any(
-            map(self._was_cut, state.ranks)
-        ):
+        if "decrease" in run.options.schemes and not (warnings or state.is_exact or run.held_out):
             warnings = (UNSURE_RANKS,)
         return Ending(warnings, factors=factors)
 

@@ -46,7 +46,7 @@ def refuse_unusable(problem: Problem, survey: Survey) -> None:
             f"{tallies['infinite']:,} observed entries are infinite (Inf). Mask them out, or mark "
             "them with --missing-value inf and --missing-value -inf."
         )
-    if survey.observed == survey.size and not problem.mask and not problem.missing_values:
+    if survey.observed == survey.size and not (problem.mask or _knows_markers(problem)):
         for value, count in suspected_markers(survey).items():
             raise InputError(
                 f"Nothing is marked missing, but {count / survey.size:.1%} of the entries are "
@@ -55,10 +55,16 @@ def refuse_unusable(problem: Problem, survey: Survey) -> None:
             )
 
 
+def _knows_markers(problem: Problem) -> bool:
+    """Named columns are each searched for markers of their own."""
+    is_named = problem.columns and problem.columns.are_named
+    return bool(problem.missing_values or problem.column_markers or is_named)
+
+
 def refuse_rounding(problem: Problem, survey: Survey, options: Options) -> None:
     """Observed integers must come back as they were, unless the user chose a type that rounds."""
     dtype, size = problem.data.dtype, max(-survey.low, survey.high)
-    if dtype.kind in "iu" and size >= EXACT_INTEGERS and not options.dtype:
+    if dtype.kind in "iu" and size >= EXACT_INTEGERS and not (options.dtype or options.denoise):
         raise InputError(
             f"The data holds integers as large as {size:.3g}, which double precision would round. "
             f"Add --dtype {dtype} to get them back exactly, or --dtype float64 to accept that."
@@ -73,8 +79,12 @@ def input_warnings(
         warnings.append(
             f"{count:,} entries that the mask marks observed are NaN: taken as missing."
         )
-    if not survey.gaps:
-        where = " in the fill region" if problem.region else ""
+    if not (survey.gaps or options.save_model):
+        where = (
+            " where gaps are to be filled"
+            if options.max_gap is not None or options.inside_only
+            else " in the fill region" * bool(problem.region)
+        )
         written = "denoised" if options.denoise else "unchanged"
         warnings.append(f"Nothing is missing{where}: the tensor is written {written}.")
     is_left_empty = survey.observed + survey.gaps < problem.data.size
@@ -83,7 +93,7 @@ def input_warnings(
             "The fill region holds no observation, and the gaps outside it stay empty. If it "
             "marks where not to fill, as a land mask does, add --invert-fill-region (or drop it)."
         )
-    if not problem.missing_values:
+    if not _knows_markers(problem):
         warnings += [
             f"{count:,} observed entries are {value:g} and were taken as data. "
             f"If they are gaps, add --missing-value {value:g}."

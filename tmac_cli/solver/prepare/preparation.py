@@ -58,7 +58,7 @@ def prepare(
     options: Options,
 ) -> Preparation:
     """`survey` is the input's. `cut` and `add_up` are as for `take_survey`."""
-    is_logarithmic, standardize = options.transform == "log", options.standardize
+    is_logarithmic, standardize = options.takes_logarithms, options.standardize
     if is_logarithmic:
         _refuse_non_positive(problem, survey)
     markers, units = stray_markers(survey.sample), Units(is_logarithmic)
@@ -71,7 +71,9 @@ def prepare(
     # Outliers are judged within their own slice's units, even if the solver is not to use them.
     judged = mixed[0] if mixed and axis is None else axis
     rough = units if judged is None else quantiles[judged].as_units(judged, is_logarithmic)
-    screen, gross = find_screen(problem, survey, Screen(markers, rough), cut, add_up)
+    screen, gross = find_screen(
+        problem, survey, Screen(markers, rough, encoded=problem.encoded), cut, add_up
+    )
     prepared = Prepared(
         **vars(problem), units=units, screen=Screen() if options.outliers == "keep" else screen
     )

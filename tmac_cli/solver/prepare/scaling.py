@@ -8,6 +8,7 @@ import numpy as np
 
 from tmac_cli.core.problem import wide_dtype
 from tmac_cli.core.sources import Array, Index, block_index, on_axis, resized
+from tmac_cli.core.values import within
 from tmac_cli.engines.layout import Layout
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.units import Units
@@ -103,6 +104,9 @@ class Limits:
     """One for all, or one for each slice of `axis`."""
     high: float
     axis: int | None
+    digits: int | None = None
 
     def apply(self, values: Array, index: Index) -> Array:
-        return np.clip(values, self.lows[0 if self.axis is None else index[self.axis]], self.high)
+        return within(
+            values, self.lows[0 if self.axis is None else index[self.axis]], self.high, self.digits
+        )

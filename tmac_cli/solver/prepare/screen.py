@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.problem import Problem
+from tmac_cli.core.problem import Encoded, Problem
 from tmac_cli.core.sources import Array, Index, along, block_index, block_ranges
 from tmac_cli.solver.prepare.outliers import Outliers
 from tmac_cli.solver.prepare.survey import SENTINELS, Sample, Survey
@@ -38,13 +38,17 @@ class Screen:
     units: Units = field(default_factory=Units)
     centre: complex = 0.0
     radius: float = math.inf
+    encoded: Encoded | None = None
 
     def __bool__(self) -> bool:
         return bool(self.markers) or self.radius < math.inf
 
     def distances(self, values: Array, index: Index) -> Array:
         with np.errstate(all="ignore"):
-            return np.abs(self.units.inward(values, index) - np.asarray(self.centre))
+            distances = np.abs(self.units.inward(values, index) - np.asarray(self.centre))
+        if self.encoded:
+            return np.where(self.encoded.is_trusted[index[self.encoded.axis]], 0, distances)
+        return distances
 
     def catches(self, values: Array, index: Index) -> Array:
         return np.isin(values, self.markers) | (self.distances(values, index) > self.radius)

@@ -81,6 +81,8 @@ def measure(run: Run, filters: dict[int, Filter]) -> Thresholds:
     width = max(float(np.ptp(values.real)), 1.0)
     share = max(_outlier_share(sizes, rough.scales(index), width), 1 / run.survey.observed)
     reach = (_T_TAIL * width * (1 - share) / share) ** 0.2
+    if encoded := run.problem.encoded:
+        rough.factors[encoded.axis][encoded.is_trusted] = np.inf
     return replace(rough, share=share, reach=reach)
 
 

@@ -6,9 +6,9 @@ of Ω. The blend so far is kept in the plane `BEST_FILL`, and Z stays the global
 
 import math
 import time
-from dataclasses import dataclass, field, make_dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -32,7 +32,7 @@ _NO_FACTORS = "The later stages were left out: they have no factors, which --fac
 
 @dataclass
 class RefinerState:
-    refiner: Any = None
+    refiner: Refiner | None = None
     """None until it is chosen, and if it was dropped."""
     shares: Array | None = None
     proposals: dict[int, Array] = field(default_factory=dict)
@@ -44,6 +44,7 @@ class RefinerState:
 
 class Refinement(Stage[RefinerState]):
     kind: ClassVar[type[Refiner]]
+    state_type = RefinerState
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -77,7 +78,7 @@ class Refinement(Stage[RefinerState]):
 
     def could_help(self) -> bool:
         run, held_out = self.run, self.run.held_out
-        if not held_out or not (run.survey.gaps or run.options.denoise):
+        if not held_out or not (run.survey.gaps or run.options.denoise or run.options.save_model):
             return False
         # An exact fit has nothing to gain, unless in slices that it cannot see.
         is_done = run.fill.is_exact and not held_out.in_empty_slices.any()
@@ -99,7 +100,7 @@ class Refinement(Stage[RefinerState]):
         ordered = [n for n, length in enumerate(shape) if length > 2 and run.is_ordered(n)]
         return Context(
             *(shape, run.options, run.fill, run.survey.sample_ratio, ordered),
-            *(run.problem.axes.uneven_places(), run.problem.long_axis, run.engine),
+            *(run.problem.axes.uneven_places(), run.problem.long_axis, run.is_series, run.engine),
         )
 
     def _choose(self) -> Fill:
@@ -134,7 +135,7 @@ class Refinement(Stage[RefinerState]):
     def _apply(self) -> Fill:
         """To the next batch of blocks."""
         run, state, fill, engine = self.run, self.state, self.run.fill, self.run.engine
-        assert state.shares is not None
+        assert state.refiner and state.shares is not None
         if fill.plane != BEST_FILL:
             engine.map_slabs(copy_plane, ITERATE, BEST_FILL)
         if not (state.blocks_done or run.validation):
@@ -198,11 +199,8 @@ class Refinement(Stage[RefinerState]):
 
 @cache
 def driving(kind: type[Refiner]) -> type[Refinement]:
-    """The stage for a refiner. Its state names the refiner's type, so a checkpoint can check it."""
-    own = [("refiner", kind | None, field(default=None))]
-    state_type = make_dataclass("RefinerState", own, bases=(RefinerState,))
-    members = {"name": kind.name, "kind": kind, "state_type": state_type}
-    return type(kind.__name__, (Refinement,), members)
+    """The stage for a refiner."""
+    return type(kind.__name__, (Refinement,), {"name": kind.name, "kind": kind})
 
 
 def _adopt(slab: Slab, on_omega_too: bool) -> None:

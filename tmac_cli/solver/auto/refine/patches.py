@@ -71,6 +71,9 @@ class Patches(Refiner):
         """At least four blocks, to share among the threads."""
         return min(most, math.ceil(math.prod(shape) / 4 * 1.02))
 
+    def suits(self, shape: Shape) -> bool:
+        return math.prod(shape) > 8 * max(map(math.prod, self.shapes))
+
     @property
     def denoises(self) -> bool:
         return self.noise is not None

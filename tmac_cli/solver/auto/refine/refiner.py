@@ -32,6 +32,8 @@ class Context:
     """The coordinates of the axes whose steps are uneven, in units of a typical step."""
     long_axis: int | None
     """If there is one, the tensor is also a table, with a row for each index of this axis."""
+    is_series: bool
+    """Whether its rows follow one another in time."""
     engine: Engine
 
 
@@ -86,6 +88,14 @@ class Refiner(ABC):
     @abstractmethod
     def propose(self, piece: Piece) -> Array:
         """Candidates × the block: one or more fills, which are blended with the one so far."""
+
+    def for_new_data(self, values: Array, known: Array) -> Self:
+        """As a saved model keeps it. It is given the whole of the data that it was fitted on."""
+        return self
+
+    def suits(self, shape: Shape) -> bool:
+        """Whether new data of this shape is large enough for it."""
+        return True
 
     @property
     def denoises(self) -> bool:

@@ -72,6 +72,12 @@ class SmoothFill(Refiner):
         arguments = (context.fill.plane, blocks, self.spline, self.accuracy)
         return replace(self, coarse=solve_coarsely(context.engine, *arguments))
 
+    def for_new_data(self, values: Array, known: Array) -> Self:
+        return replace(self, coarse=None, spline=replace(self.spline, places={}))
+
+    def suits(self, shape: Shape) -> bool:
+        return all(shape[axis] > 2 for axis in self.spline.weights)
+
     def propose(self, piece: Piece) -> Array:
         values, known = piece.values, piece.known
         if self.coarse:

@@ -1,0 +1,95 @@
+"""What a file says about its columns, and how options name them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
+
+from tmac_cli.core.parsing import assignment, flag
+from tmac_cli.core.sources import Array
+from tmac_cli.errors import OptionError
+
+
+@dataclass(frozen=True)
+class Column:
+    """One measured quantity: a table's column, a long table's parameter, or a variable."""
+
+    name: str
+    number: int
+    """Its place in the file, from 0."""
+    kind: str | None = None
+    """If the file's own types or layout tell it."""
+    levels: tuple[str, ...] = ()
+    """The texts for which its values 0, 1, … stand."""
+    unit: str = ""
+    group: str = ""
+    """A second name, which it shares with others: that of a long table's column of values."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    axis: int | None
+    """Each of its slices is a column. None if the whole tensor is one."""
+    each: list[Column]
+    row_axis: int | None = None
+    is_timed: bool = False
+    """Whether the coordinates of the rows are times."""
+    labels: list[Column] = field(default_factory=list)
+    """The file's other columns, which are not in the tensor."""
+    texts: dict[int, Array] = field(default_factory=dict)
+    """By number, for those of them that have `levels`: each row's value, or NaN."""
+    are_named: bool = True
+    """False for the slices of a plain array, of which nothing is guessed."""
+
+    @classmethod
+    def of_array(cls, axis: int | None, names: Iterable[str], kind: str | None) -> "Columns":
+        each = [Column(name, number, kind) for number, name in enumerate(names)]
+        return cls(axis, each, are_named=False)
+
+    def assigned(self, option: str, given: Iterable[str] | None) -> dict[int, list[str]]:
+        """The values that an option gives each column, by its index along `axis`."""
+        found: dict[int, list[str]] = {}
+        for pattern, value in map(assignment, given or ()):
+            chosen = select(pattern, [*self.each, *self.labels], option) if pattern else None
+            for index in range(len(self.each)) if chosen is None else chosen:
+                if index < len(self.each):
+                    found.setdefault(index, []).append(value)
+        return found
+
+
+def matching(pattern: str, columns: Sequence[Column]) -> list[int]:
+    """The indices of the columns that one name, number or glob means."""
+    for test in (
+        lambda each: pattern in (each.name, each.group),
+        lambda each: pattern.lower() == each.name.lower(),
+        lambda each: pattern == str(each.number) or fnmatchcase(each.name, pattern),
+    ):
+        if found := [index for index, each in enumerate(columns) if test(each)]:
+            return found
+    return []
+
+
+def parts_of(patterns: str, columns: Sequence[Column]) -> list[str]:
+    """A list with commas, unless it is one column's whole name."""
+    is_name = any(patterns in (each.name, each.group) for each in columns)
+    return [patterns] if is_name else [part.strip() for part in patterns.split(",")]
+
+
+def select(patterns: str, columns: Sequence[Column], option: str) -> list[int]:
+    chosen = []
+    for pattern in parts_of(patterns, columns):
+        if not (found := matching(pattern, columns)):
+            names = [each.name for each in columns if each.name]
+            nearest = ", ".join(get_close_matches(pattern, names, 5, 0.3) or names[:10])
+            advice = f"The nearest names are: {nearest}." if names else _NO_COLUMNS
+            raise OptionError(f"{flag(option)} finds no column {pattern!r}. {advice}")
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+_NO_COLUMNS = "An array has columns once --standardize AXIS names their axis."

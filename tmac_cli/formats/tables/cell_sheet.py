@@ -1,0 +1,155 @@
+"""A sheet whose cells come as text, so that its header and its numbers must be found."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from tmac_cli.core.columns import listed
+from tmac_cli.core.parsing import assignment
+from tmac_cli.core.sources import Array
+from tmac_cli.errors import InputError
+from tmac_cli.formats.base.request import Request
+from tmac_cli.formats.tables import numbers
+from tmac_cli.formats.tables.cells import Cells
+from tmac_cli.formats.tables.header import find_parts, is_word
+from tmac_cli.formats.tables.sheet import Sheet, tidied
+
+_MARKS = {"point": ".", "comma": ","}
+_FLAGS = {"true": 1.0, "false": 0.0}
+_SAMPLED_CELLS = 20_000
+
+
+class CellSheet(Sheet):
+    def __init__(
+        self,
+        path: Path,
+        request: Request,
+        cells: Cells,
+        lines: Array,
+        delimiter: str | None,
+        uncommented: Callable[[int], list[str]],
+    ) -> None:
+        """`lines` has each record's number. Without a delimiter, the decimal mark is a point."""
+        markers = {assignment(each)[1] for each in request.missing_value if isinstance(each, str)}
+        parts = find_parts(cells, request.header, markers, uncommented)
+        super().__init__(
+            path, request, [*map(tidied, parts.names)] or [""] * cells.width, len(parts.rows)
+        )
+        self.has_header, self.units, self.records = bool(parts.names), parts.units, parts.rows
+        self._cells, self._lines, self._strays = cells, lines, dict[int, int]()
+        if (
+            len(ragged := np.flatnonzero(cells.counts[self.records] != self.width))
+            and self.width > 1
+        ):
+            raise InputError(
+                f"Line {self.line(ragged[0])} of {path} has "
+                f"{cells.counts[self.records[ragged[0]]]} "
+                f"cells, and the others have {self.width}. Correct it; or, if the file is cut off, "
+                "copy it again."
+            )
+        if not self.count:
+            raise InputError(
+                f"{path} has too few rows to be a table. If it is cut off, copy it again."
+            )
+        self.layout = (
+            "no header (--header takes the first row as one)"
+            if parts.header is None
+            else f"the header on line {lines[parts.header]}"
+        )
+        if parts.left_out:
+            shown = [
+                f"{lines[at]} ({' '.join(cells.row(at)).strip()[:24]!r})" for at in parts.left_out
+            ]
+            self.notes.append(
+                f"Left line{'s' * (len(shown) > 1)} {listed(shown, 4)} of {path} out of the data."
+            )
+        if parts.blank_rows > 1:
+            self.warnings.append(
+                f"The last {parts.blank_rows:,} rows of {path} are blank, and stay so."
+            )
+        if delimiter:
+            self.decimal = (
+                _MARKS[request.decimal] if request.decimal else self._find_decimal(delimiter)
+            )
+        for column in range(self.width):
+            self._read_numbers(column)
+
+    def cells(self, column: int) -> Iterable[str]:
+        return self._cells.matrix[self.records, column].tolist()
+
+    def line(self, row: int) -> int:
+        return int(self._lines[self.records[row]])
+
+    def values(self, column: int) -> Array:
+        if column in self._strays:
+            words = self.words(column)
+            word = words.distinct[words.codes[self._strays[column]]]
+            raise self.error(
+                self._strays[column],
+                column,
+                f"which is not a number with {self.decimal!r} as its decimal mark. Correct the "
+                f"cell; or, if it marks a gap, add --missing-value {word[:40]!r}.",
+            )
+        return super().values(column)
+
+    def _find_decimal(self, delimiter: str) -> str:
+        step = max(1, self.count * self.width // _SAMPLED_CELLS)
+        rows = {row: self._cells.row(self.records[row]) for row in range(0, self.count, step)}
+        # A label such as 01.02 or 1,2 has no say, so a column that holds text is left out.
+        texts = Counter(n for row in rows.values() for n, cell in enumerate(row) if is_word(cell))
+        places = {
+            c: (r, n)
+            for r, row in rows.items()
+            for n, c in enumerate(row)
+            if 2 * texts[n] < len(rows)
+        }
+        decimal, doubtful = numbers.find_decimal(places, delimiter)
+        if doubtful:
+            raise self.error(
+                *places[doubtful],
+                "where the mark may part decimals or thousands. Name the decimal mark with "
+                "--decimal point or --decimal comma.",
+            )
+        return decimal
+
+    def _read_numbers(self, column: int) -> None:
+        """NumPy reads a plain column fast. The others are looked at cell by cell."""
+        cells, markers = self._cells.matrix[self.records, column], self.markers(column)
+        # Python would take 1_000 for a number, and 1.200 for one with a decimal point.
+        if not any(
+            (np.strings.find(cells, mark) >= 0).any() for mark in {"_", "."} - {self.decimal}
+        ):
+            with suppress(ValueError):
+                plain = cells if self.decimal == "." else np.strings.replace(cells, ",", ".")
+                self.numbers[column] = np.where(cells == "", "nan", plain).astype(float)
+                return
+        if all(map(is_word, head := cells[:200].tolist())) and len(set(head)) > 20:
+            return
+        words = self.words(column)
+        parsed = [
+            np.nan if w in markers else _FLAGS.get(w.lower(), numbers.parse(w, self.decimal))
+            for w in words.distinct
+        ]
+        strays = [word for word, value in zip(words.distinct, parsed, strict=True) if value is None]
+        is_text = np.array([value is None for value in parsed])[words.codes]
+        is_number = np.array([numbers.is_number(word) for word in words.distinct])[words.codes]
+        is_numeric = not strays or (is_text & ~is_number).sum() <= is_number.sum()
+        if is_numeric or (len(strays) == 1 and is_number.any()):
+            self.likely_markers += [word for word in strays if not re.search(r"\d", word)]
+        if is_numeric:
+            self.numbers[column] = np.array(parsed, float)[words.codes]
+            self._strays |= {column: int(is_text.argmax())} if strays else {}
+            self.flags |= (
+                {column}
+                if _FLAGS.keys() & map(str.lower, words.distinct) and not is_number.any()
+                else set()
+            )
+        elif len(strays) == 1 and is_number.any() and strays[0] in self.likely_markers:
+            self.warnings.append(
+                f"In {self.path}, {self.title(column)} is mostly {strays[0]!r}, and was taken as "
+                f"text. If that marks gaps, add --missing-value {strays[0]!r}."
+            )

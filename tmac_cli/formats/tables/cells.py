@@ -1,0 +1,58 @@
+"""A table's records as cells of text, before anything is known of what they mean."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from tmac_cli.core.sizes import format_size
+from tmac_cli.core.sources import Array
+from tmac_cli.errors import InputError, ResourceError
+
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 50_000
+_CELLS_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    matrix: Array
+    """Records × the usual count of cells. A short record is padded."""
+    counts: Array
+    """The cells that each record has, without empty ones past the usual count."""
+
+    @classmethod
+    def of(cls, records: Iterable[list[str]], width: int) -> "Cells":
+        records, parts, counts = iter(records), [np.empty((0, width), "T")], []
+        while batch := list(islice(records, 1 + _CELLS_AT_ONCE // width)):
+            counts += [
+                len(r) if len(r) <= width or "".join(r[width:]).strip() else width for r in batch
+            ]
+            even = [r if len(r) == width else (r + [""] * width)[:width] for r in batch]
+            parts.append(np.strings.strip(np.array(even, "T")))
+        return cls(np.concatenate(parts), np.array(counts, int))
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    def row(self, record: int) -> list[str]:
+        return self.matrix[record].tolist()
+
+
+def check_size(path: Path, rows: int, columns: int, needed: int, room: int) -> None:
+    """Before the table is unpacked. `needed` is the memory that reading it takes."""
+    for count, most, name in ((rows, MAX_ROWS, "lines"), (columns, MAX_COLUMNS, "columns")):
+        if count > most:
+            raise InputError(
+                f"{path} has {count:,} {name}, and the limit is {most:,}. Split it, or save it as "
+                ".npy or .nc."
+            )
+    if needed > room:
+        raise ResourceError(
+            f"Reading the table {path} needs about {format_size(needed)} of memory, where the "
+            f"limit leaves {format_size(max(room, 0))}. Raise --memory-limit, or save it as .npy "
+            "or .nc, which can be streamed."
+        )

@@ -1,0 +1,204 @@
+"""Tables as text. The output is the input's own lines, with only the filled cells written anew."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from tmac_cli.core.sources import Array, Source
+from tmac_cli.formats.base.destination import Destination
+from tmac_cli.formats.base.request import Request
+from tmac_cli.formats.base.variable import Listing
+from tmac_cli.formats.tables import numbers, wide
+from tmac_cli.formats.tables.cell_sheet import CellSheet
+from tmac_cli.formats.tables.fresh import check, fresh_table
+from tmac_cli.formats.tables.origin import Edits, Origin
+from tmac_cli.formats.tables.text import Dialect, read_text, unquoted
+
+__all__ = ["check", "list_variables", "write"]
+
+_RECORDS_AT_ONCE, _SAMPLED_ROWS = 10_000, 40
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class TextSheet(CellSheet):
+    def __init__(self, path: Path, request: Request, room: int) -> None:
+        self.text, cells = read_text(path, room)
+        self.dialect = self.text.dialect
+        super().__init__(
+            path, request, cells, self.text.lines, self.dialect.delimiter, self._uncommented
+        )
+
+    def raw(self, row: int) -> list[str]:
+        """A row's cells as they are written."""
+        return self.dialect.split(self.text.records[self.records[row]].rstrip("\r\n"))
+
+    def _uncommented(self, record: int) -> list[str]:
+        return self.dialect.cells(self.text.records[record].lstrip("# ").rstrip("\r\n"))
+
+
+def list_variables(path: Path, request: Request, room: int) -> Listing:
+    return wide.listing(TextSheet(path, request, room))
+
+
+def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
+    ((name, source),), origin = sources.items(), destination.origin
+    values, is_tsv = source.load(), destination.suffix != ".csv"
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    if origin is None:
+        dialect = Dialect("\t" if is_tsv else ",")
+        records = _fresh(*fresh_table(name, values, destination), dialect)
+    else:
+        dialect = own = origin.sheet.dialect
+        edits = origin.edits(values, destination.is_companion)
+        records = _protected(_edited(origin, edits, destination.is_companion), own)
+        is_renamed = destination.suffix in {".csv", ".tsv"} - {origin.sheet.path.suffix.lower()}
+        if is_renamed and (own.delimiter != "\t" if is_tsv else own.delimiter in "\t "):
+            dialect = replace(own, delimiter="\t" if is_tsv else ",")
+            records = (_record(own.cells(each.rstrip("\r\n")), dialect) for each in records)
+    file.write(dialect.byte_order_mark)
+    while batch := list(islice(records, _RECORDS_AT_ONCE)):
+        file.write("".join(batch).encode(dialect.encoding, "backslashreplace"))
+
+
+def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
+    sheet = origin.sheet
+    assert isinstance(sheet, TextSheet)
+    dialect, step = sheet.dialect, max(1, sheet.count // _SAMPLED_ROWS)
+    sample = [sheet.raw(row) + [""] * sheet.width for row in range(0, sheet.count, step)]
+    spellers = [
+        _speller(origin, n, [row[n] for row in sample], is_companion) for n in origin.columns
+    ]
+
+    def changes(row: int) -> dict[int, str]:
+        changed = np.flatnonzero(edits.is_changed[row]).tolist()
+        return {origin.columns[at]: spellers[at](edits.values[row, at]) for at in changed}
+
+    def added_row(number: int) -> str:
+        cells = dict.fromkeys(range(sheet.width), "NaN" if dialect.delimiter == " " else "")
+        for column, own in edits.added.items():
+            if own.donors[number] >= 0:
+                cells[column] = sheet.raw(own.donors[number])[column]
+            elif own.key and own.key.labels and own.index is not None:
+                cells[column] = dialect.quoted(own.key.labels[own.index[number]])
+        like = sheet.text.records[sheet.records[edits.anchors[number]]].rstrip("\r\n")
+        return _with_cells(like, cells | changes(sheet.count + number), dialect)
+
+    rows = dict(zip(sheet.records.tolist(), range(sheet.count), strict=True))
+    has_change, following = (
+        np.logical_or.reduce(edits.is_changed, axis=1).tolist(),
+        dict[int, list[int]](),
+    )
+    for number, anchor in enumerate(edits.anchors.tolist()):
+        following.setdefault(anchor, []).append(number)
+    for number, record in enumerate(sheet.text.records):
+        if (row := rows.get(number)) is None or not (has_change[row] or row in following):
+            yield record
+            continue
+        line = record.rstrip("\r\n")
+        *lines, last = (
+            _with_cells(line, changes(row), dialect),
+            *map(added_row, following.get(row, ())),
+        )
+        yield from (each + dialect.newline for each in lines)
+        yield last + record[len(line) :]
+
+
+def _with_cells(line: str, changes: dict[int, str], dialect: Dialect) -> str:
+    if dialect.delimiter != " ":
+        cells = dialect.split(line)
+        return dialect.delimiter.join(changes.get(n, cell) for n, cell in enumerate(cells))
+    # Columns that are aligned with spaces keep their right edges, where there is room.
+    text = ""
+    for n, found in enumerate(re.finditer(r'(?:"[^"]*")+|[^ \t]+', line)):
+        cell = changes.get(n, found[0])
+        text += cell.rjust(max(found.end() - len(text), len(cell) + bool(n)))
+    return text + line[len(line.rstrip()) :] if changes else line
+
+
+def _speller(
+    origin: Origin, column: int, sample: list[str], is_companion: bool
+) -> Callable[[Any], str]:
+    """Writes a value as the column's own cells are: with as many decimals, and as much padding."""
+    sheet = origin.sheet
+    assert isinstance(sheet, TextSheet)
+    dialect, decimal = sheet.dialect, sheet.decimal
+    known = {} if is_companion else origin.levels(column)
+    levels = [sheet.raw(row)[column] if row >= 0 else dialect.quoted(w) for w, row in known.items()]
+    written = [unquoted(cell) for cell in sample if numbers.is_number(unquoted(cell))]
+    marked = sheet.is_marked(
+        column, np.array([numbers.parse(each, decimal) for each in written], float)
+    )
+    places = {
+        len(each.partition(decimal)[2])
+        for each, is_marked in zip(written, marked, strict=True)
+        if not is_marked
+    }
+    least = (
+        places.pop()
+        if len(places) == 1 and not is_companion and "e" not in "".join(written).lower()
+        else 0
+    )
+    width = min((len(cell) for cell in sample if cell.startswith(" ")), default=0)
+    width = (
+        max(map(len, sample))
+        if width
+        and len({len(cell) for cell in sample if cell.startswith(" ")}) == 1
+        and width == max(map(len, sample))
+        else 0
+    )
+
+    def spell(value: Any) -> str:
+        if value != value:
+            return "NaN" if dialect.delimiter == " " else '""' * (sheet.width == 1)
+        if levels:
+            return levels[int(np.clip(round(value), 0, len(levels) - 1))]
+        text = numbers.spelt(value, decimal)
+        if least and "e" not in text:
+            whole, _, part = text.partition(decimal)
+            text = f"{whole}{decimal}{part.ljust(least, '0')}"
+        return (dialect.quoted(text) if decimal == dialect.delimiter else text).rjust(width)
+
+    return spell
+
+
+def _protected(records: Iterable[str], dialect: Dialect) -> Iterator[str]:
+    mark = re.escape(dialect.delimiter)
+    suspect = re.compile(rf'(?:^|{mark})[\s"]*(?:[=@]|[-+](?![\d.,eE+-]*\d(?:{mark}|\s*$)))')
+    for record in records:
+        if suspect.search(record):
+            line = record.rstrip("\r\n")
+            texts = enumerate(dialect.cells(line))
+            unsafe = {
+                n: dialect.quoted(_as_text(text)) for n, text in texts if _as_text(text) != text
+            }
+            record = _with_cells(line, unsafe, dialect) + record[len(line) :]
+        yield record
+
+
+def _as_text(label: str) -> str:
+    """With an apostrophe before it, if a spreadsheet would run it as a formula."""
+    is_harmless = numbers.is_number(label) or numbers.is_gap(label) or not label.strip("+- ")
+    return f"'{label}" if label.lstrip().startswith(_FORMULA_STARTS) and not is_harmless else label
+
+
+def _record(labels: Iterable[str], dialect: Dialect) -> str:
+    return (
+        dialect.delimiter.join(dialect.quoted(_as_text(label)) for label in labels)
+        + dialect.newline
+    )
+
+
+def _fresh(header: list[str], columns: list[Array], dialect: Dialect) -> Iterator[str]:
+    def spelt(cell: Any) -> str:
+        if isinstance(cell, str):
+            return dialect.quoted(_as_text(cell))
+        return "NaN" if cell != cell else numbers.spelt(cell, ".")
+
+    yield from [_record(header, dialect)] if header else []
+    for row in zip(*columns, strict=True):
+        yield dialect.delimiter.join(map(spelt, row)) + dialect.newline

@@ -1,0 +1,197 @@
+"""Excel workbooks, through openpyxl. One sheet is completed, and the rest is kept."""
+
+import datetime
+import warnings
+import zipfile
+from contextlib import closing
+from copy import copy
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import openpyxl
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+from tmac_cli.core.sources import Source
+from tmac_cli.errors import InputError, OptionError
+from tmac_cli.formats.base.destination import Contents, Destination
+from tmac_cli.formats.base.failures import reading
+from tmac_cli.formats.base.request import Request
+from tmac_cli.formats.base.variable import Listing
+from tmac_cli.formats.tables import fresh, numbers, wide
+from tmac_cli.formats.tables.cell_sheet import CellSheet
+from tmac_cli.formats.tables.cells import Cells, check_size
+
+MAX_UNPACKED = 2**29
+_MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
+# The memory that openpyxl takes for each byte of a workbook's XML, and that a cell takes here.
+_BYTE_COST, _CELL_COST = 20, 100
+# openpyxl reads these parts only in part, or not at all.
+_LOST_PARTS = {
+    "xl/charts/": "charts",
+    "xl/media/": "pictures",
+    "xl/slicers/": "slicers",
+    "xl/vbaProject": "macros",
+}
+
+
+class BookSheet(CellSheet):
+    def __init__(self, path: Path, request: Request, room: int) -> None:
+        with reading(path), zipfile.ZipFile(path) as archive:
+            unpacked, self.parts = (
+                sum(each.file_size for each in archive.infolist()),
+                archive.namelist(),
+            )
+        if unpacked > MAX_UNPACKED:
+            raise InputError(
+                f"{path} unpacks to {unpacked:,} bytes, and the limit is {MAX_UNPACKED:,}. Save "
+                "the sheet as CSV."
+            )
+        check_size(path, 0, 0, _BYTE_COST * unpacked, room)
+        with (
+            reading(path),
+            path.open("rb") as file,
+            warnings.catch_warnings(action="ignore"),
+            closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
+        ):
+            if request.sheet not in (None, *book.sheetnames):
+                raise InputError(
+                    f"{path} has no sheet {request.sheet!r}. Give --sheet one of: "
+                    f"{', '.join(book.sheetnames)}."
+                )
+            sheets = {
+                each.title: _rows_of(path, each, room)
+                for each in book.worksheets
+                if request.sheet in (None, each.title)
+            }
+        self.title_of_sheet = max(
+            sheets,
+            key=lambda name: sum(
+                numbers.is_number(cell) for row in sheets[name][:1000] for cell in row
+            ),
+        )
+        rows = sheets[self.title_of_sheet]
+        width = max(map(len, rows), default=0) or 1
+        check_size(path, len(rows), width, _CELL_COST * len(rows) * width, room)
+        self.margin = min(
+            (next(n for n, cell in enumerate(row) if cell) for row in rows if row), default=0
+        )
+        cells = Cells.of(
+            ((row + [""] * width)[self.margin : width] for row in rows), width - self.margin
+        )
+        super().__init__(path, request, cells, np.arange(len(rows)) + 1, None, cells.row)
+        if len(sheets) > 1:
+            self.notes.append(
+                f"Took the sheet {self.title_of_sheet!r}, which has the most numbers. --sheet "
+                "chooses another."
+            )
+
+
+def list_variables(path: Path, request: Request, room: int) -> Listing:
+    if request.add_rows:
+        raise OptionError(
+            "New rows would shift the cells that a workbook's formulas name. Drop --add-rows, or "
+            "save the sheet as CSV."
+        )
+    return wide.listing(BookSheet(path, request, room))
+
+
+def check(destination: Destination, contents: Contents) -> None:
+    fresh.check(destination, contents)
+    rows, columns = contents.shape if len(contents.shape) == 2 else (np.prod(contents.shape), 0)
+    if rows >= _MOST_ROWS or columns >= _MOST_COLUMNS:
+        raise OptionError(
+            f"A sheet holds {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns. End "
+            f"{destination.option} in .csv or .parquet."
+        )
+
+
+def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
+    ((name, source),), origin = sources.items(), destination.origin
+    values = source.load()
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    if origin is None:
+        book, (header, columns) = openpyxl.Workbook(), fresh.fresh_table(name, values, destination)
+        for row, cells in enumerate([*[header] * bool(header), *zip(*columns, strict=True)], 1):
+            for column, value in enumerate(cells, 1):
+                _put(book.active.cell(row, column), value)
+        return book.save(file)
+    sheet, edits = origin.sheet, origin.edits(values, destination.is_companion)
+    with sheet.path.open("rb") as given, warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(given, rich_text=True)
+    page, kept = book[sheet.title_of_sheet], 0
+    end = max(row for (row, _), each in page._cells.items() if each.value is not None)
+
+    def cell(row: int, column: int) -> Any:
+        line = sheet.line(row) if row < sheet.count else end + 1 + row - sheet.count
+        return page.cell(line, sheet.margin + column + 1)
+
+    for column, added in edits.added.items():
+        for number, donor in enumerate(added.donors.tolist()):
+            like, new = cell(max(donor, 0), column), cell(sheet.count + number, column)
+            new._style = copy(like._style)
+            if donor >= 0 and like.data_type != "f":
+                _put(new, like.value)
+            elif donor < 0 and added.key:
+                is_text = isinstance(like.value, str)
+                _put(new, (added.key.labels if is_text else added.key.values)[added.index[number]])
+    for at, column in enumerate(origin.columns):
+        known = {} if destination.is_companion else origin.levels(column)
+        levels = [cell(row, column).value if row >= 0 else w for w, row in known.items()]
+        for row in np.flatnonzero(edits.is_changed[:, at]).tolist():
+            value, target = edits.values[row, at], cell(row, column)
+            if (target.data_type == "f" and not destination.is_companion) or not hasattr(
+                target, "column_letter"
+            ):
+                kept += 1
+            else:
+                _put(target, levels[round(value)] if levels and value == value else value)
+    book.save(file)
+    if kept:
+        destination.warnings.append(
+            f"{kept:,} gaps of {destination.path} are formulas or merged cells, and were left as "
+            "they are."
+        )
+    if lost := [
+        what
+        for part, what in _LOST_PARTS.items()
+        if any(name.startswith(part) for name in sheet.parts)
+    ]:
+        destination.warnings.append(
+            f"{destination.path} may not keep all of the input's {' and '.join(lost)}. Check them."
+        )
+
+
+def _rows_of(path: Path, page: Any, room: int) -> list[list[str]]:
+    """As text, without the empty cells at their ends."""
+    page.reset_dimensions()  # the size that a sheet declares may be wrong
+    rows, count = list[list[str]](), 0
+    for values in page.iter_rows(values_only=True):
+        row, count = list(map(_text, values)), count + len(values)
+        check_size(
+            path,
+            len(rows),
+            len(row),
+            _CELL_COST * count,
+            min(room, _CELL_COST * MAX_UNPACKED // 16),
+        )
+        while row and not row[-1]:
+            row.pop()
+        rows.append(row)
+    return rows
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime.datetime):  # Excel's days are fractions, and not quite exact
+        return f"{value + datetime.timedelta(seconds=0.5):%Y-%m-%d %H:%M:%S}"
+    return "" if value is None else str(value).strip()
+
+
+def _put(cell: Any, value: Any) -> None:
+    """Text stays text, even if it looks like a formula."""
+    if isinstance(value, str):
+        cell.value, cell.data_type = ILLEGAL_CHARACTERS_RE.sub("?", value), "s"
+    else:
+        cell.value = (
+            None if value != value else value.item() if isinstance(value, np.generic) else value
+        )

@@ -1,0 +1,203 @@
+"""Filling new data with a saved model. Nothing is fitted."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from tmac_cli.columns.encoding import Encoding
+from tmac_cli.columns.kinds import Label
+from tmac_cli.columns.schema import Quantity
+from tmac_cli.core.columns import Columns, listed
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sizes import format_shape
+from tmac_cli.core.sources import Array, resized
+from tmac_cli.errors import InputError
+from tmac_cli.job import column_checks
+from tmac_cli.job.by_columns import ColumnJob
+from tmac_cli.job.cells import cells_of
+from tmac_cli.job.held_out import HeldOut
+from tmac_cli.job.learned import Learned
+from tmac_cli.result import Iteration, Report, StopReason
+from tmac_cli.solver.loop import Progress
+
+# The model is checked on this share of the new observations, in a fill of its own.
+_CHECKED_SHARE = 0.15
+# With fewer checked cells in each column, the errors that are reported are those of the fit.
+_ENOUGH_CELLS = 40
+# A column fits far worse if its median error is this many times the old RMSE, or its median value
+# this many of the old deviations from the old mean.
+_FAR_WORSE, _FAR_AWAY = 2.5, 6.0
+
+
+class ModelJob(ColumnJob):
+    def __init__(self, problem: Problem, options: Options, model: Learned) -> None:
+        options.refuse_fitting()
+        if not model.are_named:
+            problem = replace(problem, columns=None).with_columns_along(model.column_axis)
+        super().__init__(problem, options)
+        self.model = model
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(running="saved model")
+
+    def prepare(self) -> None:
+        model, given, columns = self.model, self.given, self.given.columns
+        assert columns
+        free = {model.axis, model.column_axis if columns.are_named and model.are_named else None}
+        fixed = [
+            (a, b)
+            for n, (a, b) in enumerate(zip(given.shape, model.shape, strict=False))
+            if n not in free
+        ]
+        if len(given.shape) != len(model.shape) or any(a != b for a, b in fixed):
+            wanted = format_shape([*resized(model.shape, model.axis, 0)]).split("×")
+            wanted[model.axis] = "N"
+            raise InputError(
+                f"The data is {format_shape(given.shape)}, and the model takes {'×'.join(wanted)}. "
+                "Give it data of that shape, or fit another model."
+            )
+        if model.are_named and not columns.are_named:  # an array's columns go by their order
+            each = [q.column for q in model.quantities[: model.shape[model.column_axis or 0]]]
+            self.given = given = replace(
+                given, columns=Columns(model.column_axis, each, model.axis)
+            )
+        self.survey, table, self.warnings, self.notes = column_checks.loaded(
+            given, self.options, False
+        )
+        assert given.columns
+        self._places, quantities, texts = self._matched(given.columns)
+        self.table, self.encoding = table.with_texts(texts), Encoding(quantities)
+
+    def solve(self, callback: Callable[[Iteration], object] | None = None) -> Report:
+        started, table, model = time.perf_counter(), self.table, self.model
+        parts = self.encoding.parts
+        # For each of the model's encoded columns, its place among those of the new data.
+        order = np.concatenate([np.arange(parts[n].start, parts[n].stop) for n in self._places])
+
+        def fill(encoded: Array) -> tuple[Array, Array]:
+            own = table.for_solver(encoded[..., order])
+            filled = model.fill(own, self.options.seed)
+            both = (
+                model.centres + model.spreads * filled,
+                model.standard_errors(filled, own == own),
+            )
+            fills, errors = (table.from_solver(each)[..., np.argsort(order)] for each in both)
+            return fills, errors
+
+        encoded = self.encoding.encode(table.values)
+        fills, errors = fill(encoded)
+        is_hidden = (
+            np.random.default_rng(self.options.seed).random(table.values.shape) < _CHECKED_SHARE
+        )
+        is_hidden = (
+            is_hidden[..., self.encoding.owners]
+            & (encoded == encoded)
+            & (self.encoding.leaders >= 0)
+        )
+        index = np.nonzero(table.for_solver(is_hidden))
+        truth, checked = (
+            table.for_solver(each)[index]
+            for each in (encoded, fill(np.where(is_hidden, np.nan, encoded))[0])
+        )
+        held = HeldOut(index, truth, checked, np.ones(len(truth)))
+        cells = cells_of(table, self.encoding, held, model.is_series, self.options.round)[0]
+        solved = {
+            "tensor": fills,
+            "uncertainty": errors,
+            "outlier_mask": np.zeros(fills.shape, bool),
+        }
+        is_enough = len(cells.truth) >= _ENOUGH_CELLS * len(self._places)
+        report = self._finish(self.report(StopReason.FIT), solved, cells if is_enough else None)
+        if not is_enough and report.columns:
+            old = {each.name: each for each in model.columns}
+            columns = [
+                replace(
+                    c,
+                    holdout_rmse=old[c.name].holdout_rmse,
+                    baseline_rmse=old[c.name].baseline_rmse,
+                )
+                if c.name in old
+                else c
+                for c in report.columns
+            ]
+            report = replace(report, columns=columns)
+        far = np.abs(table.from_solver(model.standard(table.for_solver(encoded[..., order]))))[
+            ..., np.argsort(order)
+        ]
+        self._warn_of_misfits(cells.columns, np.abs(cells.fills - cells.truth), far)
+        return replace(report, seconds=time.perf_counter() - started)
+
+    def report(self, reason: StopReason) -> Report:
+        modes, model = len(self.given.shape), self.model
+        return Report(
+            reason,
+            [None] * modes,
+            [0.0] * modes,
+            model.holdout_error,
+            None,
+            0.0,
+            [],
+            warnings=self.warnings,
+            options=asdict(self.options) | {"engine": "memory"},
+            holdout_rmse=model.holdout_rmse,
+            skill=model.skill,
+            notes=self.notes,
+        )
+
+    def _matched(self, columns: Columns) -> tuple[list[int], list[Quantity], list[Array]]:
+        """Where each of the model's columns is; what each new one is; and the text that informs."""
+        quantities = [Quantity(column, Label(), is_filled=False) for column in columns.each]
+        inside = {column.name: n for n, column in enumerate(columns.each)}
+        outside, places, texts, lacking = {each.name: each for each in columns.labels}, [], [], []
+        is_by_order = not self.model.are_named or len(inside) < len(columns.each)
+        for number, old in enumerate(self.model.quantities):
+            name = old.column.name
+            if not old.width:
+                continue
+            if (at := number if is_by_order else inside.get(name)) is not None and at < len(
+                columns.each
+            ):
+                quantities[at] = old.renamed(columns.each[at])
+            elif name in outside and not old.is_filled:
+                at, column = len(quantities), outside[name]
+                quantities.append(old.renamed(column))
+                texts.append(columns.texts.get(column.number, np.full(self.given.shape[0], np.nan)))
+            else:
+                lacking.append(name)
+                continue
+            places.append(at)
+        if lacking:
+            raise InputError(
+                f"The data lacks the model's columns {listed(lacking, 20)}. Add them, even if "
+                "empty, or fit a model without them."
+            )
+        known = {each.column.name for each in self.model.quantities}
+        if extra := [
+            c.name
+            for c in columns.each
+            if c.name not in known and c.kind != Label.name and not is_by_order
+        ]:
+            self.notes.append(
+                f"The model does not know {listed(extra)}, which passes through unfilled."
+            )
+        return places, quantities, texts
+
+    def _warn_of_misfits(self, columns: Array, misses: Array, distances: Array) -> None:
+        old, names = {each.name: each.holdout_rmse for each in self.model.columns}, []
+        for number, (each, part) in enumerate(
+            zip(self.encoding.quantities, self.encoding.parts, strict=True)
+        ):
+            own, far = misses[columns == number], distances[..., part]
+            usual = old.get(each.title, self.model.holdout_rmse)
+            is_worse = len(own) >= 5 and usual and np.median(own) > _FAR_WORSE * usual
+            is_away = (far == far).any() and np.nanmedian(far) > _FAR_AWAY
+            names += [each.title] * bool(self.encoding.is_number[number] and (is_worse or is_away))
+        if names:
+            self.warnings.append(
+                f"The new data fits the model far worse than the old did, in {listed(names)}. "
+                "Check its units, or fit a new model: the fills may be wrong."
+            )

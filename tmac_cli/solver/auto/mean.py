@@ -1,0 +1,23 @@
+"""The start for a single series, which has no unfolding to factor: its mean."""
+
+from tmac_cli.core.options import Options
+from tmac_cli.result import StopReason
+from tmac_cli.solver.fitting.stage import Needs, NoState, Stage, Step
+
+
+class Mean(Stage[NoState]):
+    """The centred Z has it in its gaps already, so one step only reports its error."""
+
+    name = "mean"
+    state_type = NoState
+
+    @classmethod
+    def needs(cls, options: Options) -> Needs:
+        return Needs(centred=True, holdout=True, cleans=True, order=True)
+
+    def start(self) -> bool:
+        return True
+
+    def step(self) -> Step:
+        axis = self.run.engine.layout.cut
+        return Step({axis: self.run.observed_norm}, {axis: 1.0}, {axis: 1}, StopReason.HOLDOUT)

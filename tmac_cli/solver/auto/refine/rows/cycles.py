@@ -1,0 +1,152 @@
+"""Cycles: fills a series from its own daily or weekly shape and from the other columns at once.
+
+It fits a stationary Gaussian model by stochastic EM, and proposes the conditional mean. It needs no
+period. Linear interpolation is a candidate too, so that no column ends worse than that.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from tmac_cli.core.sources import Array, Shape
+from tmac_cli.solver.auto.refine.refiner import Attempt, Context, Piece, Refiner
+from tmac_cli.solver.auto.refine.rows.stationary import Spectrum
+from tmac_cli.solver.auto.refine.rows.table import as_blocks, as_rows, interpolated, moments
+
+
+@dataclass(frozen=True)
+class CycleSettings:
+    rounds: int = 6
+    """Of EM. Time grows in proportion."""
+    padding: float = 0.03
+    """The share of steps added as gaps, so that the end does not join the start."""
+    accuracy: float = 0.03
+    """The gaps are solved to this share of their standard error."""
+    margin: int = 256
+    """Steps that a block sees on each side. A longer gap at its edge is filled from one side."""
+    skew: float = 1.0
+    """If a third of the columns are this skewed, their roots are tried too, at twice the cost."""
+    saved_steps: int = 2**15
+    """A saved model learns from the last so many."""
+    most_columns: int = 64
+    """More are solved in groups of neighbours, since the coherence costs their square."""
+
+
+CYCLES = CycleSettings()
+
+
+@dataclass(frozen=True)
+class Cycles(Refiner):
+    name = "cycles"
+    axis: int
+    saved: "list[Series] | None" = None
+    """For each group of columns, in a saved model. New data may be too short to learn from."""
+
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        return context.is_series
+
+    @classmethod
+    def choose(cls, context: Context, attempt: Attempt) -> Self | None:
+        assert context.long_axis is not None
+        return cls(CYCLES.rounds, context.long_axis)
+
+    def margins(self, shape: Shape) -> dict[int, int]:
+        return {self.axis: CYCLES.margin}
+
+    def for_new_data(self, values: Array, known: Array) -> Self:
+        rows, seen = (as_rows(each, self.axis)[-CYCLES.saved_steps :] for each in (values, known))
+        rng = np.random.default_rng(0)
+        fits = [
+            Series.fit(rows[:, own], seen[:, own], self.rounds, rng)
+            for own in _groups(rows.shape[1])
+        ]
+        return replace(self, saved=fits)
+
+    def propose(self, piece: Piece) -> Array:
+        values, known = (as_rows(each, self.axis) for each in (piece.values, piece.known))
+        lines, rounds = interpolated(values, known), self.rounds
+        if piece.earlier is not None:
+            values = np.where(known, values, as_rows(piece.earlier[0], self.axis))
+            rounds = -(-rounds // 2)
+        filled = np.array([values, values])
+        for number, group in enumerate(_groups(values.shape[1])):
+            own, seen = values[:, group], known[:, group]
+            if self.saved:  # the ends of a short series must lie well apart
+                filled[:, :, group] = self.saved[number].fill(own, seen, min(3, 500 / len(own)))
+                continue
+            if not seen.all():
+                filled[:, :, group] = _fill(own, seen, rounds, piece.rng)
+            # Skewed quantities, such as a pollutant, vary less evenly than their square roots do.
+            if not seen.all() and (is_skewed := _skews(own, seen) > CYCLES.skew).mean() > 1 / 3:
+                floors = np.where(seen, own, np.inf).min(axis=0, initial=own.max())
+                roots = np.where(is_skewed, np.sqrt(np.maximum(own - floors, 0)), own)
+                roots = _fill(roots, seen, rounds, piece.rng)
+                filled[1][:, group] = np.where(is_skewed, np.maximum(roots, 0) ** 2 + floors, roots)
+        return as_blocks([*filled, lines], piece.values, self.axis)
+
+
+def _skews(values: Array, known: Array) -> Array:
+    means, spreads = moments(values, known)
+    return (((values - means) / spreads * known) ** 3).sum(axis=0) / np.maximum(
+        known.sum(axis=0), 1
+    )
+
+
+@dataclass(frozen=True)
+class Series:
+    """The model of a group of columns."""
+
+    means: Array
+    spreads: Array
+    spectrum: Spectrum
+
+    @classmethod
+    def fit(cls, values: Array, known: Array, rounds: int, rng: np.random.Generator) -> Self:
+        means, spreads = moments(values, known)
+        series, is_gap = _padded(
+            ((values - means) / spreads).astype(values.dtype), known, CYCLES.padding
+        )
+        samples = [series]
+        for _ in range(rounds):
+            # The mean is smoother than the truth, so the next spectrum is from a conditional draw.
+            spectrum = Spectrum.estimate(samples[-2:] if len(samples) > 2 else samples[-1:])
+            draw = spectrum.draw(series.shape[1], rng)
+            start = series - np.where(is_gap, _bridge(draw, is_gap), draw)
+            samples.append(draw + spectrum.conditional_mean(start, is_gap, 3 * CYCLES.accuracy))
+        return cls(means, spreads, Spectrum.estimate(samples[-max(1, rounds // 2) :]))
+
+    def fill(self, values: Array, known: Array, padding: float) -> Array:
+        series, is_gap = _padded(
+            ((values - self.means) / self.spreads).astype(values.dtype), known, padding
+        )
+        spectrum = self.spectrum
+        if spectrum.power.shape[1] != series.shape[1] // 2 + 1:
+            spectrum = spectrum.resampled(series.shape[1])
+        filled = spectrum.conditional_mean(series, is_gap, CYCLES.accuracy)
+        return filled[:, : len(values)].T * self.spreads + self.means
+
+
+def _fill(values: Array, known: Array, rounds: int, rng: np.random.Generator) -> Array:
+    return Series.fit(values, known, rounds, rng).fill(values, known, CYCLES.padding)
+
+
+def _groups(count: int) -> list[Array]:
+    return np.array_split(np.arange(count), -(-count // CYCLES.most_columns))
+
+
+def _bridge(series: Array, is_gap: Array) -> Array:
+    return interpolated(series.T, ~is_gap.T).T
+
+
+def _padded(values: Array, known: Array, padding: float) -> tuple[Array, Array]:
+    """Columns × steps, of a length at which the FFT is quick; and which of them are gaps."""
+    least = len(values) * (1 + padding) + 8
+    steps = min(
+        odd * 2 ** max(1, int(np.ceil(np.log2(least / odd))))
+        for odd in (1, 3, 5, 9, 15, 25, 27, 45)
+    )
+    closing = np.linspace(values[-1], values[0], steps - len(values) + 2, dtype=values.dtype)[1:-1]
+    is_gap = np.pad(~known.T, ((0, 0), (0, len(closing))), constant_values=True)
+    return np.ascontiguousarray(np.concatenate([values, closing]).T), is_gap
