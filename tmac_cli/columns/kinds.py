@@ -23,7 +23,8 @@ _SPREADS = {"std", "sd", "stdev", "sigma", "var", "spread", "err", "error", "cha
 _MEASURES = re.compile(
     r"temp|celsius|^t$|^t(min|max|air|a)$|°|rain|precip|snow|speed|depth|count|^mm$|^deg"
 )
-_IDENTIFIERS = {"id", "no", "nr", "record", "index", "rownames"}
+# NO is a gas, and a "UV index" is measured.
+_IDENTIFIER = re.compile(r"(.*[ _.])?((?i:id|nr)|[Nn]o)\.?|.*[a-z]I[Dd]|(?i:record|index|rownames)")
 _DATE_PARTS = {
     "year": (1000, 2200),
     "month": (1, 12),
@@ -224,13 +225,13 @@ class Label(Kind):
 
     @classmethod
     def recognises(cls, column: Column, observed: Array, count: int) -> bool:
-        words = words_in(column.name) or [""]
+        words = words_in(column.name)
         if len(observed) < count or not len(observed) or (observed % 1).any():
             return False
         low, high = _DATE_PARTS.get(" ".join(words), (1, 0))
         is_date_part = low <= observed.min() and observed.max() <= high
         is_count = count > 20 and (np.diff(observed) == 1).all()
-        return bool(is_date_part or is_count or (words[-1] in _IDENTIFIERS and column.name != "NO"))
+        return bool(is_date_part or is_count or _IDENTIFIER.fullmatch(column.name))
 
     def encode(self, values: Array) -> Array:
         return np.empty((*values.shape, 0))

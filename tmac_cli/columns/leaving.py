@@ -17,7 +17,7 @@ def with_gaps_left(problem: Problem, options: Options) -> Problem:
     """With a fill region that leaves them out. It takes a byte of memory for each entry."""
     if options.max_gap is None and not options.inside_only:
         return problem
-    cut, axis = problem.data.axis or 0, time_axis(problem)
+    cut, axis = problem.data.axis or 0, problem.axes.time_axis
     parts = [problem.read(cut, *rows)[1] for rows in block_ranges(problem.shape, cut)]
     seconds = None if axis is None else problem.axes.in_seconds(axis)
     is_series = problem.long_axis is not None and axis in (None, problem.long_axis)
@@ -27,16 +27,6 @@ def with_gaps_left(problem: Problem, options: Options) -> Problem:
     )
 
 
-def time_axis(problem: Problem) -> int | None:
-    axes = problem.axes
-    timed = (
-        n
-        for n in range(len(problem.shape))
-        if axes.in_seconds(n) is not None or axes.names.get(n, "").lower() in ("time", "date")
-    )
-    return next(timed, None)
-
-
 def left_empty(
     observed: Array, options: Options, axis: int | None, seconds: Array | None, is_series: bool
 ) -> Array:
@@ -44,7 +34,7 @@ def left_empty(
     left = np.zeros(observed.shape, bool)
     if options.max_gap is not None or is_series:
         along = int(np.argmax(observed.shape)) if axis is None else axis
-        before, after = _nearest_observations(observed, along)
+        before, after = nearest_observations(observed, along)
         if options.max_gap is not None:
             left |= _is_too_long(before, after, options.max_gap, seconds)
         if options.inside_only and is_series:
@@ -54,7 +44,7 @@ def left_empty(
     return left & ~observed
 
 
-def _nearest_observations(observed: Array, axis: int) -> tuple[Array, Array]:
+def nearest_observations(observed: Array, axis: int) -> tuple[Array, Array]:
     """Their indices on each side: -1, or the axis's length, where there is none."""
     length = observed.shape[axis]
     index = on_axis(np.arange(length, dtype=np.int32), axis, observed.ndim)

@@ -88,7 +88,11 @@ def describe(
         if not name and kind.name in _GUESSED:
             guessed.setdefault(kind.name, []).append(column.name or "the values")
         quantity = Quantity(
-            column, kind.of(observed), *valid, digits_of(observed), kind is not Label
+            column,
+            kind.of(observed),
+            *(column.valid_range or valid),
+            digits_of(observed),
+            kind is not Label,
         )
         _refuse_misfits(quantity, observed, options, bounds, way)
         if quantity.is_filled and not len(observed):

@@ -13,6 +13,8 @@ from tmac_cli.result import ColumnReport
 
 # An error within this share of the plain fill's is no gain worth having.
 _LEAST_GAIN = 0.05
+# In a series, an error above this share of the column's deviation is as good as the mean's.
+_LIKE_THE_MEAN = 0.9
 
 
 @dataclass(frozen=True)
@@ -52,22 +54,29 @@ def worst_first(columns: list[ColumnReport]) -> list[ColumnReport]:
     return sorted((each for each in columns if each.filled), key=error_ratio, reverse=True)
 
 
-def about_columns(columns: list[ColumnReport], is_series: bool) -> tuple[list[str], list[str]]:
+def about_columns(
+    columns: list[ColumnReport], is_series: bool, spreads: dict[str, float]
+) -> tuple[list[str], list[str]]:
     """Warnings and notes on those that gain nothing. A straight line is still a fair fill."""
-    names = [
-        each.name
-        for each in worst_first(columns)
-        if 1 - _LEAST_GAIN < error_ratio(each) < math.inf and each.baseline_rmse
-    ]
-    if not names:
-        return [], []
-    plain = (
-        "a straight line across each gap"
-        if is_series
-        else "the column's mean, or its commonest value"
+    like_mean, like_line = list[str](), list[str]()
+    for each in worst_first(columns):
+        if each.holdout_rmse is None or not each.baseline_rmse:
+            continue
+        is_plain = error_ratio(each) > 1 - _LEAST_GAIN
+        if (
+            each.holdout_rmse > _LIKE_THE_MEAN * spreads.get(each.name, math.inf)
+            if is_series
+            else is_plain
+        ):
+            like_mean.append(each.name)
+        elif is_plain:
+            like_line.append(each.name)
+    warning = (
+        f"In {listed(like_mean)}, the fills are no better than the column's mean, or its "
+        "commonest value. Do not rely on them."
     )
-    text = f"In {listed(names)}, the fills are no better than {plain}."
-    return ([], [text]) if is_series else ([f"{text} Do not rely on them."], [])
+    note = f"In {listed(like_line)}, the fills are no better than a straight line across each gap."
+    return [warning] * bool(like_mean), [note] * bool(like_line)
 
 
 def error_text(kind: str, error: float | None) -> str:

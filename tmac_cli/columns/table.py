@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.columns.encoding import Encoding
-from tmac_cli.columns.leaving import left_empty, time_axis
+from tmac_cli.columns.leaving import left_empty
 from tmac_cli.columns.rows import Rows
 from tmac_cli.core.axes import Axes
 from tmac_cli.core.columns import Columns
@@ -33,7 +33,7 @@ class Table:
         columns, cut = problem.columns, problem.data.axis or 0
         assert columns
         values, observed = problem.read(cut, 0, problem.shape[cut])
-        row_axis = columns.row_axis if columns.are_named else time_axis(problem)
+        row_axis = columns.row_axis if columns.are_named else problem.axes.time_axis
         axis = (
             next(n for n in (row_axis, problem.long_axis, 0, 1) if n not in (None, columns.axis))
             or 0
@@ -90,6 +90,13 @@ class Table:
             2 * np.nanvar(rows[:, judged], axis=0),
         )
         return bool((near < _ORDERED * anywhere).any())
+
+    def spreads(self, encoding: Encoding) -> dict[str, float]:
+        """By name, the standard deviation of each column of numbers."""
+        numbers = np.flatnonzero(encoding.is_number)
+        return {
+            encoding.quantities[n].title: float(np.nanstd(self.values[..., n])) for n in numbers
+        }
 
     def with_texts(self, texts: list[Array]) -> Self:
         """With more columns after its own, which have nothing to fill."""

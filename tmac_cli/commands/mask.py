@@ -83,8 +83,7 @@ def command(sample_ratio: float, noise: float | None, mask_out: Path | None, **v
             destination.inherit(reader.catalog(), variable, reader.dimensions)
             has_gaps = array is tensor and not kept.all()
             destination.check_fits(Contents(array.shape, array.dtype, has_gaps, array[kept]))
-            with transaction.open(destination.path) as file:
-                destination.write(file, {own_name: InMemory(array)})
+            destination.save(transaction, {own_name: InMemory(array)})
         reader.check_unchanged()
         transaction.commit()
     for warning in reader.warnings + [each for file in files for each in file[0].warnings]:

@@ -1,5 +1,6 @@
 """Options that several commands take, and help that is arranged in sections."""
 
+import os
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -9,7 +10,7 @@ import click
 
 from tmac_cli.core import parsing
 from tmac_cli.core.options import Options
-from tmac_cli.formats.registry import SUFFIXES
+from tmac_cli.formats.registry import EACH_FILE, SUFFIXES, format_for_output
 
 if TYPE_CHECKING:
     from tmac_cli.formats.inputs import Reader
@@ -18,6 +19,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Readability is checked on use, so that a bad path is bad input (1) and not bad usage (2).
 FILE = click.Path(path_type=Path, readable=False)
+
+
+class _OutputPath(click.Path):
+    def convert(self, value: Any, *context: Any) -> Any:
+        path = Path(os.fsdecode(super().convert(value, *context)))
+        is_folder = str(value).endswith(("/", os.sep)) and not format_for_output(path)
+        return path / EACH_FILE if is_folder else path
+
+
 KINDS = ("gaussian", "uniform", "power-law")
 EXIT_UNMET = 3
 
@@ -74,7 +84,7 @@ input_options = together(
     input_option(
         "--var",
         metavar="NAME",
-        help="The variable, such as s.field, C{1} or group/name, or a table's value columns. "
+        help="The variable, such as s.field, C{1} or group/name; or several, or a table's columns. "
         "Not needed when only one can be meant.",
     ),
     input_option("--mask", type=FILE, help="The mask: true or 1 means observed."),
@@ -114,7 +124,8 @@ tensor_output_options = together(
     output_option(
         "-o",
         "--output",
-        type=FILE,
+        type=_OutputPath(readable=False),
+        metavar="FILE",
         required=True,
         help=f"The format follows the suffix: {', '.join(SUFFIXES)}.",
     ),

@@ -27,7 +27,7 @@ def command(kind: str, seed: int, quiet: bool, **values: Any) -> None:
 
     from tmac_cli.core.sources import InMemory
     from tmac_cli.experiments.synthetic import check_ranks, random_tensor
-    from tmac_cli.formats.base.atomic import check_destinations, replacing
+    from tmac_cli.formats.base.atomic import Transaction, check_destinations
     from tmac_cli.formats.base.destination import Contents
     from tmac_cli.formats.writing import Output, check_mat_version
 
@@ -39,7 +39,8 @@ def command(kind: str, seed: int, quiet: bool, **values: Any) -> None:
     output.check_fits(Contents(shape, np.dtype(float)))
     tensor = random_tensor(kind, shape, ranks, np.random.default_rng(seed))
     output.check_fits(Contents(shape, tensor.dtype, known=tensor))
-    with replacing(output.path) as file:
-        output.write(file, {name: InMemory(tensor)})
+    with Transaction() as transaction:
+        output.save(transaction, {name: InMemory(tensor)})
+        transaction.commit()
     if not quiet:
         say(f"Wrote {output.path}: {kind}, {format_shape(shape)}, ranks {ranks}.")

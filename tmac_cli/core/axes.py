@@ -30,6 +30,12 @@ class Axes:
             return (values - values[0]) / np.timedelta64(1, "s")
         return None if values is None or axis not in self.seconds else values * self.seconds[axis]
 
+    @property
+    def time_axis(self) -> int | None:
+        timed = [n for n in self.coordinates if self.in_seconds(n) is not None]
+        named = [n for n, name in self.names.items() if name.lower() in ("time", "date")]
+        return min(timed + named, default=None)
+
     def number(self, axis: int) -> int:
         """As the user counts the axes, which differs under --fold."""
         return axis

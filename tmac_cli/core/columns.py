@@ -24,6 +24,8 @@ class Column:
     unit: str = ""
     group: str = ""
     """A second name, which it shares with others: that of a long table's column of values."""
+    valid_range: tuple[float, float] | None = None
+    """If the file declares one for this column alone."""
 
 
 @dataclass(frozen=True)

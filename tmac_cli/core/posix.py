@@ -71,6 +71,16 @@ def flush_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def exchange(first: Path, second: Path) -> bool:
+    """Swap two names in one step, as Linux can. False if that was not done."""
+    import ctypes
+
+    here, swap = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
+    with suppress(OSError, AttributeError, TypeError):
+        return not ctypes.CDLL(None).renameat2(here, bytes(first), here, bytes(second), swap)
+    return False
+
+
 def claim(file: IO[bytes]) -> bool:
     """Show other processes that a file is in use, until it is closed. False if that cannot be."""
     with suppress(OSError):

@@ -1,54 +1,157 @@
-"""Putting a table's values in the order of another's labels."""
+"""Matching a mask, a region or a truth to the tensor by what their files say of the entries."""
+
+import re
+from contextlib import suppress
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, InMemory, Source
+from tmac_cli.core.parsing import SECONDS_IN
+from tmac_cli.core.sources import Array, Source, Spread
+from tmac_cli.core.views import Rearranged
 from tmac_cli.errors import InputError
-from tmac_cli.formats.base.variable import Dimension
+from tmac_cli.formats.base.variable import Dimension, Grid, Variable
+
+_REMEDY = "Put it on the tensor's grid or, to match it by position, save it as .npy."
+# Coordinates match if they lie within this share of a step: one file may hold them in float32.
+_SLACK = 0.02
 
 
 def aligned(
-    source: Source, own: list[Dimension], wanted: list[Dimension], by_labels_only: bool, label: str
+    source: Source, own: Variable, tensor: Variable, is_table: bool, label: str, warnings: list[str]
 ) -> Source:
-    """A mask or a truth, with its entries where the tensor has the same labels.
-
-    A long table has no order of its own, and what it lacks is NaN. Any other is rearranged only
-    if it has the tensor's very labels.
-    """
-    if len(own) != len(wanted) or not any(dimension.labels for dimension in own):
+    """With its entries where the tensor has the same dimensions, coordinates and place."""
+    if own.grid and tensor.grid and not own.grid.agrees_with(tensor.grid):
+        if own.grid.numbers != tuple(np.eye(4).ravel()):
+            return _turned(source, own.grid, tensor.grid, label)
+        warnings.append(f"{label} has the identity as its affine, and was matched by position.")
+    have, want = own.dimensions(), tensor.dimensions()
+    if not (have and want and (axes := _axes_in_tensor(have, want, is_table, label))):
         return source
-    for axis, (have, want) in enumerate(zip(own, wanted, strict=True)):
-        if have.values is None or want.values is None:
-            continue
-        places = _places(have, want)
-        is_permutation = np.array_equal(np.sort(places), np.arange(len(have.values)))
-        if np.array_equal(places, np.arange(len(have.values))):
-            continue
-        if not (is_permutation or (by_labels_only and (places >= 0).any())):
-            if by_labels_only and want.labels:
-                raise InputError(
-                    f"{label} has none of the tensor's labels along {want.name}, such as "
-                    f"{want.labels[0]}. Check that the files belong together."
-                )
-            continue
-        values = source.load().take(places, axis)
-        if (places < 0).any():
-            np.moveaxis(values, axis, 0)[places < 0] = np.nan
-        source = InMemory(values, source.unstreamable)
-    return source
+    order = sorted(range(len(axes)), key=axes.__getitem__)
+    places: dict[int, Array] = {}
+    for n, axis in enumerate(order):
+        if source.shape[axis] > 1 or own.is_long:  # one map stands for all times
+            found = _matched(have[axis], want[axes[axis]], own, is_table, label)
+            places |= {} if found is None else {n: found}
+    if places or order != sorted(order):
+        source = Rearranged(source, order, places)
+    if len(have) == len(want):
+        return source
+    targets = dict(enumerate(sorted(axes)))
+    lengths = dict(zip(sorted(axes), source.shape, strict=True))
+    return Spread(source, tuple(lengths.get(n, 1) for n in range(len(want))), targets)
 
 
-def _places(have: Dimension, want: Dimension) -> Array:
-    """Where each wanted label is, or -1. Dates and numbers match however they are spelt."""
-    assert have.values is not None and want.values is not None
-    kinds = {
-        "f" if each.dtype.kind in "iu" else each.dtype.kind for each in (have.values, want.values)
-    }
-    own, wanted = (
-        each.labels if len(kinds) > 1 and each.labels else np.asarray(each.values).tolist()
-        for each in (have, want)
+def disagreement(have: list[Dimension], want: list[Dimension]) -> str | None:
+    """In what the axes of two tensors of one shape differ."""
+    for one, other in zip(have, want, strict=True):
+        if one.name != other.name:
+            return f"dimensions, {one.name} against {other.name}"
+        if one.values is not None and other.values is not None and _places(one, other) is not None:
+            return f"coordinates along {one.name}"
+    return None
+
+
+def _axes_in_tensor(
+    have: list[Dimension], want: list[Dimension], is_table: bool, label: str
+) -> list[int] | None:
+    """For each of its axes, the tensor's. None if the names do not tell."""
+    own, names = [each.name for each in have], [each.name for each in want]
+    if all(name and names.count(name) == 1 == own.count(name) for name in own):
+        return [names.index(name) for name in own]
+    if len(own) != len(names):
+        return None
+    if not is_table and any(a != b and a and a in names for a, b in zip(own, names, strict=True)):
+        raise InputError(
+            f"{label} has the dimensions {', '.join(own)}, and the tensor {', '.join(names)}. "
+            "Rename them to match."
+        )
+    return list(range(len(own)))
+
+
+def _matched(
+    have: Dimension, want: Dimension, own: Variable, is_table: bool, label: str
+) -> Array | None:
+    """Where each of the tensor's indices is along one axis. None if it is by position."""
+    if have.values is None or want.values is None or (places := _places(have, want)) is None:
+        return None
+    is_found = places >= 0
+    if is_found.all() or (own.is_long and is_found.any()):  # what a long table lacks is a gap
+        return places
+    # A wide table may have names of its own, so long as it puts none of the tensor's elsewhere.
+    if is_table and not own.is_long and (places == np.arange(len(places)))[is_found].all():
+        return None
+    example = (want.labels or want.values)[int(is_found.argmin())]
+    if own.is_long:
+        raise InputError(
+            f"{label} has none of the tensor's labels along {want.name}, such as {example}. "
+            "Check that the files belong together."
+        )
+    raise InputError(
+        f"{label} lacks some of the tensor's coordinates along {want.name}, such as {example}. "
+        f"{_REMEDY}"
     )
-    if list(own) == list(wanted):
-        return np.arange(len(own))
-    found = {name: at for at, name in enumerate(own)}
-    return np.array([found.get(name, -1) for name in wanted])
+
+
+def _places(have: Dimension, want: Dimension) -> Array | None:
+    """Where each wanted label is, or -1; None if all are the same. Spelling does not count."""
+    own, wanted = _comparable(have, want)
+    if own.dtype.kind == wanted.dtype.kind == "f":
+        steps = np.diff(np.unique(wanted))
+        slack = _SLACK * steps.min() if len(steps) else 0
+        if own.shape == wanted.shape and np.allclose(own, wanted, 0, slack, equal_nan=True):
+            return None
+        order = np.argsort(own, kind="stable")
+        nearest = order[np.searchsorted(own[order], wanted - slack).clip(0, len(own) - 1)]
+        return np.where(np.abs(own[nearest] - wanted) <= slack, nearest, -1)
+    if own.tolist() == wanted.tolist():
+        return None
+    found = {name: at for at, name in enumerate(own.tolist())}
+    return np.array([found.get(name, -1) for name in wanted.tolist()])
+
+
+def _comparable(have: Dimension, want: Dimension) -> list[Array]:
+    """Both as numbers in one unit, or else as their labels."""
+    both = [np.asarray(each.values) for each in (have, want)]
+    times = [_as_seconds(each) for each in (have, want)]
+    if times[0] is not None and times[1] is not None:
+        return [times[0], times[1]]
+    if all(each.dtype.kind in "iuf" for each in both):
+        is_longitude = str(want.attributes.get("units")).lower() in ("degrees_east", "degree_east")
+        turns = is_longitude and np.ptp(both[1]) < 360
+        return [each.astype(float) % 360 if turns else each.astype(float) for each in both]
+    return [np.array(each.labels or each.values, object) for each in (have, want)]
+
+
+def _as_seconds(dimension: Dimension) -> Array | None:
+    """Since 1970, if they are times."""
+    values, epoch = np.asarray(dimension.values), np.datetime64(0, "s")
+    if values.dtype.kind == "M":
+        return (values - epoch) / np.timedelta64(1, "s")
+    pattern = r"(s|min|h|d)\w* since (\d+)-(\d+)-(\d+)(?:[ T](\d+):(\d+)(?::(\d+))?)?"
+    found = re.match(pattern, str(dimension.attributes.get("units")), re.IGNORECASE)
+    if found and values.dtype.kind in "iuf":
+        parts = [int(part or 0) for part in found.groups()[1:]]
+        with suppress(ValueError):
+            start = np.datetime64("{:04}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*parts))
+            return values * float(SECONDS_IN[found[1].lower()]) + (start - epoch).astype(float)
+    return None
+
+
+def _turned(source: Source, own: Grid, wanted: Grid, label: str) -> Source:
+    """A volume whose voxels are the tensor's, stored in another order or direction."""
+    refusal = InputError(f"{label} has another {own.name} than the tensor. {_REMEDY}")
+    if own.name != "affine" or wanted.name != "affine" or len(source.shape) < 3:
+        raise refusal
+    affine, target = (np.reshape(each.numbers, (4, 4)) for each in (own, wanted))
+    steps = (np.linalg.pinv(affine) @ target)[:3, :3]  # from the tensor's indices to its own
+    order = np.abs(steps).argmax(axis=0).tolist()
+    turn, places = np.diag([0.0, 0, 0, 1]), {}
+    for axis, source_axis in enumerate(order):
+        turn[source_axis, axis] = np.sign(steps[source_axis, axis])
+        if steps[source_axis, axis] < 0:
+            places[axis] = np.arange(source.shape[source_axis])[::-1]
+            turn[source_axis, 3] = places[axis][0]
+    if len(set(order)) < 3 or not wanted.agrees_with(Grid("", tuple((affine @ turn).ravel()))):
+        raise refusal
+    return Rearranged(source, [*order, *range(3, len(source.shape))], places)

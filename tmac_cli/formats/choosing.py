@@ -1,7 +1,9 @@
 """Which of a file's variables is meant."""
 
-from tmac_cli.core.sources import is_tensor
+from tmac_cli.core.problem import check_tensor
+from tmac_cli.core.sources import check_limits, is_tensor
 from tmac_cli.errors import InputError
+from tmac_cli.formats import stacking
 from tmac_cli.formats.base.catalog import Catalog
 from tmac_cli.formats.base.variable import Standing, Variable
 
@@ -13,6 +15,12 @@ _MOST_LISTED = 20
 def named(catalog: Catalog, name: str, option: str) -> Variable:
     if variable := catalog.search(name):
         return variable
+    if not catalog.format.is_table and (several := stacking.matching(catalog, name)):
+        if len(several) == 1:
+            return several[0]
+        for each in several:
+            check_readable(catalog, each)
+        return stacking.of_variables(catalog.path, several)
     if not any(variable.name for variable in catalog.variables) and catalog.variables:
         raise InputError(
             f"{catalog.path} is a {catalog.format.title} file, whose one array has no name. "
@@ -53,6 +61,21 @@ def companion_masks(catalog: Catalog, tensor: Variable) -> list[Variable]:
         and _is_mask(v)
         and _long(v) == _long(tensor)
     ]
+
+
+def check_readable(catalog: Catalog, variable: Variable) -> None:
+    label = catalog.label(variable)
+    if variable.obstacle:
+        raise InputError(f"{label} {variable.obstacle}")
+    if not (variable.open or variable.parts):
+        inside = [v for v in catalog.variables if v.open and v.name.startswith(variable.name)]
+        remedy = f"Name an array inside it, such as {inside[0].name}" if inside else ""
+        raise InputError(
+            f"{label} holds {variable.type} data, not numbers. {remedy or 'Give a numeric array'}."
+        )
+    check_limits(variable.shape, label)
+    if 0 in variable.shape:
+        check_tensor(variable.shape, label)
 
 
 def listing(variables: list[Variable]) -> str:

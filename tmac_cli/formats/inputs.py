@@ -11,12 +11,13 @@ from tmac_cli.core.masks import as_mask, fit_shape
 from tmac_cli.core.parsing import flag
 from tmac_cli.core.problem import Problem, check_tensor
 from tmac_cli.core.sizes import format_shape, format_size
-from tmac_cli.core.sources import Array, Mapped, Source, check_limits
+from tmac_cli.core.sources import Array, Mapped, Source
+from tmac_cli.core.views import stacked
 from tmac_cli.errors import InputError, OptionError, ResourceError
-from tmac_cli.formats import choosing, registry
+from tmac_cli.formats import choosing, registry, stacking
 from tmac_cli.formats.alignment import aligned
 from tmac_cli.formats.base.catalog import Catalog
-from tmac_cli.formats.base.packing import Packing
+from tmac_cli.formats.base.packing import Packing, as_unpacked
 from tmac_cli.formats.base.request import TABLE_OPTIONS, Request
 from tmac_cli.formats.base.stamp import Stamp, Watched
 from tmac_cli.formats.base.variable import Dimension, Variable, axes_of
@@ -42,6 +43,8 @@ class Reader:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     mask_variable: Variable | None = None
+    _markers: list[float | str] = field(default_factory=list)
+    """Each --missing-value as it comes out of packed integers."""
     _catalogs: dict[Path, Catalog] = field(default_factory=dict)
 
     def catalog(self, path: Path | None = None) -> Catalog:
@@ -64,7 +67,9 @@ class Reader:
             has_mask = bool(request.mask or request.mask_var)
             if request.var is None and len(catalog.variables) > 1:
                 self.notes.append(f"Took {variable} as the tensor.")
-        self._check_readable(catalog, variable)
+        choosing.check_readable(catalog, variable)
+        if request.more_paths:
+            variable = self._stacked(variable)
         check_tensor(variable.shape, catalog.label(variable))
         self.variable = variable
         self.notes += variable.notes
@@ -104,18 +109,33 @@ class Reader:
         problem = problem.with_columns_along(
             column_axis, "category" if variable.holds_classes else None
         )
-        return problem.with_markers(request.missing_value, self.catalog().format.is_table)
+        markers = tuple(dict.fromkeys((*request.missing_value, *self._markers)))
+        return problem.with_markers(markers, self.catalog().format.is_table)
 
     def beside(self, path: Path | None, name: str | None, role: str, option: str) -> Source:
         """Other values of the tensor's shape."""
         catalog = self.catalog(path)
-        chosen = choosing.choose_tensor(catalog, name or self._same_columns(catalog), option)
+        name = name or self._same_columns(catalog)
+        if (
+            not name
+            and self.variable.stacked_along
+            and stacking.matching(catalog, self.variable.name)
+        ):
+            name = self.variable.name
+        chosen = choosing.choose_tensor(catalog, name, option)
         label = f"{role} ({catalog.label(chosen)})"
         source = self._aligned(self._values(catalog, chosen)[0], catalog, chosen, label)
         return fit_shape(source, self.variable.shape, label)
 
     def written(self, path: Path, name: str | None, role: str) -> Source:
         """What a run on this input wrote. A table made from an array has keys of its own."""
+        if path.name == registry.EACH_FILE:
+            first, *more = (
+                path.with_name(each.name) for each in (self.request.path, *self.request.more_paths)
+            )
+            other = Reader(replace(self.request, path=first, more_paths=tuple(more)), self.room)
+            other.choose()
+            return other.problem().data
         output = registry.format_for_output(path)
         if not (output and output.is_table) or self.catalog().format.is_table:
             return self.beside(path, name, role, "--result")
@@ -130,6 +150,8 @@ class Reader:
     ) -> Source:
         catalog, shape = self.catalog(path), self.variable.shape
         label = f"{role} ({catalog.label(variable)})"
+        if variable.parts:
+            raise OptionError(f"{role} is one variable, and {variable.name} are several. Name one.")
         source = self._open(catalog, replace(variable, open=variable.open_mask or variable.open))
         source = self._aligned(source, catalog, variable, label)
         if catalog.format.is_table:  # an empty cell marks nothing
@@ -176,9 +198,19 @@ class Reader:
         return None
 
     def _aligned(self, source: Source, catalog: Catalog, variable: Variable, label: str) -> Source:
-        if not (catalog.format.is_table and self.dimensions):
-            return source
-        return aligned(source, variable.dimensions(), self.dimensions, variable.is_long, label)
+        is_table = catalog.format.is_table or self.catalog().format.is_table
+        return aligned(source, variable, self.variable, is_table, label, self.warnings)
+
+    def _stacked(self, variable: Variable) -> Variable:
+        """With the same variable of each further input."""
+        request, parts = self.request, [(self.request.path, variable)]
+        for path in request.more_paths:
+            catalog = self.catalog(path)
+            other = choosing.choose_tensor(catalog, request.var or variable.name or None, "--var")
+            choosing.check_readable(catalog, other)
+            parts.append((path, other))
+        self.notes.append(f"Stacked {len(parts):,} files along a new axis 0, in the order given.")
+        return stacking.of_files(parts)
 
     def _without_roles(self, catalog: Catalog) -> Catalog:
         """The input file less the variables that other options have claimed."""
@@ -217,8 +249,13 @@ class Reader:
     def _values(
         self, catalog: Catalog, variable: Variable, is_tensor: bool = False
     ) -> tuple[Source, Packing | None]:
+        if variable.parts:
+            return self._stacked_values(variable, is_tensor)
         source, attributes = self._open(catalog, variable), variable.attributes
-        if not (packing := Packing.of(source.dtype, attributes, catalog.label(variable))):
+        packing = Packing.of(source.dtype, attributes, catalog.label(variable))
+        if is_tensor and (scaling := variable.scaling or (packing and packing.scaling)):
+            self._markers += [as_unpacked(each, *scaling) for each in self.request.missing_value]
+        if not packing:
             return source, None
         if self.request.ignore_valid_range:
             packing.bounds.clear()
@@ -229,11 +266,21 @@ class Reader:
             self.notes += notes if is_tensor else []
         return packing.unpacked(source), packing
 
+    def _stacked_values(self, variable: Variable, is_tensor: bool) -> tuple[Source, Packing | None]:
+        sources, packings = zip(
+            *(self._values(self.catalog(path), part, is_tensor) for path, part in variable.parts),
+            strict=True,
+        )
+        if variable.stacked_along:
+            self._reserve(8 * variable.size, variable.name)
+        is_one_range = len({each and each.valid_range for each in packings}) == 1
+        return stacked(list(sources), variable.stacked_along), packings[0] if is_one_range else None
+
     def _load(self, catalog: Catalog, variable: Variable) -> Array:
         return self._open(catalog, variable).load()
 
     def _open(self, catalog: Catalog, variable: Variable) -> Source:
-        self._check_readable(catalog, variable)
+        choosing.check_readable(catalog, variable)
         assert variable.open
         if not variable.streams:
             size = variable.size * np.dtype(variable.type).itemsize
@@ -242,21 +289,6 @@ class Reader:
             variable.verify()
         source = variable.open()
         return source if source.axis is None else Watched(source, catalog.stamp)
-
-    def _check_readable(self, catalog: Catalog, variable: Variable) -> None:
-        label = catalog.label(variable)
-        if variable.obstacle:
-            raise InputError(f"{label} {variable.obstacle}")
-        if not variable.open:
-            inside = [v for v in catalog.variables if v.open and v.name.startswith(variable.name)]
-            remedy = f"Name an array inside it, such as {inside[0].name}" if inside else ""
-            raise InputError(
-                f"{label} holds {variable.type} data, not numbers. "
-                f"{remedy or 'Give a numeric array'}."
-            )
-        check_limits(variable.shape, label)
-        if 0 in variable.shape:
-            check_tensor(variable.shape, label)
 
     def _reserve(self, size: int, label: str) -> None:
         # Readers hold the stored form and the converted one for a moment.

@@ -40,11 +40,23 @@ def _picture(name: str, suffixes: tuple[str, ...], *signature: bytes) -> Format:
     )
 
 
+EACH_FILE = "*"
+"""An output named FOLDER/* stands for a file there for each input, under the input's own name."""
+
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".rdb")
 _NETCDF: dict[str, Any] = {"module": "netcdf", "extras": "coordinates and other variables"}
 
 # A file is of the first format that recognises it.
 FORMATS = (
+    Format(
+        "zarr",
+        "Zarr",
+        (".zarr",),
+        lambda head: head.is_store,
+        "zarr",
+        is_folder=True,
+        extras="coordinates and other variables",
+    ),
     Format("npy", "NumPy .npy", (".npy",), starts(b"\x93NUMPY"), "numpy.npy", has_names=False),
     _table("xlsx", "Excel", ".xlsx", signatures.is_workbook, "excel", "other sheets and labels"),
     _table("parquet", "Parquet", ".parquet", starts(b"PAR1"), "parquet", "labels and types"),
@@ -72,7 +84,11 @@ FORMATS = (
     ),
 )
 SUFFIXES = tuple(
-    dict.fromkeys(s for each in sorted(FORMATS, key=lambda f: f.is_table) for s in each.suffixes)
+    dict.fromkeys(
+        s
+        for each in sorted(FORMATS, key=lambda f: (f.is_table, f.is_folder))
+        for s in each.suffixes
+    )
 )
 
 

@@ -1,13 +1,16 @@
 """Tensors into files, in the format that the suffix names."""
 
+import hashlib
 import re
 from dataclasses import dataclass
-from typing import IO
 
-from tmac_cli.core.sources import Source
+import numpy as np
+
+from tmac_cli.core.sources import InMemory, Source
 from tmac_cli.errors import OptionError
 from tmac_cli.formats import registry
 from tmac_cli.formats.base import conventions
+from tmac_cli.formats.base.atomic import Transaction
 from tmac_cli.formats.base.catalog import Catalog
 from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.variable import Dimension, Variable
@@ -33,8 +36,10 @@ class Output(Destination):
         self.dimensions = dimensions
         if not self.is_companion:
             self.attributes = conventions.descriptive(variable.attributes) | self.attributes
+        if variable.stacked_along and self.format.has_names and not self.is_companion:
+            self.parts = {self.name(None, part.name): part for _, part in variable.parts}
         if catalog.format.module == self.format.module:
-            self.origin = variable.origin
+            self.origin = variable.parts[0][1].origin if self.parts else variable.origin
         elif catalog.format.extras and not self.is_companion:
             self.notes.append(
                 f"{self.path} does not keep all the {catalog.format.extras} of {catalog.path}. "
@@ -66,8 +71,19 @@ class Output(Destination):
         if check := self.format.part("check"):
             check(self, contents)
 
-    def write(self, file: IO[bytes], sources: dict[str, Source]) -> None:
-        self.format.part("write")(file, sources, self)
+    def save(self, transaction: Transaction, sources: dict[str, Source]) -> str | None:
+        """Gives the SHA-256 of a file that is no companion."""
+        if self.parts:
+            whole = np.moveaxis(next(iter(sources.values())).load(), -1, 0)
+            sources = {name: InMemory(part) for name, part in zip(self.parts, whole, strict=True)}
+        if self.format.is_folder:
+            with transaction.folder(self.path) as folder:
+                self.format.part("write")(folder, sources, self)
+            return None
+        with transaction.open(self.path) as file:
+            self.format.part("write")(file, sources, self)
+            file.seek(0)
+            return None if self.is_companion else hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def check_mat_version(mat_version: str | None, *destinations: Destination | None) -> None:

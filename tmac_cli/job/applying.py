@@ -44,6 +44,10 @@ class ModelJob(ColumnJob):
     def progress(self) -> Progress:
         return Progress(running="saved model")
 
+    @property
+    def is_series(self) -> bool:
+        return self.model.is_series
+
     def prepare(self) -> None:
         model, given, columns = self.model, self.given, self.given.columns
         assert columns

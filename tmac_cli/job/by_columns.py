@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from tmac_cli.columns.encoding import Encoding
 from tmac_cli.columns.kinds import Number
 from tmac_cli.columns.schema import describe, informants
 from tmac_cli.columns.scores import Cells, about_columns
+from tmac_cli.columns.steady import between_neighbours
 from tmac_cli.core.columns import listed
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
@@ -70,6 +71,10 @@ class ColumnJob:
         }
 
     @property
+    def is_series(self) -> bool:
+        return self.inner.run.is_series
+
+    @property
     def model_axis(self) -> int:
         columns, given = self.table.columns, self.options.model_axis
         return (columns.row_axis or 0) if given is None else given
@@ -124,7 +129,9 @@ class ColumnJob:
         report = self._finish(
             report, {name: table.from_solver(inner.output(name).load()) for name in names}, cells
         )
-        warnings, notes = about_columns(report.columns or [], inner.run.is_series)
+        warnings, notes = about_columns(
+            report.columns or [], self.is_series, table.spreads(self.encoding)
+        )
         self.warnings += warnings
         self.notes += notes
         return report
@@ -150,7 +157,7 @@ class ColumnJob:
                 f"takes new rows. Give --model-axis {problem.long_axis}."
             )
 
-    def _settle_scales(self) -> int | Literal["auto", "none"] | None:
+    def _settle_scales(self) -> int | str | None:
         """Choose which columns are logarithms. Returns the solver's `standardize`."""
         options, columns = self.options, self.table.columns
         if options.family != "auto" or not columns.are_named:
@@ -197,6 +204,10 @@ class ColumnJob:
             encoding.decode(solved["tensor"], options.round),
             table.values == table.values,
         )
+        if self.is_series and options.family == "auto":
+            held = between_neighbours(fills, table.values, table.row_axis)
+            lows, highs = np.transpose([(each.low, each.high) for each in encoding.quantities])
+            fills = np.where(encoding.is_number & (held >= lows) & (held <= highs), held, fills)
         outliers = encoding.any_part(solved["outlier_mask"])
         filled = (
             table.wanted | (outliers & (options.outliers == "replace" or options.denoise))

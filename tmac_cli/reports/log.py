@@ -10,6 +10,7 @@ from typing import Any
 from tmac_cli.core.parsing import markers
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.request import TABLE_OPTIONS, Request
+from tmac_cli.formats.registry import EACH_FILE
 from tmac_cli.result import Report
 from tmac_cli.version import __version__
 
@@ -112,10 +113,12 @@ def logged_requests(log: dict[str, Any], path: Path) -> dict[str, Request]:
             return None
         beside = Path(os.path.normpath(path.resolve().parent / log.get("directory", ".") / name))
         # A log from standard output, or one that was moved, is no guide to the folder.
-        return beside if beside.exists() and log.get("directory") else Path(name)
+        exists = beside.exists() or (beside.name == EACH_FILE and beside.parent.exists())
+        return beside if exists and log.get("directory") else Path(name)
 
     inputs = Request(
         path=located(log["input"]["path"]) or path,
+        more_paths=tuple(filter(None, map(located, options.get("more_paths") or ()))),
         var=log["input"]["variable"] or options.get("var"),
         ignore_valid_range=bool(options.get("ignore_valid_range")),
         **{name: options.get(name) for name in TABLE_OPTIONS},
@@ -133,7 +136,7 @@ def logged_requests(log: dict[str, Any], path: Path) -> dict[str, Request]:
     for role, name in (written | {"result": output["path"]} if output else {}).items():
         if file := located(name):
             variable = output["variable"] if role == "result" and output else None
-            requests[role] = Request(file, variable)
+            requests[role] = Request(file, var=variable)
     return requests
 
 

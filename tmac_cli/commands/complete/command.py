@@ -63,6 +63,7 @@ def _section(title: str) -> Callable[[Any], Any]:
 
 @click.command("complete", cls=shared.Command, epilog=_EPILOG, leading=_LEADING)
 @shared.input_options
+@click.argument("more_paths", metavar="[FILE]...", type=FILE, nargs=-1)
 @_section("Input")
 @_section("Columns")
 @_section("What is filled")
@@ -104,7 +105,8 @@ def command(context: click.Context, /, **values: Any) -> None:
     """Fill in the missing entries of a tensor.
 
     FILE is an array, a table, an image or a volume. NaN or an empty cell marks a gap, and so can
-    a mask or a missing value. Nothing needs tuning, and the error is estimated.
+    a mask or a missing value. Nothing needs tuning, and the error is estimated. Several files are
+    stacked, and come back in -o FOLDER/.
 
     `tmac inspect FILE` prints the command for your file.
     """
@@ -119,8 +121,11 @@ def command(context: click.Context, /, **values: Any) -> None:
     if values["checkpoint_every"] is not None and not values["checkpoint"]:
         raise OptionError("--checkpoint-every needs --checkpoint. Give both, or neither.")
 
+    from tmac_cli.commands.complete.delivery import Delivery
     from tmac_cli.commands.complete.pipeline import Pipeline
 
-    report = Pipeline(options, values, context.obj).run()
+    delivery = Delivery(values, options.dtype)
+    with delivery.folder_made():
+        report = Pipeline(options, values, delivery, context.obj).run()
     if values["strict"] and not report.converged:
         context.exit(shared.EXIT_UNMET)

@@ -1,9 +1,7 @@
 """`tmac complete`: from the files in, through a job, to the files out."""
 
-import hashlib
 from contextlib import suppress
 from dataclasses import replace
-from io import BufferedRandom
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 
 from tmac_cli.commands.complete import narration
 from tmac_cli.commands.complete.checkpointing import Checkpointer
+from tmac_cli.commands.complete.delivery import Delivery
 from tmac_cli.commands.complete.log_place import LogPlace
 from tmac_cli.commands.interrupts import Interrupted, Signals
 from tmac_cli.commands.shared import make_reader
@@ -21,7 +20,6 @@ from tmac_cli.errors import OptionError, OutputError
 from tmac_cli.formats.base.atomic import Transaction, check_destinations, check_scratch, replacing
 from tmac_cli.formats.base.destination import Contents
 from tmac_cli.formats.matlab.common import version_for
-from tmac_cli.formats.registry import stem_of
 from tmac_cli.formats.writing import Output, check_mat_version
 from tmac_cli.job.applying import ModelJob
 from tmac_cli.job.by_columns import ColumnJob
@@ -40,11 +38,11 @@ _COMPANIONS = ("uncertainty", "outlier_mask", "filled_mask")
 class Pipeline:
     """Making one checks the paths; `run` does the rest. `values` are the command's options."""
 
-    def __init__(self, options: Options, values: dict[str, Any], signals: Signals) -> None:
-        self.values, self.signals, path = values, signals, values["output"]
-        scratch: Path = values["scratch"] or path.parent
-        version = values["mat_version"]
-        self.output = Output("--output", path, version, folder=scratch, dtype=options.dtype)
+    def __init__(
+        self, options: Options, values: dict[str, Any], delivery: Delivery, signals: Signals
+    ) -> None:
+        self.values, self.signals, self.delivery = values, signals, delivery
+        self.output, scratch, version = delivery.first, delivery.scratch, values["mat_version"]
         self.extras = {
             name: Output(flag(name), values[name], version, folder=scratch, is_companion=True)
             for name in (*_COMPANIONS, "factors")
@@ -54,10 +52,12 @@ class Pipeline:
         if "factors" in self.extras and not self.extras["factors"].format.has_names:
             raise OptionError("--factors writes several arrays. End its name in .npz, .mat or .h5.")
         self.output.name(values["out_var"])
-        self.log = LogPlace(values["log"] or path.with_name(f"{stem_of(path)}.log.json"))
+        self.log = LogPlace(values["log"] or delivery.default_log)
         self.model = Model.load(values["model"]).learned if values["model"] else None
         kinds = {"model_kinds": self.model.kinds} if self.model else {}
         self.reader = make_reader(values | kinds, options.memory_limit)
+        for each in delivery.files[1:]:
+            check_destinations({each.option: each.path}, self.reader.request.paths)
         destinations = {
             **{each.option: each.path for each in (self.output, *self.extras.values())},
             "--checkpoint": values["checkpoint"],
@@ -75,6 +75,10 @@ class Pipeline:
         values, reader = self.values, self.reader
         self.variable = reader.choose()
         self.name = self.output.name(values["out_var"], self.variable.name)
+        if self.variable.stacked_along:
+            if values["out_var"]:
+                raise OptionError("Several variables keep their own names. Drop --out-var.")
+            self.name = ",".join(self.output.name(None, v.name) for _, v in self.variable.parts)
         checkpoint = values["checkpoint"] and Checkpointer(
             values["checkpoint"], values["checkpoint_every"], self.signals
         )
@@ -90,8 +94,9 @@ class Pipeline:
             self._check_fits(
                 job, np.append(job.survey.sample.values, [job.survey.low, job.survey.high])
             )
-            if job.levels and self.output.format.is_table and self.output.origin:
-                self.output.origin = self.output.origin.knowing(job.levels)
+            for each in self.delivery.files:
+                if job.levels and each.format.is_table and each.origin:
+                    each.origin = each.origin.knowing(job.levels)
             for note in reader.notes:
                 self._tell(note)
             job.warnings[:0] = reader.warnings
@@ -104,7 +109,7 @@ class Pipeline:
                 interrupted.note += self._keep_interrupted_log(job)
                 raise
         self._warn(job.warnings[early:])
-        written = [self.output.path, *(each.path for each in self.extras.values())]
+        written = [self.delivery.path, *(each.path for each in self.extras.values())]
         written += filter(None, [values["save_model"]])
         written += [] if self.log.is_dash else [self.log.path]
         for line in narration.summary(report, job, written):
@@ -124,14 +129,15 @@ class Pipeline:
     def _describe_outputs(self, job: Job | ColumnJob) -> None:
         if (uncertainty := self.extras.get("uncertainty")) and job.given.unit:
             uncertainty.attributes = {"units": job.given.unit}
-        for each in (self.output, *filter(None, map(self.extras.get, _COMPANIONS))):
+        self.delivery.inherit(self.reader)
+        for each in filter(None, map(self.extras.get, _COMPANIONS)):
             each.inherit(self.reader.catalog(), self.variable, self.reader.dimensions)
 
     def _check_fits(self, job: Job | ColumnJob, known: Any) -> None:
         """`known` are observed values, once there has been a look at them."""
         may_have_gaps = bool(cause_of_gaps(self.options, job.given))
         contents = Contents(self.variable.shape, job.output_dtype, may_have_gaps, known)
-        self.output.check_fits(contents)
+        self.delivery.check_fits(contents)
         if uncertainty := self.extras.get("uncertainty"):
             sizes = None if known is None else np.abs(known)
             uncertainty.check_fits(replace(contents, dtype=np.dtype(np.float32), known=sizes))
@@ -141,9 +147,11 @@ class Pipeline:
     def _write(self, job: Job | ColumnJob, report: Report) -> None:
         self.reader.check_unchanged()
         with Transaction() as transaction:
-            with transaction.open(self.output.path) as file:
-                self.output.write(file, {self.name: job.output("tensor")})
-                output = self._describe_output(file)
+            output = {
+                "path": self.delivery.path,
+                "variable": self.name if self.output.format.has_names else None,
+                "sha256": self.delivery.save(transaction, self.name, job.output("tensor")),
+            }
             for name, extra in self.extras.items():
                 if name in _COMPANIONS:
                     sources = {name: job.output(name)}
@@ -151,9 +159,8 @@ class Pipeline:
                     sources = factor_sources(
                         job.factors or {}, report.alpha, extra.format.is_matlab
                     )
-                with transaction.open(extra.path) as file:
-                    extra.write(file, sources)
-            for each in (self.output, *self.extras.values()):
+                extra.save(transaction, sources)
+            for each in (*self.delivery.files, *self.extras.values()):
                 report.warnings.extend(each.warnings)
                 report.notes.extend(each.notes)
             if isinstance(job, ColumnJob) and self.values["save_model"]:
@@ -188,14 +195,6 @@ class Pipeline:
                 file.write(text.encode())
             return f"The iterations so far are in {path}."
         return ""
-
-    def _describe_output(self, file: BufferedRandom) -> dict[str, Any]:
-        file.seek(0)
-        return {
-            "path": self.output.path,
-            "variable": self.name if self.output.format.has_names else None,
-            "sha256": hashlib.file_digest(file, "sha256").hexdigest(),
-        }
 
     def _log_text(self, job: Job | ColumnJob, report: Report, output: dict[str, Any] | None) -> str:
         variable, mask = self.variable, self.reader.mask_variable

@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,9 +14,12 @@ from typing import Any, Self
 
 from tmac_cli.core import posix
 from tmac_cli.errors import OutputError, ResourceError
+from tmac_cli.formats.base.signatures import is_store
 
 _NAME_LENGTH = 50
 _MOST_LINKS = 40
+_MOST_OPEN = 100
+_CLAIM = "claim"
 
 
 def check_destinations(outputs: dict[str, Path | None], inputs: list[Path]) -> None:
@@ -29,12 +33,17 @@ def check_destinations(outputs: dict[str, Path | None], inputs: list[Path]) -> N
                         f"{option} {path} is the same file as the input {source}, and inputs are "
                         "never replaced. Choose another name."
                     )
+                if _is_inside(source, path) or _is_inside(path, source):
+                    raise OutputError(
+                        f"{option} {path} and the input {source} lie one inside the other, and "
+                        "inputs are never changed. Choose another place."
+                    )
             _check_writable(option, path)
             _clear_abandoned(_resolved(path))
     for (option, path), (other_option, other) in combinations(given.items(), 2):
-        if _same_file(path, other):
+        if _same_file(path, other) or _is_inside(path, other) or _is_inside(other, path):
             raise OutputError(
-                f"{option} {path} and {other_option} {other} are the same file. "
+                f"{option} {path} and {other_option} {other} are the same file or store. "
                 "Give each a name of its own."
             )
 
@@ -70,6 +79,7 @@ class Transaction:
 
     def __init__(self) -> None:
         self._staged: dict[Path, Path] = {}
+        self._folders: dict[Path, Path] = {}
         self._temporary: list[Path] = []
         self._claimed = ExitStack()
 
@@ -81,7 +91,7 @@ class Transaction:
             self._claimed.close()
         for path in self._temporary:
             with suppress(OSError):
-                path.unlink()
+                _remove(path)
 
     @contextmanager
     def open(self, path: Path) -> Iterator[BufferedRandom]:
@@ -94,19 +104,41 @@ class Transaction:
             yield file
             file.flush()
             os.fsync(file.fileno())
-            if not is_claimed:  # Windows cannot rename an open file
+            # Windows cannot rename an open file, and a process may hold only so many.
+            if not is_claimed or len(self._staged) > _MOST_OPEN:
                 file.close()
+
+    @contextmanager
+    def folder(self, path: Path) -> Iterator[Path]:
+        """Where to make a store. It lies in a temporary folder, beside a file that claims it."""
+        target = _resolved(path)
+        with _errors(path):
+            (holder := self._temporary_name(target)).mkdir()
+            posix.claim(self._claimed.enter_context((holder / _CLAIM).open("x+b")))
+            self._folders[target] = holder / "store"
+            yield self._folders[target]
+            for each in self._folders[target].rglob("*"):
+                posix.flush_folder(each)  # it flushes a file as well
 
     def commit(self) -> None:
         """The first file written is the last to appear, so where it exists the others do."""
         earlier: dict[Path, Path | None] = {}
+        swapped = []
         try:
             for number, (target, staged) in reversed(list(enumerate(self._staged.items()))):
                 with _errors(target):
-                    earlier[target] = self._set_aside(target) if number else target
+                    earlier[target] = self._set_aside(target) if number or self._folders else target
                     staged.replace(target)
                 posix.flush_folder(target.parent)
+            for target, staged in reversed(self._folders.items()):
+                with _errors(target):
+                    _swap(staged, target)
+                swapped.append(target)
+                posix.flush_folder(target.parent)
         except BaseException:
+            for target in swapped:
+                with suppress(OSError):
+                    _swap(target, self._folders[target])
             for target, backup in earlier.items():
                 with suppress(OSError):
                     if backup:
@@ -151,6 +183,35 @@ def _errors(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _swap(new: Path, old: Path) -> None:
+    """Two folders change places. `old` may be absent."""
+    if not old.exists():
+        new.rename(old)
+    elif not posix.exchange(new, old):
+        # If the run is killed here, the earlier store is whole, under a name that is never cleared.
+        aside = old.rename(old.with_name(f"{old.name}.{secrets.token_hex(3)}.earlier"))
+        try:
+            new.rename(old)
+        finally:
+            aside.rename(new if old.exists() else old)
+
+
+def _remove(path: Path) -> None:
+    """A temporary file, or a temporary folder that a `Transaction` made."""
+    if (path / _CLAIM).is_file():
+        shutil.rmtree(path)
+    else:
+        path.unlink()
+
+
+def _is_inside(path: Path, store: Path) -> bool:
+    return _is_store_name(store) and _resolved(store) in _resolved(path).parents
+
+
+def _is_store_name(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr" or is_store(path)
+
+
 def _resolved(path: Path) -> Path:
     """A symbolic link stays, and the file that it names is replaced."""
     return Path(os.path.realpath(path))
@@ -162,8 +223,9 @@ def _clear_abandoned(target: Path) -> None:
     with suppress(OSError):
         for path in target.parent.iterdir():
             with suppress(OSError):
-                if pattern.fullmatch(path.name) and posix.is_abandoned(path):
-                    path.unlink()
+                claim = path / _CLAIM if path.is_dir() else path
+                if pattern.fullmatch(path.name) and posix.is_abandoned(claim):
+                    _remove(path)
 
 
 def _same_file(first: Path, second: Path) -> bool:
@@ -177,7 +239,15 @@ def _check_writable(option: str, path: Path) -> None:
     if not target.parent.is_dir():
         raise OutputError(f"The folder of {option} {path} does not exist. Create it first.")
     is_device = descriptor_behind(path) is not None or (target.exists() and not target.is_file())
-    if target.is_symlink() or is_device:
+    if path.suffix.lower() == ".zarr":
+        if target.exists() and not (
+            is_store(target) or (target.is_dir() and not any(target.iterdir()))
+        ):
+            raise OutputError(
+                f"{option} {path} exists and is no Zarr store, so it is not replaced. Choose "
+                "another name."
+            )
+    elif target.is_symlink() or is_device:
         raise OutputError(f"{option} {path} is a folder or a device. Give the name of a file.")
     if target.exists() and not os.access(target, os.W_OK):
         raise OutputError(

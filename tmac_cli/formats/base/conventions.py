@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.sources import Array
-from tmac_cli.formats.base.variable import Standing, Variable
+from tmac_cli.formats.base.variable import Dimension, Standing, Variable
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 NO_DATA = "no-data value"
@@ -46,6 +46,15 @@ def scaled(values: Array, attributes: dict[str, Any]) -> Array:
     if not is_packed or any(isinstance(x, str) or np.size(x) != 1 for x in (scale, offset)):
         return values
     return values * float(np.ravel(scale)[0]) + float(np.ravel(offset)[0])
+
+
+def storable(dimension: Dimension) -> tuple[Array, dict[str, Any]]:
+    """A coordinate and its attributes, with dates as numbers."""
+    values = np.asarray(dimension.values)
+    if values.dtype.kind != "M":
+        return values, dimension.attributes
+    seconds = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return seconds, {"units": "seconds since 1970-01-01"}
 
 
 def names_in(attributes: dict[str, Any], keys: tuple[str, ...]) -> set[str]:

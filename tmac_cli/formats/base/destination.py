@@ -1,6 +1,7 @@
 """What a format's writer is told about the file that it is to write."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
 from tmac_cli.errors import OptionError
+from tmac_cli.formats.base.conventions import descriptive
 from tmac_cli.formats.base.format import Format
-from tmac_cli.formats.base.variable import Dimension
+from tmac_cli.formats.base.variable import Dimension, Variable
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Destination:
     """What the user asked for. A format that keeps its input's type notes that type here."""
     origin: Any = None
     """The input's `Variable.origin`, if the input has this format."""
+    parts: dict[str, Variable] = field(default_factory=dict)
+    """By name, if the tensor is several variables, and each is to be written on its own."""
     is_companion: bool = False
     """Whether it says something of each entry, as a mask does, and is not the data itself."""
     format: Format = field(init=False)
@@ -53,6 +57,15 @@ class Destination:
     @property
     def scratch(self) -> Path:
         return self.folder or self.path.parent
+
+    def for_part(self, name: str) -> "Destination":
+        """As it describes one of the variables that are written."""
+        if not (part := self.parts.get(name)):
+            return self
+        own = copy(self)
+        own.attributes, own.dimensions = descriptive(part.attributes), self.dimensions[:-1]
+        own.origin = self.origin and part.origin
+        return own
 
     def refuse_half_precision(self, contents: Contents) -> None:
         if contents.dtype == np.float16:

@@ -36,6 +36,8 @@ class Format:
     is_matlab: bool = False
     is_table: bool = False
     is_text: bool = False
+    is_folder: bool = False
+    """If so, `write` is given a path that does not exist yet, in place of a file."""
     extras: str = ""
     """What its files hold beside the values, and an output in another format may lose."""
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.parsing import assignment, is_numeral
 from tmac_cli.core.sources import BLOCK_ENTRIES, EXACT_INTEGERS, Array, Mapped, Source
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.conventions import MARKER_ATTRIBUTES, PACKING
@@ -68,6 +69,12 @@ class Packing:
             value = float(bound.value) * scale + offset
             low, high = (low, value) if bound.is_upper == (scale > 0) else (value, high)
         return low, high
+
+    @property
+    def scaling(self) -> tuple[float, float] | None:
+        """If it is of integers."""
+        is_packed = self.stored.kind in "iu" and (self.scale, self.offset) != (1, 0)
+        return (self.scale, self.offset) if is_packed else None
 
     def unpacked(self, source: Source) -> Source:
         """The source in physical units, with NaN where an attribute says missing."""
@@ -168,6 +175,14 @@ class Packing:
                 f"{self.label} holds integers beyond 2^53, which would not come back exactly. "
                 "Subtract a constant from them first."
             )
+
+
+def as_unpacked(marker: float | str, scale: float, offset: float) -> float | str:
+    """What a --missing-value becomes when it is packed into an integer, and unpacked again."""
+    if not isinstance(marker, str):
+        return float(np.rint((marker - offset) / scale) * scale + offset)
+    columns, value = assignment(marker)
+    return f"{columns}={as_unpacked(float(value), scale, offset)}" if is_numeral(value) else marker
 
 
 def _matches(stored: Array, marker: Any) -> Array:

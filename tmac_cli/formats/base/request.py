@@ -9,6 +9,8 @@ class Request:
     """Fields have the options' own names. A variable without a file is in the input."""
 
     path: Path
+    more_paths: tuple[Path, ...] = ()
+    """Further inputs, to be stacked after it."""
     var: str | None = None
     mask: Path | None = None
     mask_var: str | None = None
@@ -32,7 +34,8 @@ class Request:
 
     @property
     def paths(self) -> list[Path]:
-        return [path for path in (self.path, self.mask, self.truth, self.fill_region) if path]
+        others = (self.mask, self.truth, self.fill_region)
+        return [self.path, *self.more_paths, *filter(None, others)]
 
 
 TABLE_OPTIONS = ("keys", "header", "decimal", "date_order", "sheet")

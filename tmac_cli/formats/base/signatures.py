@@ -39,10 +39,13 @@ class Head:
     path: Path
     start: bytes
     has_hdf5_signature: bool
+    is_store: bool = False
 
     @classmethod
     def read(cls, path: Path) -> "Head":
         try:
+            if is_store(path):
+                return cls(path, b"", False, True)
             if not stat.S_ISREG(mode := path.stat().st_mode):
                 kind = "a folder" if stat.S_ISDIR(mode) else "a pipe or a device"
                 raise InputError(f"{path} is {kind}. Give the path of an ordinary file.")
@@ -67,6 +70,11 @@ class Head:
         if not self.start:
             return InputError(f"{self.path} is empty. Copy or save it again.")
         return None
+
+
+def is_store(path: Path) -> bool:
+    """Whether it is a folder in the Zarr format, version 3 or 2."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def starts(*signatures: bytes) -> Callable[[Head], bool]:

@@ -40,6 +40,15 @@ class Grid(NamedTuple):
     numbers: tuple[float, ...]
     """For a volume, its 4 × 4 affine."""
 
+    def agrees_with(self, other: "Grid") -> bool:
+        is_alike = len(self.numbers) == len(other.numbers)
+        return is_alike and np.allclose(self.numbers, other.numbers, 1e-7, self.slack)
+
+    @property
+    def slack(self) -> float:
+        """An affine is in millimetres and in single precision; a map may be in degrees."""
+        return 1e-3 if self.name == "affine" else 1e-9
+
 
 class Standing(IntEnum):
     """Without --var, the tensor is sought among the variables of the highest standing."""
@@ -80,6 +89,11 @@ class Variable:
     columns: Callable[[], Columns | None] = NoneType
     holds_classes: bool = False
     """Whether its numbers only name things, as the indices of a palette do."""
+    scaling: tuple[float, float] | None = None
+    """The slope and the intercept, if `open` has applied them to integers."""
+    parts: tuple[tuple[Path, "Variable"], ...] = ()
+    """The variables that it is a stack of, each after its file."""
+    stacked_along: int = 0
     notes: tuple[str, ...] = ()
     """What was decided in reading it."""
     warnings: tuple[str, ...] = ()

@@ -76,7 +76,7 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
     with writing(file, destination.scratch) as writer:
         for name, source in sources.items():
             dataset = writer.reserve(name, source)
-            for key, value in destination.attributes.items():
+            for key, value in destination.for_part(name).attributes.items():
                 # HDF5 1.8's layout holds at most 64 KB in an attribute of numbers.
                 if isinstance(value, str):
                     dataset.attrs[key] = value.replace("\0", "")

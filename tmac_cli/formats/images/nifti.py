@@ -4,7 +4,9 @@ import gzip
 import math
 import shutil
 import tempfile
+from contextlib import suppress
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,7 +20,7 @@ from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.failures import damaged, reading
 from tmac_cli.formats.base.raw import RawFile, write_raw
 from tmac_cli.formats.base.signatures import GZIP
-from tmac_cli.formats.base.variable import Listing, Variable, is_number, type_name
+from tmac_cli.formats.base.variable import Grid, Listing, Variable, is_number, type_name
 from tmac_cli.formats.images import pixels
 
 _MOST_AXES = 7
@@ -39,7 +41,19 @@ def list_variables(path: Path, *_: Any) -> Listing:
     if min(shape, default=0) < 0 or (streams and path.stat().st_size < end):
         raise damaged(path, f"it is too short for the shape {format_shape(shape)}")
     opener = partial(_open, path, header, streams) if is_number(dtype) else None
-    return Listing([Variable("", shape, type_name(dtype), opener, streams, origin=header)])
+    is_scaled = dtype.kind in "iu" and _scaling(header) != (1, 0)
+    variable = Variable(
+        "",
+        shape,
+        type_name(dtype),
+        opener,
+        streams,
+        origin=header,
+        grid=_grid(header),
+        scaling=_scaling(header) if is_scaled else None,
+        open_mask=partial(_open_mask, path, header, streams) if is_scaled else None,
+    )
+    return Listing([variable])
 
 
 def check(destination: Destination, contents: Contents) -> None:
@@ -114,6 +128,18 @@ def _open(path: Path, header: Any, streams: bool) -> Source:
     if (scaling := _scaling(header)) == (1, 0):
         return source
     return Mapped(source, partial(_scaled, *scaling), np.result_type(dtype, np.float64))
+
+
+def _grid(header: Any) -> Grid | None:
+    with suppress(ValueError, nibabel.spatialimages.HeaderDataError):
+        if header["sform_code"] or header["qform_code"]:
+            return Grid("affine", tuple(header.get_best_affine().ravel().tolist()))
+    return None
+
+
+def _open_mask(path: Path, header: Any, streams: bool) -> Source:
+    """A slope in single precision brings 1 back as 0.9999999998."""
+    return Mapped(_open(path, header, streams), methodcaller("round", 4), float)
 
 
 def _scaled(slope: float, intercept: float, block: Array) -> Array:

@@ -12,22 +12,25 @@ from tmac_cli.formats.netcdf import library
 _COPIED_ENTRIES = 2**21
 
 
-def copy_around(tensor: Any, out: Any, name: str, only_placing: bool) -> list[str]:
-    """All of the tensor's file but the tensor, or only what places it. Gives what was dropped."""
-    root = tensor.group()
-    while root.parent:
-        root = root.parent
-    wanted, dropped = _placing(tensor, root) if only_placing else None, []
+def copy_around(
+    root: Any, out: Any, tensors: list[str], names: list[str], only_placing: bool
+) -> list[str]:
+    """All of a file but the tensors, or only what places them. Gives what was dropped.
+
+    `names` are those that the output needs for itself.
+    """
+    wanted, dropped = _placing(root[tensors[0]], root) if only_placing else None, []
     for group in library.groups(root):
         own = out if group is root else out.createGroup(group.path)
         dropped += set_attributes(own, library.stored_attributes(group))
         for dimension in group.dimensions.values():
             own.createDimension(dimension.name, None if dimension.isunlimited() else len(dimension))
         for variable in group.variables.values():
-            if variable is tensor or (wanted is not None and variable.name not in wanted):
+            name = library.full_name(variable)
+            if name in tensors or (wanted is not None and variable.name not in wanted):
                 continue
-            if library.full_name(variable) == name or (kind := _type_for(variable, own)) is None:
-                dropped.append(library.full_name(variable))
+            if name in names or (kind := _type_for(variable, own)) is None:
+                dropped.append(name)
             else:
                 dropped += _copy(variable, kind, own)
     return dropped
@@ -87,7 +90,7 @@ def _placing(tensor: Any, root: Any) -> set[str]:
 def _type_for(variable: Any, group: Any) -> Any:
     """None if it cannot be made in the output."""
     kind = variable.datatype
-    if variable.dtype is str or isinstance(kind, np.dtype) or np.dtype(variable.dtype).kind == "c":
+    if variable.dtype is str or isinstance(kind, np.dtype):
         return str if variable.dtype is str else variable.dtype.newbyteorder("=")
     if known := (group.enumtypes | group.cmptypes | group.vltypes).get(kind.name):
         return known
@@ -111,6 +114,10 @@ def _copy(variable: Any, kind: Any, group: Any) -> list[str]:
     copy.set_auto_maskandscale(False)
     copy.set_auto_chartostring(False)
     refused = set_attributes(copy, attributes)
+    if hasattr(kind, "enum_dict"):
+        # Unwritten entries are no member, and only the Python object asks that they be one.
+        found = np.unique(variable[...]).tolist()
+        copy.datatype.enum_dict = kind.enum_dict | {f" {value}": value for value in found}
     if not variable.shape:
         copy[...] = variable[...]
     elif variable.size:

@@ -21,11 +21,11 @@ _turn = threading.RLock()
 
 
 @contextmanager
-def opened(path: Path, mode: str = "r") -> Iterator[Any]:
+def opened(path: Path, mode: str = "r", sees_complex: bool = True) -> Iterator[Any]:
     """A dataset whose values come and go as they are stored."""
     # An absolute path cannot be taken for a URL, and Latin-1 carries any bytes in it.
     name = os.fsencode(path.absolute()).decode("latin-1")
-    settings: Any = {"mode": mode, "encoding": "latin-1", "auto_complex": True}
+    settings: Any = {"mode": mode, "encoding": "latin-1", "auto_complex": sees_complex}
     with _turn, netCDF4.Dataset(name, **settings) as dataset:
         dataset.set_auto_maskandscale(False)
         dataset.set_auto_chartostring(False)

@@ -1,4 +1,4 @@
-"""Writing NetCDF-4: the input with one variable replaced, or a new file."""
+"""Writing NetCDF-4: the input with the tensor replaced, or a new file."""
 
 import math
 import posixpath
@@ -55,16 +55,23 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
 
 def _write(path: Path, sources: dict[str, Source], destination: Destination) -> list[str]:
     """Gives what was dropped."""
-    names, dropped, like = list(map(_legal, sources)), [], None
+    names, dropped = list(map(_legal, sources)), []
+    parts = [destination.for_part(name) for name in sources]
     with ExitStack() as stack:
-        out = stack.enter_context(library.opened(path, "w"))
-        if origin := destination.origin:
-            like = stack.enter_context(library.opened(origin.path))[origin.name]
-            dropped = copying.copy_around(like, out, names[0], destination.is_companion)
-        for name, source in zip(names, sources.values(), strict=True):
-            _add(out, name, source, like, destination)
-        if len(sources) == 1:
-            line = library.HISTORY_LINE.format(version=__version__, name=names[0]).encode()
+        # As stored: the library would take any axis named "complex" for a type.
+        with library.opened(path, "w", sees_complex=False) as out:
+            if origin := destination.origin:
+                with library.opened(origin.path, sees_complex=False) as root:
+                    tensors = [part.origin.name for part in parts]
+                    dropped = copying.copy_around(
+                        root, out, tensors, names, destination.is_companion
+                    )
+        out = stack.enter_context(library.opened(path, "a"))
+        given = origin and stack.enter_context(library.opened(origin.path))
+        for name, source, part in zip(names, sources.values(), parts, strict=True):
+            _add(out, name, source, given[part.origin.name] if origin else None, part)
+        if len(sources) == 1 or destination.parts:
+            line = library.HISTORY_LINE.format(version=__version__, name=",".join(names)).encode()
             earlier = library.stored_attributes(out).get("history", b"")
             if not isinstance(earlier, bytes):
                 earlier = "\n".join(map(str, np.ravel(earlier))).encode()
@@ -137,14 +144,14 @@ def _new_dimensions(group: Any, name: str, source: Source, given: list[Dimension
     for axis, length in enumerate(source.shape):
         dimension = given[axis] if given else Dimension("")
         own = _legal(dimension.name.replace("/", "_")) if dimension.name else f"{name}_dim{axis}"
+        if given and own in group.dimensions and own not in names:  # another part made it
+            names.append(own)
+            continue
         own = f"{own}_{axis}" if own == name or own in names else own
         names.append(group.createDimension(own, length).name)
-        if (values := dimension.values) is None:
+        if dimension.values is None:
             continue
-        attributes = dimension.attributes
-        if values.dtype.kind == "M":
-            seconds = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-            values, attributes = seconds, {"units": "seconds since 1970-01-01"}
+        values, attributes = conventions.storable(dimension)
         variable = group.createVariable(own, str if values.dtype == object else values.dtype, own)
         variable[:] = values
         copying.set_attributes(variable, copying.encoded(attributes))

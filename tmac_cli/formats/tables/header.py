@@ -86,7 +86,7 @@ def find_parts(
     )
     names, units = worded[header] if header is not None else [], [""] * width
     if wanted is False and header is not None and not is_comment[header]:
-        header, names, first = None, [], header
+        first, names, header = header, [], None
     elif header is not None:
         below = [row for at, row in worded.items() if at > header]
         if below and len(set(names) - {""}) < sum(map(bool, names)):  # names on two levels

@@ -96,7 +96,10 @@ def likely_keys(sheet: Sheet, numeric: list[int]) -> tuple[str, str] | None:
         return _combinations([codes(column) for column in columns])
 
     def repeats(column: int) -> bool:
-        return codes(column).min() >= 0 and 1 <= codes(column).max() < 0.75 * rows
+        has_blanks = column not in sheet.numbers and "" in sheet.words(column).distinct
+        return (
+            not has_blanks and codes(column).min() >= 0 and 1 <= codes(column).max() < 0.75 * rows
+        )
 
     keys = [n for n in range(sheet.width) if n not in numeric and repeats(n)]
     for column in numeric[:_MOST_KEYS]:  # numbers are keys only at the left, and only if needed

@@ -1,6 +1,7 @@
 """A wide table: a row for each time or sample, and a column for each sensor."""
 
 import re
+import shlex
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -115,7 +116,7 @@ def as_variable(
         None if columns else "has no column of numbers. To fill text, give --kind COLUMNS=category."
     )
     if advice:
-        hint = f"--keys {advice['keys']} --var {advice['var']}"
+        hint = shlex.join(["--keys", advice["keys"], "--var", advice["var"]])
         notes.append(f"It looks like a long table, which {hint} would read.")
         if "," not in advice["var"]:
             obstacle = f"is a long table, with one value a row. Name its keys: {hint}"

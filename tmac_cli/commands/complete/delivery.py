@@ -1,0 +1,76 @@
+"""Where the completed tensor goes: into one file, or into a folder, in a file for each input."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tmac_cli.core.sources import BLOCK_ENTRIES, InMemory, Source, Staged
+from tmac_cli.errors import OptionError, OutputError
+from tmac_cli.formats.base.atomic import Transaction
+from tmac_cli.formats.base.destination import Contents
+from tmac_cli.formats.inputs import Reader
+from tmac_cli.formats.registry import EACH_FILE, stem_of
+from tmac_cli.formats.writing import Output
+
+
+class Delivery:
+    def __init__(self, values: dict[str, Any], dtype: str | None) -> None:
+        self.path: Path = values["output"]
+        self.is_folder = self.path.name == EACH_FILE
+        inputs = [values["path"], *values["more_paths"]]
+        paths = (
+            [self.path.with_name(each.name) for each in inputs] if self.is_folder else [self.path]
+        )
+        if len(set(paths)) < len(paths):
+            raise OptionError(
+                "Two inputs have one name, which a folder cannot hold twice. Rename one."
+            )
+        place = self.path.parent.absolute() if self.is_folder else self.path
+        self.default_log = place.with_name(f"{stem_of(place) or 'tmac'}.log.json")
+        self.scratch: Path = values["scratch"] or self.path.parent
+        self.files = [
+            Output("--output", path, values["mat_version"], folder=self.scratch, dtype=dtype)
+            for path in paths
+        ]
+        self.first = self.files[0]
+
+    @contextmanager
+    def folder_made(self) -> Iterator[None]:
+        """A run that fails leaves no new folder."""
+        folder, is_new = self.path.parent, self.is_folder and not self.path.parent.exists()
+        try:
+            if is_new:
+                folder.mkdir()
+        except OSError as error:
+            raise OutputError(
+                f"Cannot make {folder}: {error.strerror}. Choose another place."
+            ) from None
+        try:
+            yield
+        finally:
+            if is_new:
+                with suppress(OSError):
+                    folder.rmdir()
+
+    def inherit(self, reader: Reader) -> None:
+        if len(self.files) == 1:
+            return self.first.inherit(reader.catalog(), reader.variable, reader.dimensions)
+        for each, (path, variable) in zip(self.files, reader.variable.parts, strict=True):
+            each.inherit(reader.catalog(path), variable, variable.dimensions())
+
+    def check_fits(self, contents: Contents) -> None:
+        own = replace(contents, shape=contents.shape[1:]) if len(self.files) > 1 else contents
+        for each in self.files:
+            each.check_fits(own)
+
+    def save(self, transaction: Transaction, name: str, tensor: Source) -> str | None:
+        """Gives the SHA-256, if there is one file."""
+        if len(self.files) == 1:
+            return self.first.save(transaction, {name: tensor})
+        if tensor.axis:
+            tensor = Staged(tensor, 0, self.scratch, BLOCK_ENTRIES)
+        for number, each in enumerate(self.files):
+            each.save(transaction, {name: InMemory(tensor.read(0, number, number + 1)[0])})
+        return None
