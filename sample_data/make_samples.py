@@ -14,15 +14,17 @@ from tensorly.datasets import load_indian_pines
 from tmac_cli.core.sources import InMemory
 from tmac_cli.experiments.sampling import random_mask
 from tmac_cli.experiments.synthetic import random_tensor
-from tmac_cli.formats.writing import Destination
+from tmac_cli.formats.base.atomic import Transaction
+from tmac_cli.formats.writing import Output
 
 FOLDER = Path(__file__).parent
 
 
 def save(name, mat_version=None, attributes=None, **arrays):
-    destination = Destination("sample", FOLDER / name, mat_version, attributes or {})
-    with destination.path.open("w+b") as file:
-        destination.write(file, {key: InMemory(array) for key, array in arrays.items()})
+    destination = Output("sample", FOLDER / name, mat_version, attributes or {})
+    with Transaction() as transaction:
+        destination.save(transaction, {key: InMemory(array) for key, array in arrays.items()})
+        transaction.commit()
 
 
 def blobs(shape, widths, rng):
@@ -92,6 +94,39 @@ def sea(rng):
         file.createVariable("land", "i1", ("lat", "lon"))[:] = is_land
 
 
+def weather(rng):
+    """Four weeks of a simulated weather station, with outages and a marker for gaps."""
+    times = pd.date_range("2024-06-01", periods=28 * 24, freq="h", name="time")
+    hours, count = times.hour.to_numpy(), len(times)
+
+    def drift(width):
+        return blobs((count,), width, rng)
+
+    def noise(size):
+        return size * rng.standard_normal(count)
+
+    clear = 1 / (1 + np.exp(-1.5 * drift(10)))
+    sun = 850 * np.maximum(np.sin(np.pi * (hours - 5) / 15), 0) * (0.25 + 0.75 * clear)
+    air = 16 + 2.5 * drift(30) + (2 + 4 * clear) * np.sin(np.pi * (hours - 9) / 12)
+    table = pd.DataFrame(
+        {
+            "air": (air + noise(0.25)).round(1),
+            "humidity": np.clip(
+                72 - 3.2 * (air - 16) + 6 * drift(12) + noise(1.5), 20, 100
+            ).round(),
+            "sun": (sun * (1 + noise(0.06))).round(),
+            "pressure": (1014 + 6 * drift(24) + noise(0.1)).round(1),
+            "wind_speed": (np.exp(0.9 + 0.4 * drift(5) + sun / 2500 + noise(0.12))).round(1),
+            "wind_dir": (340 + 70 * drift(9) + noise(9)).round() % 360,
+        },
+        times,
+    )
+    kept = random_mask(table.shape, 0.9, (14, 1), rng) & (rng.random(table.shape) > 0.02)
+    table.where(kept, -999).to_csv(
+        FOLDER / "weather.csv", float_format="%g", date_format="%Y-%m-%d %H:%M"
+    )
+
+
 def scan(rng):
     """A head-like phantom, with spoiled patches in some slices."""
     shape = (36, 40, 16)
@@ -105,5 +140,5 @@ def scan(rng):
 
 
 if __name__ == "__main__":
-    for make in (arrays, tables, photograph, sea, scan):
+    for make in (arrays, tables, weather, photograph, sea, scan):
         make(np.random.default_rng(0))

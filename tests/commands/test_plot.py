@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import STORED, read_json, sample, smooth_field
-from tmac_cli.reports import plots
+from tmac_cli.reports.pictures import canvas
 
 
 @pytest.fixture
@@ -15,7 +15,7 @@ def drawn(tmac, monkeypatch):
 
     def draw(*words):
         figures = []
-        monkeypatch.setattr(plots, "save", lambda figure, _: figures.append(figure))
+        monkeypatch.setattr(canvas, "save", lambda figure, _: figures.append(figure))
         tmac("plot", "out.log.json", "-o", "out.png", *words)
         return {axes.get_title().split()[0]: axes for axes in figures[0].axes if axes.get_title()}
 

@@ -75,9 +75,10 @@ def command(output: Path, plot: Path | None, order: int | None, quiet: bool, **v
     from tmac_cli.reports.log import to_json
 
     if plot:
-        from tmac_cli.reports import plots
+        from tmac_cli.reports.pictures import canvas
+        from tmac_cli.reports.pictures.phase import draw_phase
 
-        plots.check_picture_path("--plot", plot)
+        canvas.check_path("--plot", plot)
     experiment = Experiment(
         kind=values["kind"],
         shape=shape,
@@ -99,7 +100,7 @@ def command(output: Path, plot: Path | None, order: int | None, quiet: bool, **v
     with replacing(output) as file:
         file.write(to_json(document).encode())
     if plot:
-        plots.save(plots.draw_phase(document), plot)
+        canvas.save(draw_phase(document), plot)
     if not quiet:
         for panel in document["panels"]:
             say(f"{panel['label']}: {panel['mean_success_rate']:.0%} of the trials succeeded")

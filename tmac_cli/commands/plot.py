@@ -14,9 +14,14 @@ from tmac_cli.errors import InputError, OptionError
 
 if TYPE_CHECKING:
     from tmac_cli.formats.base.request import Request
-    from tmac_cli.reports.slicing import Slices
+    from tmac_cli.reports.pictures.slicing import Slices
+    from tmac_cli.reports.pictures.tracks import Choice, Tracks
 
-_EPILOG = "Example: tmac plot filled.log.json -o filled.png --slice 2:40"
+_EPILOG = """\b
+Examples:
+  tmac plot filled.log.json -o filled.png --slice 2:40
+  tmac plot filled.log.json -o report.html --columns air,wind_* --from 2024-06-01
+"""
 
 
 @click.command("plot", cls=shared.Command, epilog=_EPILOG)
@@ -26,7 +31,13 @@ _EPILOG = "Example: tmac plot filled.log.json -o filled.png --slice 2:40"
 @input_option("--result", type=FILE, help="The run's output, if it has moved.")
 @input_option("--truth", type=FILE, help="Show the error too.  [default: the run's --truth]")
 @shared.truth_var_option
-@shared.output_option("-o", "--output", type=FILE, required=True, help=".png, .svg or .pdf.")
+@shared.output_option(
+    "-o",
+    "--output",
+    type=FILE,
+    required=True,
+    help="A picture, .png, .svg or .pdf; or a report, .html.",
+)
 @shared.output_option(
     "--slice",
     "cuts",
@@ -34,27 +45,39 @@ _EPILOG = "Example: tmac plot filled.log.json -o filled.png --slice 2:40"
     multiple=True,
     help="The slice to show; repeatable.  [default: the middle of all but the first two long axes]",
 )
+@shared.output_option(
+    "--columns", metavar="COLUMNS", help="[default: the 8 worst that were filled]"
+)
+@shared.output_option("--from", "start", metavar="TIME", help="Where a series starts: 2024-06-01.")
+@shared.output_option("--to", "end", metavar="TIME", help="Where it ends.")
 @shared.quiet_option
 def command(
     log_path: Path,
     output: Path,
     cuts: tuple[str, ...],
+    columns: str | None,
+    start: str | None,
+    end: str | None,
     result: Path | None,
     quiet: bool,
     **moved: Any,
 ) -> None:
-    """Draw a run's fit, errors and ranks, and a slice before and after.
+    """Draw the fills among the observations, or write a report to send.
 
-    The log names the files that hold the tensors. Standard errors and outliers are shown too.
+    A table gets a panel for each column, and a tensor a slice before and after. The log names
+    the files. Standard errors and outliers are shown too.
     """
     asked = dict(map(_parse_cut, cuts))
 
-    from tmac_cli.formats.base.atomic import check_destinations
+    from tmac_cli.formats.base.atomic import check_destinations, replacing
     from tmac_cli.formats.base.request import Request
     from tmac_cli.reports import log as runlog
-    from tmac_cli.reports import plots
+    from tmac_cli.reports.page import build_page
+    from tmac_cli.reports.pictures import canvas
+    from tmac_cli.reports.pictures.run import draw_run
+    from tmac_cli.reports.pictures.tracks import Choice
 
-    plots.check_picture_path("--output", output)
+    canvas.check_path("--output", output, (*canvas.SUFFIXES, ".html"))
     log = runlog.read_log(log_path)
     overrides = {name: value for name, value in moved.items() if value}
     try:
@@ -67,18 +90,23 @@ def command(
         paths = [path for request in requests.values() for path in request.paths]
         check_destinations({"--output": output}, [log_path, *paths])
         try:
-            slices = _read_slices(requests, log["result"].get("worst_outliers") or [], asked)
+            data = _read_data(requests, log["result"], asked, Choice(columns, start, end))
         except InputError as error:
-            if asked or overrides or result:
+            if asked or overrides or result or columns or start or end:
                 raise
-            slices = None
+            data = None
             say(f"Warning: drawing the curves only. {error}")
-        figure = plots.draw_run(log, slices)
+        figure, is_page = draw_run(log, data), output.suffix.lower() == ".html"
+        page = build_page(log, canvas.rendered(figure, "png")) if is_page else None
     except (KeyError, IndexError, TypeError) as error:
         raise InputError(
             f"{log_path} is not a whole tmac log ({error!r}). Run `tmac complete` again."
         ) from error
-    plots.save(figure, output)
+    if page:
+        with replacing(output) as file:
+            file.write(page.encode())
+    else:
+        canvas.save(figure, output)
     if not quiet:
         say(f"Wrote {output}")
 
@@ -89,10 +117,11 @@ def _parse_cut(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def _read_slices(
-    requests: dict[str, "Request"], outliers: list[list[int]], asked: dict[int, int]
-) -> "Slices":
-    from tmac_cli.reports.slicing import Cut
+def _read_data(
+    requests: dict[str, "Request"], result: dict[str, Any], asked: dict[int, int], choice: "Choice"
+) -> "Slices | Tracks":
+    from tmac_cli.reports.pictures.slicing import Cut
+    from tmac_cli.reports.pictures.tracks import is_table, read_tracks
 
     if "result" not in requests:
         raise InputError("The run was interrupted and wrote no result. Finish it first.")
@@ -104,6 +133,14 @@ def _read_slices(
         for role, request in requests.items()
         if role == "result" or (role != "input" and request.path.exists())
     }
-    worst = outliers[0] if outliers else None
-    cut = Cut.choose(problem.shape, asked, problem.data.dtype.kind == "c", worst)
-    return cut.slices(problem, written, outliers)
+    if is_table(problem) and not asked and problem.data.dtype.kind != "c":
+        return read_tracks(problem, reader.dimensions, written, result, choice)
+    if any(asdict(choice).values()):
+        raise OptionError(
+            "--columns, --from and --to are for a table. Choose a slice with --slice."
+        )
+    outliers = result.get("worst_outliers") or []
+    cut = Cut.choose(
+        problem.shape, asked, problem.data.dtype.kind == "c", next(iter(outliers), None)
+    )
+    return cut.slices(problem, reader.dimensions, written, outliers)

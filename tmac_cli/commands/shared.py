@@ -1,6 +1,7 @@
 """Options that several commands take, and help that is arranged in sections."""
 
 import os
+import shlex
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -43,6 +44,10 @@ class Command(click.Command):
         """The options named in `leading` get a section of their own, at the top of the help."""
         super().__init__(*args, **kwargs)
         self._leading = leading
+
+    def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
+        context.meta["command"] = shlex.join(["tmac", str(self.name), *args])
+        return super().parse_args(context, args)
 
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}

@@ -1,14 +1,11 @@
 """Matching a mask, a region or a truth to the tensor by what their files say of the entries."""
 
-import re
-from contextlib import suppress
-
 import numpy as np
 
-from tmac_cli.core.parsing import SECONDS_IN
-from tmac_cli.core.sources import Array, Source, Spread
+from tmac_cli.core.sources import Array, InMemory, Source, Spread
 from tmac_cli.core.views import Rearranged
 from tmac_cli.errors import InputError
+from tmac_cli.formats.base.conventions import as_seconds
 from tmac_cli.formats.base.variable import Dimension, Grid, Variable
 
 _REMEDY = "Put it on the tensor's grid or, to match it by position, save it as .npy."
@@ -40,6 +37,20 @@ def aligned(
     targets = dict(enumerate(sorted(axes)))
     lengths = dict(zip(sorted(axes), source.shape, strict=True))
     return Spread(source, tuple(lengths.get(n, 1) for n in range(len(want))), targets)
+
+
+def with_levels_of(tensor: Variable, own: Variable, source: Source) -> Source:
+    """Each table numbers its categories in the order in which they come."""
+    wanted, have = tensor.columns(), own.columns()
+    if not (wanted and have and any(each.levels for each in wanted.each)):
+        return source
+    values, levels = source.load().copy(), {each.name: each.levels for each in have.each}
+    by_column = values[None] if wanted.axis is None else np.moveaxis(values, wanted.axis, 0)
+    for column, codes in zip(wanted.each, by_column, strict=True):
+        if column.levels and (texts := levels.get(column.name)):
+            places = [column.levels.index(t) if t in column.levels else np.nan for t in texts]
+            codes[codes == codes] = np.take(places, codes[codes == codes].astype(int))
+    return InMemory(values, source.unstreamable)
 
 
 def disagreement(have: list[Dimension], want: list[Dimension]) -> str | None:
@@ -113,7 +124,7 @@ def _places(have: Dimension, want: Dimension) -> Array | None:
 def _comparable(have: Dimension, want: Dimension) -> list[Array]:
     """Both as numbers in one unit, or else as their labels."""
     both = [np.asarray(each.values) for each in (have, want)]
-    times = [_as_seconds(each) for each in (have, want)]
+    times = [as_seconds(each) for each in (have, want)]
     if times[0] is not None and times[1] is not None:
         return [times[0], times[1]]
     if all(each.dtype.kind in "iuf" for each in both):
@@ -121,21 +132,6 @@ def _comparable(have: Dimension, want: Dimension) -> list[Array]:
         turns = is_longitude and np.ptp(both[1]) < 360
         return [each.astype(float) % 360 if turns else each.astype(float) for each in both]
     return [np.array(each.labels or each.values, object) for each in (have, want)]
-
-
-def _as_seconds(dimension: Dimension) -> Array | None:
-    """Since 1970, if they are times."""
-    values, epoch = np.asarray(dimension.values), np.datetime64(0, "s")
-    if values.dtype.kind == "M":
-        return (values - epoch) / np.timedelta64(1, "s")
-    pattern = r"(s|min|h|d)\w* since (\d+)-(\d+)-(\d+)(?:[ T](\d+):(\d+)(?::(\d+))?)?"
-    found = re.match(pattern, str(dimension.attributes.get("units")), re.IGNORECASE)
-    if found and values.dtype.kind in "iuf":
-        parts = [int(part or 0) for part in found.groups()[1:]]
-        with suppress(ValueError):
-            start = np.datetime64("{:04}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*parts))
-            return values * float(SECONDS_IN[found[1].lower()]) + (start - epoch).astype(float)
-    return None
 
 
 def _turned(source: Source, own: Grid, wanted: Grid, label: str) -> Source:

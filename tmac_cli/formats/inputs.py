@@ -15,7 +15,7 @@ from tmac_cli.core.sources import Array, Mapped, Source
 from tmac_cli.core.views import stacked
 from tmac_cli.errors import InputError, OptionError, ResourceError
 from tmac_cli.formats import choosing, registry, stacking
-from tmac_cli.formats.alignment import aligned
+from tmac_cli.formats.alignment import aligned, with_levels_of
 from tmac_cli.formats.base.catalog import Catalog
 from tmac_cli.formats.base.packing import Packing, as_unpacked
 from tmac_cli.formats.base.request import TABLE_OPTIONS, Request
@@ -125,7 +125,8 @@ class Reader:
         chosen = choosing.choose_tensor(catalog, name, option)
         label = f"{role} ({catalog.label(chosen)})"
         source = self._aligned(self._values(catalog, chosen)[0], catalog, chosen, label)
-        return fit_shape(source, self.variable.shape, label)
+        source = fit_shape(source, self.variable.shape, label)
+        return with_levels_of(self.variable, chosen, source) if catalog.format.is_table else source
 
     def written(self, path: Path, name: str | None, role: str) -> Source:
         """What a run on this input wrote. A table made from an array has keys of its own."""

@@ -37,6 +37,8 @@ def choose_scales(table: Table, encoding: Encoding, options: Options) -> tuple[E
         logs = _with_logarithms(encoding, tried)
         if found := _try(trial, logs, options, True):
             ratios, counts = _error_ratios(found, plain, len(encoding.quantities), power=1)
+            if table.is_series:  # a log must not cost its peaks more than it gains elsewhere
+                ratios = np.maximum(ratios, _error_ratios(found, plain, len(ratios), power=2)[0])
             overall = np.average(np.log(ratios[tried]), weights=counts[tried] + 1e-9)
             chosen = [
                 n for n in tried if (ratios[n] < 1 if counts[n] >= _FEWEST_CELLS else overall < 0)

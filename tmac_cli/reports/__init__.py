@@ -1,1 +1,1 @@
-"""What people read: the log, scores, the summary of a file, and plots."""
+"""What people read: the log, scores, the summary of a file, pictures and the report."""

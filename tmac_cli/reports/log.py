@@ -28,11 +28,13 @@ def build_log(
     file_options: dict[str, Any],
     output: dict[str, Any] | None,
     folder: Path,
+    command: str,
 ) -> dict[str, Any]:
     """`folder` is where the log will lie. `output` is None if nothing was written."""
     return {
         "format_version": FORMAT_VERSION,
         "tmac_version": __version__,
+        "command": command,
         "directory": os.path.relpath(Path.cwd(), folder.resolve()),
         "input": described_input,
         "output": output,

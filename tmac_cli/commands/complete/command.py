@@ -126,6 +126,6 @@ def command(context: click.Context, /, **values: Any) -> None:
 
     delivery = Delivery(values, options.dtype)
     with delivery.folder_made():
-        report = Pipeline(options, values, delivery, context.obj).run()
+        report = Pipeline(options, values, delivery, context.obj).run(context.meta["command"])
     if values["strict"] and not report.converged:
         context.exit(shared.EXIT_UNMET)

@@ -49,9 +49,14 @@ def following(
                 drawer.join()
 
 
+def count_filled(report: Report, job: Job | ColumnJob) -> int:
+    if report.columns:
+        return sum(each.filled for each in report.columns)
+    return job.survey.gaps - report.left_empty
+
+
 def summary(report: Report, job: Job | ColumnJob, written: list[Path]) -> list[str]:
-    data, filled = job.given.data, job.survey.gaps - report.left_empty
-    filled = sum(each.filled for each in report.columns) if report.columns else filled
+    data, filled = job.given.data, count_filled(report, job)
     lines = [
         *report.notes,
         f"Filled {filled:,} entries, {filled / data.size:.1%} of the "

@@ -71,8 +71,8 @@ class Pipeline:
         self._taken = [*filter(None, destinations.values()), *self.reader.request.paths]
         self.options = options if options.scheduler else replace(options, scratch=str(scratch))
 
-    def run(self) -> Report:
-        values, reader = self.values, self.reader
+    def run(self, command: str) -> Report:
+        values, reader, self.command = self.values, self.reader, command
         self.variable = reader.choose()
         self.name = self.output.name(values["out_var"], self.variable.name)
         if self.variable.stacked_along:
@@ -224,9 +224,9 @@ class Pipeline:
         }
         folder = self.log.path.parent if self.log.is_file else Path()
         report = replace(report, notes=self.reader.notes + report.notes)
-        return runlog.to_json(
-            runlog.build_log(report, described_input, file_options, output, folder)
-        )
+        log = runlog.build_log(report, described_input, file_options, output, folder, self.command)
+        log["result"]["filled"] = narration.count_filled(report, job) if output else 0
+        return runlog.to_json(log)
 
     def _warn(self, warnings: list[str]) -> int:
         for warning in warnings:

@@ -1,10 +1,13 @@
 """The CF conventions of NetCDF and HDF5 files: which attributes describe, and which refer."""
 
+import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.parsing import SECONDS_IN
 from tmac_cli.core.sources import Array
 from tmac_cli.formats.base.variable import Dimension, Standing, Variable
 
@@ -48,13 +51,27 @@ def scaled(values: Array, attributes: dict[str, Any]) -> Array:
     return values * float(np.ravel(scale)[0]) + float(np.ravel(offset)[0])
 
 
+def as_seconds(dimension: Dimension) -> Array | None:
+    """Since 1970, if they are times."""
+    values, epoch = np.asarray(dimension.values), np.datetime64(0, "s")
+    if values.dtype.kind == "M":
+        return (values - epoch) / np.timedelta64(1, "s")
+    pattern = r"(s|min|h|d)\w* since (\d+)-(\d+)-(\d+)(?:[ T](\d+):(\d+)(?::(\d+))?)?"
+    found = re.match(pattern, str(dimension.attributes.get("units")), re.IGNORECASE)
+    if found and values.dtype.kind in "iuf":
+        parts = [int(part or 0) for part in found.groups()[1:]]
+        with suppress(ValueError):
+            start = np.datetime64("{:04}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*parts))
+            return values * float(SECONDS_IN[found[1].lower()]) + (start - epoch).astype(float)
+    return None
+
+
 def storable(dimension: Dimension) -> tuple[Array, dict[str, Any]]:
     """A coordinate and its attributes, with dates as numbers."""
     values = np.asarray(dimension.values)
     if values.dtype.kind != "M":
         return values, dimension.attributes
-    seconds = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    return seconds, {"units": "seconds since 1970-01-01"}
+    return np.asarray(as_seconds(dimension)), {"units": "seconds since 1970-01-01"}
 
 
 def names_in(attributes: dict[str, Any], keys: tuple[str, ...]) -> set[str]:

@@ -16,6 +16,8 @@ class BlockSettings:
     """Large enough that margins cost little, and small enough to bound the memory."""
     least_entries: int = 2**15
     """A small tensor is cut no finer than this in order to share it among the threads."""
+    large_entries: int = 1_500_000
+    """A larger tensor's run takes long, so it gives up a few percent of accuracy for time."""
     trial_entries: int = 300_000
     """A stage is tried on this much. More judges it better, and costs more where it is no use."""
 
@@ -83,5 +85,6 @@ def richest(blocks: list[Block], index: Index, weights: Array, entries: float) -
     cells = [edges.searchsorted(at, "right") - 1 for edges, at in zip(starts, index, strict=True)]
     numbers = np.ravel_multi_index(cells, [len(edges) for edges in starts])
     totals = np.bincount(numbers, weights, len(blocks)).round(6)
-    count = max(1, min(round(entries / blocks[0].size), int(np.count_nonzero(totals))))
+    # Two blocks take two threads no longer than one does.
+    count = max(1, min(max(2, round(entries / blocks[0].size)), int(np.count_nonzero(totals))))
     return [blocks[number] for number in np.argsort(-totals, kind="stable")[:count]]

@@ -17,6 +17,7 @@ from tmac_cli.solver.base.sampling import Sampler
 from tmac_cli.solver.holdout import shapes, weights
 from tmac_cli.solver.holdout.distances import GapRuns
 from tmac_cli.solver.holdout.islands import find_islands
+from tmac_cli.solver.holdout.patterns import RowPatterns
 from tmac_cli.solver.holdout.settings import HOLDOUT
 from tmac_cli.solver.holdout.shapes import PlacedShapes
 from tmac_cli.solver.holdout.validation import Validation
@@ -40,7 +41,7 @@ _LEAST_STRUCTURE = 0.003
 @dataclass(frozen=True)
 class _Draw:
     sampler: Sampler
-    shapes: PlacedShapes | None = None
+    shapes: PlacedShapes | RowPatterns | None = None
     encoded: Encoded | None = None
 
     def marks(self, slab: Slab) -> Array:
@@ -71,7 +72,13 @@ def hold_out(
     # Each column of a table has its own weights and its own estimate, and needs cells for them.
     columns = 1 if problem.long_axis is None else survey.size // survey.shape[problem.long_axis]
     wanted = max(_WANTED_CELLS, _WANTED_IN_A_COLUMN * columns)
-    if gaps and structured >= _LEAST_STRUCTURE and len(survey.sample.values):
+    rows = problem.encoded.row_axis if problem.encoded and not problem.encoded.is_series else None
+    if gaps and structured >= _LEAST_STRUCTURE and rows is not None:
+        # Records have no neighbours, so a run of gaps down a column means nothing.
+        share = fraction or _default_fraction(survey.observed, wanted)
+        patterns = RowPatterns.of(problem, rows, share, np.random.default_rng([seed, _DRAWS + 2]))
+        draw: _Draw | None = _Draw(Sampler.make(survey.shape, share / 2, seed, 0), patterns)
+    elif gaps and structured >= _LEAST_STRUCTURE and len(survey.sample.values):
         draw = _draw_shapes(engine, survey, gaps, structured, fraction, wanted, seed)
     else:
         draw = _draw_entries(
@@ -80,7 +87,7 @@ def hold_out(
     validation = (
         _take(engine, survey, replace(draw, encoded=problem.encoded), seed) if draw else None
     )
-    if not (draw and validation and gaps):
+    if not (draw and validation and gaps) or rows is not None:
         return validation
     index = tuple(gaps.at)
     validation = replace(validation, gaps=index, gap_positions=Positions.of(index, engine.layout))

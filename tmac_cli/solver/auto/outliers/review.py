@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Index, block_index
+from tmac_cli.core.sources import Array, Index, Shape, block_index
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Slab
 from tmac_cli.engines.layout import Layout
 from tmac_cli.solver.auto.outliers.settings import OUTLIERS
@@ -57,6 +57,8 @@ class Findings:
     flagged_energy: float
     energy: float
     """Of the residuals on Ω."""
+    pairs: int
+    """Of flagged entries that share a small cell of a slice."""
 
 
 def measure(run: Run, filters: dict[int, Filter]) -> Thresholds:
@@ -86,17 +88,23 @@ def measure(run: Run, filters: dict[int, Filter]) -> Thresholds:
     return replace(rough, share=share, reach=reach)
 
 
-def count(slab: Slab, thresholds: Thresholds) -> Findings:
+def count(slab: Slab, thresholds: Thresholds, cell: Shape) -> Findings:
     """What `flag` would take out of Ω. It changes nothing."""
-    layout, found = slab.layout, [0, 0.0, 0.0]
+    layout, found = slab.layout, [0, 0.0, 0.0, 0]
     for start, stop, rows in blocks(slab):
         sizes = layout.outward(np.abs(slab.plane(MOMENTUM)[rows]) * slab.plane(OMEGA)[rows])
         scales = thresholds.scales(block_index(layout.shape, layout.cut, start, stop))
-        flagged = sizes[thresholds.exceeded(sizes, scales)]
+        index = np.nonzero(thresholds.exceeded(sizes, scales))
+        flagged = sizes[index]
+        cells = np.ravel_multi_index(
+            [at // n for at, n in zip(index, cell, strict=True)], sizes.shape
+        )
+        counts = np.unique(cells, return_counts=True)[1]
+        found[3] += int(counts @ (counts - 1))
         found[0] += len(flagged)
         found[1] += squared_norm(flagged)
         found[2] += squared_norm(layout.inward(sizes))
-    return Findings(int(found[0]), found[1], found[2])
+    return Findings(int(found[0]), found[1], found[2], int(found[3]))
 
 
 def flag(slab: Slab, thresholds: Thresholds, problem: Prepared, scaling: Scaling) -> int:

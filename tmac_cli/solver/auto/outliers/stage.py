@@ -1,12 +1,13 @@
 """Robust refitting: fit again without suspected outliers, and keep that fit if it is better."""
 
+import math
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tmac_cli.core.options import Options
-from tmac_cli.core.sources import Array
+from tmac_cli.core.sources import Array, Shape
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, Slab
 from tmac_cli.result import StopReason
 from tmac_cli.solver.auto.outliers import review
@@ -49,7 +50,12 @@ class OutlierSearch(Stage[OutlierState]):
             return False
         assert isinstance(first, SoftRanks)
         thresholds = review.measure(run, first.filters())
-        found = engine.map_slabs(review.count, thresholds)
+        cell = self._cell()
+        found = engine.map_slabs(review.count, thresholds, cell)
+        if _lie_together(
+            found, (math.prod(cell) - 1) * run.survey.sample_ratio, run.survey.observed
+        ):
+            return False
         are_many = found.count and thresholds.share > OUTLIERS.suspect_share
         if not (are_many or found.flagged_energy > OUTLIERS.suspect_energy * found.energy):
             return False
@@ -101,6 +107,15 @@ class OutlierSearch(Stage[OutlierState]):
     def finish(self) -> Ending:
         return self._refit(self.run).leave_result() if self.run.fill.has_outliers else Ending()
 
+    def _cell(self) -> Shape:
+        """A square that holds a few observations, in a picture or a volume; else one entry."""
+        run, shape = self.run, self.run.survey.shape
+        sides = [n for n, length in enumerate(shape) if length > 4 and run.is_ordered(n)]
+        is_spatial = len(sides) > 1 and run.problem.long_axis is None
+        sides = [n for n in sides if n != run.engine.layout.cut][:2] if is_spatial else []
+        side = round((OUTLIERS.cell_entries / run.survey.sample_ratio) ** (1 / (len(sides) or 1)))
+        return tuple(min(side, length) if n in sides else 1 for n, length in enumerate(shape))
+
     def _refit(self, run: Run) -> SoftRanks:
         assert self.state.refit
         fit = SoftRanks(run, [])
@@ -142,6 +157,12 @@ class OutlierSearch(Stage[OutlierState]):
         self.state.refit = self.state.first = None
         self.run.engine.map_slabs(_trust_again)
         self.run.engine.map_slabs(clear_plane, MOMENTUM)
+
+
+def _lie_together(found: review.Findings, neighbours: float, observed: int) -> bool:
+    """Suspects that do are an edge, which the fit blurs. Faults fall apart from one another."""
+    share = found.pairs / (found.count * neighbours or 1)  # of a suspect's neighbours
+    return share > OUTLIERS.together + found.count / observed
 
 
 def _flagged(run: Run, thresholds: review.Thresholds) -> Run:

@@ -25,6 +25,8 @@ class BlendSettings:
     column_prior: float = 10.0
     """A column's own entries count as much as the common weights once it has this many."""
     folds: int = 5
+    proof: float = 1.25
+    """In a series, a gain counts as real once it is this many standard errors."""
     drift: float = 3.0
     """Fills that differ this many times more in the gaps than at held-out entries show that the
     earlier one has learned the gaps' pattern, as the global fit does in a colour mosaic."""
@@ -33,6 +35,8 @@ class BlendSettings:
 BLEND = BlendSettings()
 # A gain within fewer of the gaps than this is not worth a pass over all of them.
 _NOTABLE_SHARE = 0.02
+# A gain's standard error is from its spread over this many runs of neighbours.
+_RUNS = 40
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,10 @@ class Scores:
     """Of each column, so that no column outweighs the others by its units."""
     cells: float
     """About how many independent gaps they come from."""
+    must_prove: bool = False
+    """Whether the gain must lie beyond chance, with no benefit of the doubt."""
+    has_plain_fill: bool = False
+    """If so it is the last, and a column leaves it only as far as the blend proves better."""
     apart_in_gaps: Array | None = None
     """How far the first two fills differ in real gaps, if the second cannot learn their pattern."""
 
@@ -85,8 +93,20 @@ def judge(scores: Scores) -> Verdict:
         if weights[~(left_out := folds == fold)].any():
             fitted = _fit(products, weights * ~left_out, scores)
             own[left_out] = fitted[scores.is_blind[left_out].astype(int), scores.columns[left_out]]
+    if scores.has_plain_fill:
+        excess = products[:, -1, -1] - np.einsum("ni,nij,nj->n", own, products, own)
+        # A column has few gaps, so the verdict on all of them counts for it too.
+        overall = _evidence(weights * excess, 0 * scores.columns, 1).clip(-2, 2)
+        each = _evidence(weights * excess, scores.columns, len(scores.spreads))
+        faith = np.clip((each + overall) / BLEND.proof, 0, 1)[:, None]
+        plain = np.eye(errors.shape[1])[-1]
+        shares, own = (
+            plain + faith * (shares - plain),
+            plain + faith[scores.columns] * (own - plain),
+        )
     before, after = products[:, 0, 0], np.einsum("ni,nij,nj->n", own, products, own)
     doubt = BLEND.hedge / scores.cells * (1 - (own**2).sum(axis=1)) * before
+    is_proved = _evidence(weights * (before - after), 0 * scores.columns, 1)[0] > BLEND.proof
     gains = []
     for is_kind in (~scores.is_blind, scores.is_blind):
         if scores.weights @ is_kind > _NOTABLE_SHARE * scores.weights.sum():
@@ -102,7 +122,15 @@ def judge(scores: Scores) -> Verdict:
     seen = scores.weights @ np.abs((own * errors).sum(axis=1)) ** 2
     blended *= np.sqrt(scores.weights @ after / seen) if unseen and seen else 1
     gain = 1 - float(scores.weights @ after / (scores.weights @ before or 1))
-    return Verdict(shares, gain, max(gains, default=0) > BLEND.least_gain, blended)
+    helps = max(gains, default=0) > BLEND.least_gain and bool(is_proved or not scores.must_prove)
+    return Verdict(shares, gain, helps, blended)
+
+
+def _evidence(gains: Array, groups: Array, count: int) -> Array:
+    """For each group, its total gain in standard errors, which come from its spread over runs."""
+    runs = np.arange(len(gains)) * _RUNS // len(gains)
+    by_run = np.bincount(groups * _RUNS + runs, gains, count * _RUNS).reshape(count, _RUNS)
+    return by_run.sum(axis=1) / (by_run.std(axis=1) * np.sqrt(_RUNS) + 1e-300)
 
 
 def _unseen_error(scores: Scores) -> float:
@@ -132,7 +160,9 @@ def _fit(products: Array, weights: Array, scores: Scores) -> Array:
     own, counts = sums / np.maximum(masses, 1e-30), totals(scores.counts * (weights > 0))
     trust = (counts / (counts + BLEND.column_prior))[..., None, None]
     grams = trust * _relative(own) + (1 - trust) * _relative(common)
-    return least_on_simplex(grams + BLEND.hedge / scores.cells * np.eye(fills))
+    # The doubt is in proportion to each fill's error, or a poor one would gain by a lucky sign.
+    sizes = np.maximum(grams, 1) if columns > 1 else 1
+    return least_on_simplex(grams + BLEND.hedge / scores.cells * sizes * np.eye(fills))
 
 
 def _relative(grams: Array) -> Array:

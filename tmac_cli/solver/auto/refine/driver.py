@@ -111,7 +111,9 @@ class Refinement(Stage[RefinerState]):
             refiner = self._in_time(chosen, run.survey.size + BLOCKS.trial_entries).learn(context)
             trial = self._try(refiner, self._blocks(refiner), BLOCKS.trial_entries)
             if trial.verdict.helps:
-                state.refiner, state.shares = refiner, trial.verdict.shares
+                # The trial has measured the pace, so the rounds are settled again when applied.
+                state.refiner = replace(refiner, rounds=chosen.rounds)
+                state.shares = trial.verdict.shares
                 state.proposals, errors = trial.proposals, trial.errors(run)
                 blind = np.average(run.validation.is_blind, weights=fill.weights)
                 weight = 1 - float(state.shares[..., 0].mean(axis=1) @ (1 - blind, blind))
@@ -128,7 +130,12 @@ class Refinement(Stage[RefinerState]):
         run, started = self.run, time.perf_counter()
         assert run.validation
         sample = richest(blocks, run.validation.index, run.fill.weights, entries)
-        trial = try_on(run, refiner, sample, run.problem.long_axis)
+        earlier = (
+            each for each in self.stages[: self.stages.index(self)] if isinstance(each, Refinement)
+        )
+        trial = try_on(
+            run, refiner, sample, run.is_series and any(each.state.refiner for each in earlier)
+        )
         self._note_pace(started, sample, refiner)
         return trial
 
@@ -194,7 +201,7 @@ class Refinement(Stage[RefinerState]):
         later = [each for each in self._later() if each.state.refiner or each.start()]
         seconds = (self.run.deadline - time.perf_counter()) / (1 + 3 * len(later))
         affordable = seconds / (self.state.pace * entries or 1e-30)
-        return replace(refiner, rounds=int(max(1, min(refiner.rounds, affordable))))
+        return replace(refiner, rounds=round(max(1, min(refiner.rounds, affordable))))
 
 
 @cache

@@ -26,6 +26,7 @@ _PATCHES_FOR_DIRECTIONS = 1000
 class Round:
     patch: Shape
     ridge: float
+    tilings: int
 
 
 def refine(values: Array, known: Array, rounds: list[Round], rng: np.random.Generator) -> None:
@@ -58,7 +59,7 @@ class _Unfoldings:
     def __init__(self, values: Array, each: Round, rng: np.random.Generator) -> None:
         flat, patch = values.reshape(-1), tuple(map(min, each.patch, values.shape))
         strides = np.array(values.strides) // values.itemsize
-        corners = groups.tile_corners(values.shape, patch, PATCHES.tilings, rng)
+        corners = groups.tile_corners(values.shape, patch, each.tilings, rng)
         starts, offsets = corners @ strides, np.indices(patch).reshape(len(patch), -1).T @ strides
         # In a volume or a video, what is near is more often alike than in a picture.
         reach = 2 if sum(length > 4 for length in values.shape) > 2 else 1

@@ -15,10 +15,10 @@ class PatchSettings:
     """The size of a typical patch. Larger sees more structure; time grows in proportion."""
     rounds: int = 24
     """Each takes fresh patches and groups. Time grows in proportion."""
-    thorough_entries: int = 1_500_000
-    """A larger tensor, whose run takes long, gets fewer rounds, for a few percent more error."""
     tilings: int = 3
     """The grids of patches in a round, each from its own offset. Time grows in proportion."""
+    tilings_if_large: int = 2
+    """The same for a large tensor, which also gets fewer rounds."""
     steps: int = 3
     """Steps in a round. Grouping costs about two."""
     group_size: float = 1.0
@@ -37,6 +37,8 @@ class PatchSettings:
     """As a share of the held-out error. Higher forgets more of the fill that it starts from."""
     last_ridge: float = 0.004
     """Lower fits finer detail, and moves too slowly to matter."""
+    fastest_fall: float = 0.45
+    """Of the ridge in a round. With few rounds it ends higher, or the fill would freeze."""
     momentum: float = 0.8
     """More crosses wide gaps sooner, and carries stale groups' mistakes along."""
     stride: float = 2.3

@@ -24,6 +24,7 @@ class Patches(Refiner):
     """They take turns."""
     first_ridge: float
     last_ridge: float
+    tilings: int
     noise: float | None = None
     """The ridge with which the observations are denoised, if they are to be."""
 
@@ -47,7 +48,7 @@ class Patches(Refiner):
         least = min(best, PATCHES.family_share * best)
         kept = [shapes for shapes, look in zip(found, looks, strict=True) if look.gain >= least]
         shapes = [each[turn % len(each)] for turn in range(6) for each in kept]
-        effort = min(1.0, max(0.4, PATCHES.thorough_entries / size))
+        effort = min(1.0, max(0.4, BLOCKS.large_entries / size))
         return cls._of(context, shapes, round(effort * PATCHES.rounds), PATCHES.last_ridge, best)
 
     @classmethod
@@ -62,7 +63,9 @@ class Patches(Refiner):
         )
         first = PATCHES.first_ridge * (PATCHES.whole_axis_ridge if is_whole else 1)
         noise = error * (1 - gain) if context.options.denoise else None
-        return cls(rounds, shapes, error * first, error * depth, noise)
+        is_large = math.prod(context.shape) > 2 * BLOCKS.large_entries
+        tilings = PATCHES.tilings_if_large if is_large else PATCHES.tilings
+        return cls(rounds, shapes, error * first, error * depth, tilings, noise)
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return dict(enumerate((np.max(self.shapes, axis=0) * 4 // 5).tolist()))
@@ -79,16 +82,20 @@ class Patches(Refiner):
         return self.noise is not None
 
     def propose(self, piece: Piece) -> Array:
-        values, ridges = piece.values, np.geomspace(self.first_ridge, self.last_ridge, self.rounds)
+        last = max(self.last_ridge, self.first_ridge * PATCHES.fastest_fall ** (self.rounds - 1))
+        values, ridges = piece.values, np.geomspace(self.first_ridge, last, self.rounds)
         rounds = [
-            Round(self.shapes[n % len(self.shapes)], r) for n, r in enumerate(ridges.tolist())
+            Round(self.shapes[n % len(self.shapes)], r, self.tilings)
+            for n, r in enumerate(ridges.tolist())
         ]
         if piece.earlier is not None:
             np.copyto(values, piece.earlier[0], where=~piece.known)
             rounds = rounds[int(self.rounds * PATCHES.skipped_share) :]
         patch_filter.refine(values, piece.known, rounds, piece.rng)
         if self.noise is not None:
-            denoised = patch_filter.denoised(values, Round(self.shapes[0], self.noise), piece.rng)
+            denoised = patch_filter.denoised(
+                values, Round(self.shapes[0], self.noise, self.tilings), piece.rng
+            )
             np.copyto(values, denoised, where=piece.known)
         return values[None]
 

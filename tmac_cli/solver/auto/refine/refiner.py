@@ -62,6 +62,8 @@ class Refiner(ABC):
     """As the log and checkpoints call it."""
     is_local: ClassVar[bool] = False
     """Whether it goes by neighbours alone, and so cannot learn a regular pattern of gaps."""
+    has_plain_fill: ClassVar[bool] = False
+    """Whether its last candidate is the plain fill, to which no column may lose."""
     rounds: int
     """Its time is in proportion to this. The driver lowers it when time is short."""
 

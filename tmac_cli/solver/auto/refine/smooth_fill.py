@@ -20,6 +20,8 @@ class SmoothSettings:
     """Less follows curves further into a gap, and overshoots in a wide one."""
     worth_switching: float = 0.08
     """Another tension or weighting must cut the squared error by this. Less chases luck."""
+    gain_if_large: float = 0.15
+    """A large tensor is not solved again for less than this fall in the squared error."""
     accuracy: float = 0.03
     """The spline is solved to this share of the held-out error."""
     margin: int = 16
@@ -48,6 +50,8 @@ class SmoothFill(Refiner):
         accuracy = SMOOTH.accuracy * math.sqrt(context.fill.mean_square())
         chosen, entries = cls(1, _spline(context, 1.0), accuracy), BLOCKS.trial_entries
         best = attempt(chosen, entries)
+        if best.gain < SMOOTH.gain_if_large and math.prod(context.shape) > BLOCKS.large_entries:
+            return None
         if best.gain > 0.75:  # the spline must be exact beside its own error, not the fit's
             chosen = replace(chosen, accuracy=accuracy * math.sqrt(max(1 - best.gain, 1e-4)) / 3)
             best = attempt(chosen, entries)

@@ -34,7 +34,8 @@ class Trial:
         return errors
 
 
-def try_on(run: Run, refiner: Refiner, blocks: list[Block], long_axis: int | None) -> Trial:
+def try_on(run: Run, refiner: Refiner, blocks: list[Block], must_prove: bool) -> Trial:
+    long_axis = run.problem.long_axis
     validation, fill, shape = run.validation, run.fill, run.survey.shape
     assert validation and fill.errors is not None
     tasks = [(block, None) for block in blocks]
@@ -57,6 +58,8 @@ def try_on(run: Run, refiner: Refiner, blocks: list[Block], long_axis: int | Non
         columns=columns[scored],
         spreads=_spreads(run, long_axis),
         cells=max(1.0, validation.cells * len(scored) / len(fill.errors)),
+        must_prove=must_prove,
+        has_plain_fill=refiner.has_plain_fill,
         apart_in_gaps=apart,
     )
     numbers = (block.number for block in blocks)

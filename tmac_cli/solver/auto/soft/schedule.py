@@ -44,7 +44,7 @@ class Schedule:
     def begin_closing(self, ridge: float, held_share: float) -> None:
         """Go back past the best ridge: at that ridge itself, Z is too stiff to take in new data."""
         self.begin(Phase.CLOSE)
-        fewest, most = SOFT.patience, SOFT.most_closing_steps
+        fewest, most = SOFT.fewest_closing_steps, SOFT.most_closing_steps
         self.closing_steps = min(most, max(fewest, round(SOFT.closing_rate * held_share)))
         self.ridge = ridge / (1 - SOFT.ridge_fall) ** (self.closing_steps - 1)
 

@@ -1,6 +1,7 @@
 """The soft-rank stage: it takes steps, moves from phase to phase, and remembers the best."""
 
 import math
+import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -108,6 +109,8 @@ class SoftRanks(Stage[SoftState]):
         else:
             stop = self._after_full_step(move.inner_error)
         fill, errors = replace(move.run.fill, ranks=ranks), move.errors
+        if not stop and move.errors is not None and self._has_had_its_time():
+            stop, fill = StopReason.HOLDOUT, replace(fill, was_hurried=True)
         if stop:
             fill, errors = replace(fill, is_exact=self._is_exact()), self._settle(move.run)
         tuned = (ridge, emphasis, smooth)
@@ -151,6 +154,14 @@ class SoftRanks(Stage[SoftState]):
             stepper = Stepper(self.run, replace(state.stepper, hard_ranks=state.best.hard_ranks))
             ridge = max(ridge, state.best.ridge)
         return stepper.terms(state.alpha, ridge, stride=-1.0).filters
+
+    def _has_had_its_time(self) -> bool:
+        """Under --max-time. Once the error falls slowly, the later stages gain more."""
+        run, schedule = self.run, self.state.schedule
+        if run.options.max_time is None or schedule.phase != Phase.SEARCH:
+            return False
+        used = 1 - (run.deadline - time.perf_counter()) / run.options.max_time
+        return used > SOFT.time_share * (2 if schedule.fall > 2 * SOFT.rapid_fall else 1)
 
     def _is_exact(self) -> bool:
         state, best = self.state, self.state.best

@@ -44,8 +44,12 @@ class SoftSettings:
     """A search also ends once the error has climbed this far above its least, step after step."""
     tie: float = 0.1
     """Errors within this many standard errors are a tie, and the later iterate wins it."""
+    time_share: float = 0.25
+    """Of --max-time, for the search; twice that while the error falls fast."""
     closing_rate: int = 300
     """Closing steps for each unit of the held-out share. Fewer leaves those entries half used."""
+    fewest_closing_steps: int = 5
+    """Fewer do not spread the entries that come back to their neighbours."""
     most_closing_steps: int = 40
     """Bounds the cost when a large share was held out."""
 

@@ -39,6 +39,7 @@ CYCLES = CycleSettings()
 @dataclass(frozen=True)
 class Cycles(Refiner):
     name = "cycles"
+    has_plain_fill = True
     axis: int
     saved: "list[Series] | None" = None
     """For each group of columns, in a saved model. New data may be too short to learn from."""

@@ -8,9 +8,42 @@ from tmac_cli.core.problem import Problem, wide_dtype
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, Shape, Source, along, block_ranges
 from tmac_cli.errors import OptionError
+from tmac_cli.formats.base.conventions import as_seconds
+from tmac_cli.formats.base.variable import Dimension
 
 _CHANNELS = 3
 _FAR_SHORTER = 3
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How an axis is marked."""
+
+    number: int
+    dimension: Dimension
+
+    @property
+    def title(self) -> str:
+        name, unit = self.dimension.name, self.dimension.attributes.get("units")
+        has_unit = isinstance(unit, str) and as_seconds(self.dimension) is None
+        return f"{name} ({unit})" if has_unit else name or f"axis {self.number}"
+
+    @property
+    def rises(self) -> bool:
+        values = self.dimension.values
+        is_place = values is not None and values.dtype.kind in "iuf" and not self.dimension.labels
+        return bool(is_place and values is not None and values[-1] > values[0])
+
+    def label(self, index: int) -> str:
+        _, values, _, labels = self.dimension
+        if values is None or not 0 <= index < len(values):
+            return str(index) if values is None else ""
+        if labels or values.dtype == object:
+            return str((labels or values)[index])
+        if (seconds := as_seconds(self.dimension)) is not None and np.isfinite(seconds[index]):
+            date = np.datetime64(round(seconds[index]), "s")
+            return str(np.datetime_as_string(date, "auto")).replace("T", " ")
+        return f"{values[index]:.5g}"
 
 
 @dataclass(frozen=True)
@@ -18,7 +51,8 @@ class Slices:
     """One slice of each tensor: rows × columns, or rows × columns × 3 for colour."""
 
     label: str
-    axes: tuple[str, str]
+    scales: tuple[Scale, Scale]
+    unit: str
     observed: Array
     """NaN in the gaps."""
     recovered: Array
@@ -63,13 +97,18 @@ class Cut:
         }
         return cls(shape, fixed, (first, second), colour)
 
-    @property
-    def label(self) -> str:
+    def label(self, scales: list[Scale]) -> str:
+        named = [scales[n] for n in self.fixed if scales[n].dimension.name]
+        places = ", ".join(f"{s.dimension.name} = {s.label(self.fixed[s.number])}" for s in named)
         index = ", ".join(str(self.fixed.get(axis, ":")) for axis in range(len(self.shape)))
-        return f"slice [{index}]"
+        return f"slice [{index}]" + f", at {places}" * bool(places)
 
     def slices(
-        self, problem: Problem, written: dict[str, Source], worst: list[list[int]]
+        self,
+        problem: Problem,
+        dimensions: list[Dimension],
+        written: dict[str, Source],
+        worst: list[list[int]],
     ) -> Slices:
         """`written` has the run's files by role. Without a mask of the outliers, `worst` serves."""
         found = {role: self.read(source) for role, source in written.items()}
@@ -77,9 +116,13 @@ class Cut:
         outliers = np.array([[at[n] for at in inside] for n in self.shown], int)
         if "outlier_mask" in found:
             outliers = np.array(np.nonzero(np.atleast_3d(found["outlier_mask"] > 0).any(axis=2)))
+        scales = [
+            Scale(*each) for each in enumerate(dimensions or [Dimension("")] * len(self.shape))
+        ]
         return Slices(
-            label=self.label,
-            axes=(problem.axes.name(self.shown[0]), problem.axes.name(self.shown[1])),
+            label=self.label(scales),
+            scales=(scales[self.shown[0]], scales[self.shown[1]]),
+            unit=problem.unit,
             observed=self.read_observed(problem),
             recovered=found["result"],
             truth=self.read(problem.truth) if problem.truth else None,

@@ -1,0 +1,163 @@
+"""Choosing and reading the columns that a picture of a table shows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.columns.scores import error_text, worst_first
+from tmac_cli.columns.table import Table
+from tmac_cli.core.columns import select
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Array, Source, is_tensor
+from tmac_cli.errors import OptionError
+from tmac_cli.formats.base.conventions import as_seconds
+from tmac_cli.formats.base.variable import Dimension
+from tmac_cli.result import ColumnReport
+
+_MOST_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class Track:
+    """One column. Its arrays have an item for each row, in time order, and NaN where none."""
+
+    title: str
+    caption: str
+    kind: str
+    levels: tuple[str, ...]
+    observed: Array
+    fills: Array
+    standard_errors: Array | None
+    is_outlier: Array
+
+
+@dataclass(frozen=True)
+class Tracks:
+    each: list[Track]
+    times: Array | None
+    """Dates or numbers; None for records."""
+    time_name: str
+    not_shown: int
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user asked to see."""
+
+    columns: str | None = None
+    start: str | None = None
+    end: str | None = None
+
+
+def is_table(problem: Problem) -> bool:
+    return not is_tensor(problem.shape) or bool(
+        problem.columns and problem.columns.row_axis is not None
+    )
+
+
+def read_tracks(
+    problem: Problem,
+    dimensions: list[Dimension],
+    written: dict[str, Source],
+    result: dict[str, Any],
+    choice: Choice,
+) -> Tracks:
+    """`written` has the run's files by role, and `result` is its log's."""
+    table = Table.of(problem, Options())
+    columns, rows = table.columns, table.rows
+    given = {role: source.load().astype(float) for role, source in written.items()}
+    if "outlier_mask" not in given:
+        given["outlier_mask"] = np.zeros(problem.shape)
+        for place in result.get("worst_outliers") or ():
+            given["outlier_mask"][tuple(place)] = 1
+    arrays = {
+        role: table.columns_last(rows.onto_grid(each, np.nan)) for role, each in given.items()
+    }
+    arrays = {
+        role: np.moveaxis(each, table.row_axis, 0)
+        for role, each in (arrays | {"data": table.values}).items()
+    }
+    times = _times(table, dimensions[rows.axis] if dimensions else Dimension(""))
+    span = _span(times, choice)
+    arrays = {role: each[span] for role, each in arrays.items()}
+    is_filled = np.isnan(arrays["data"]) & ~np.isnan(arrays["result"])
+    reports = {each["name"]: ColumnReport(**each) for each in result.get("columns") or ()}
+    ranks = {each.name: n for n, each in enumerate(worst_first(list(reports.values())))}
+    filled = np.flatnonzero(is_filled.reshape(-1, len(columns.each)).any(axis=0)).tolist()
+    chosen = sorted(filled, key=lambda n: ranks.get(columns.each[n].name, len(ranks)))
+    shown = (
+        select(choice.columns, columns.each, "columns") if choice.columns else chosen[:_MOST_SHOWN]
+    )
+    others = [n for n in range(len(problem.shape)) if n not in (rows.axis, columns.axis)]
+    tracks = []
+    for number in shown:
+        # A long table has a series for each of its other keys: the one with the most fills is
+        # shown.
+        counts, column = is_filled[..., number].sum(axis=0), columns.each[number]
+        at = np.unravel_index(counts.argmax(), counts.shape)
+        own = {role: each[:, *at, number] for role, each in arrays.items()}
+        places = [
+            problem.axes.label(n, int(i))
+            for n, i in zip(others, at, strict=True)
+            if problem.shape[n] > 1
+        ]
+        report, unit = reports.get(column.name), f" ({column.unit})" * bool(column.unit)
+        tracks.append(
+            Track(
+                title=", ".join([(column.name or "the data") + unit, *places]),
+                caption=_caption(report),
+                kind=report.kind if report else "number",
+                levels=column.levels,
+                observed=own["data"],
+                fills=np.where(np.isnan(own["data"]), own["result"], np.nan),
+                standard_errors=own.get("uncertainty"),
+                is_outlier=own["outlier_mask"] > 0,
+            )
+        )
+    name, not_shown = problem.axes.names.get(rows.axis, "row"), len(set(chosen) - set(shown))
+    return Tracks(
+        tracks, None if times is None else times[span], name, 0 if choice.columns else not_shown
+    )
+
+
+def _caption(report: ColumnReport | None) -> str:
+    if not (report and report.filled):
+        return ""
+    ours, plain = (error_text(report.kind, e) for e in (report.holdout_rmse, report.baseline_rmse))
+    return f"{report.filled:,} filled; typical error {ours}, plain fill {plain}"
+
+
+def _times(table: Table, dimension: Dimension) -> Array | None:
+    if table.rows.stamps is not None:
+        return table.rows.stamps
+    if not table.is_series:
+        return None
+    if dimension.values is None or dimension.values.dtype == object:
+        return np.arange(table.rows.count)
+    seconds = as_seconds(dimension)
+    return dimension.values if seconds is None else seconds.astype("M8[s]")
+
+
+def _span(times: Array | None, choice: Choice) -> Array | slice:
+    if not (choice.start or choice.end):
+        return slice(None)
+    if times is None:
+        raise OptionError(
+            "--from and --to are for a series, and these rows have no order. Drop them."
+        )
+    is_inside, is_dated = np.ones(len(times), bool), times.dtype.kind == "M"
+    for text, compare in ((choice.start, np.greater_equal), (choice.end, np.less_equal)):
+        try:
+            if text:  # in the bound's own unit, so that --to with a day takes all of that day
+                bound = np.array(text, "M8" if is_dated else float)
+                is_inside &= compare(times.astype(bound.dtype), bound)
+        except ValueError:
+            form = "a date such as 2024-06-01 or 2024-06-01T12:00" if is_dated else "a number"
+            raise OptionError(f"--from and --to take {form} here, not {text!r}.") from None
+    if not is_inside.any():
+        raise OptionError(
+            f"--from and --to leave no row. The series runs from {times[0]} to {times[-1]}."
+        )
+    return is_inside
