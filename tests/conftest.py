@@ -1,12 +1,15 @@
+import compileall
 import json
+import os
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
-from tests.helpers import SHORT_RUN, contents, low_rank, sample
+from tests.helpers import ROOT, SHORT_RUN, contents, low_rank, sample
 from tmac_cli.commands.main import tmac as command
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES
 
 settings.register_profile(
     "seeded",
@@ -94,3 +97,18 @@ def setting(monkeypatch):
             monkeypatch.setitem(vars(settings), name, value)
 
     return change
+
+
+def pytest_configure():
+    """Tests run side by side, so each worker and the commands that it starts keep to one CPU."""
+    compileall.compile_dir(ROOT / "tmac_cli", quiet=1)  # or each command may compile it again
+    if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+        cpus = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cpus[int(worker.removeprefix("gw")) % len(cpus)]])
+
+
+@pytest.fixture(autouse=True)
+def few_rounds(request, setting):
+    """Patches take most of a small run's time. The manual's tests run them in full."""
+    if request.path.name != "test_docs.py":
+        setting(PATCHES, rounds=8)

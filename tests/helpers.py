@@ -108,3 +108,38 @@ def wait_until(condition, seconds=60):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def weather(hours=480, seed=0):
+    """An hourly table of three quantities in their own units, which share a daily cycle."""
+    import pandas as pd
+
+    rng, day = np.random.default_rng(seed), np.sin(2 * np.pi * np.arange(hours) / 24)
+    front = smooth_field((hours,), 12, seed)
+    columns = {
+        "air": 12 + 5 * day + 3 * front + 0.1 * rng.standard_normal(hours),
+        "humidity": 60 - 15 * day - 4 * front + 0.5 * rng.standard_normal(hours),
+        "pressure": 1010 + 6 * front + 0.1 * rng.standard_normal(hours),
+    }
+    times = pd.date_range("2024-03-01", periods=hours, freq="h", name="time")
+    return pd.DataFrame(columns, times).round(2)
+
+
+def records(count=300, seed=0):
+    """Rows on a curve, so that no straight line predicts one column from another."""
+    import pandas as pd
+
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(-2, 2, count)
+    columns = {"dose": 50 + 10 * t, "mass": 1000 + 300 * t**2, "rate": np.sin(2 * t), "lag": t**3}
+    table = pd.DataFrame(columns)
+    return (table + 0.03 * table.std().to_numpy() * rng.standard_normal(table.shape)).round(3)
+
+
+def with_gaps(table, share=0.15):
+    return table.where(sample(table.shape, 1 - share))
+
+
+def column_errors(filled, truth, gappy):
+    """Each column's RMSE in its gaps."""
+    return ((filled - truth)[gappy.isna()] ** 2).mean() ** 0.5

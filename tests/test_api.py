@@ -51,7 +51,6 @@ def test_keywords_are_the_options_names():
     ("array", "cause"),
     [
         (3.0, "scalar"),
-        (np.arange(5.0), "vector"),
         (np.zeros((0, 4, 4)), "empty"),
         ([[1, 2], [3]], "rectangular"),
         ([["a", "b"], ["c", "d"]], "Convert it to numbers"),

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.formats.savers import load, read, save_mat5
@@ -56,8 +57,9 @@ def test_the_guide(follow):
 
 def test_a_sensor_table(follow):
     follow(recipe("A sensor table"))
-    long = read("filled_long.csv", keys="time,station")
-    assert np.abs(long - read("filled.csv")[: len(long)]).max() < 1
+    long = pd.read_csv("filled_long.csv").pivot(index="time", columns="station", values="celsius")
+    wide = pd.read_csv("filled.csv", index_col="time")
+    assert (long - wide).abs().max(axis=None) < 1
 
     found = {}
     exec(recipe("From pandas"), found)

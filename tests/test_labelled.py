@@ -85,8 +85,8 @@ def test_a_period_is_suggested_and_cuts_the_error(tmac, monkeypatch, period, ext
     truth = daily(period=period, extra=extra)
     seen = sample(truth.shape, 0.7)
     np.save("in.npy", np.where(seen, truth, np.nan))
-    words = tmac.json("inspect", "in.npy")["command"].split()
-    assert words[3:5] == ["--fold", f"0:{period}"]
+    assert f"--fold 0:{period} may help" in tmac("inspect", "in.npy").stdout
+    words = [*tmac.json("inspect", "in.npy")["command"].split(), "--fold", f"0:{period}"]
     plain = relerr(complete(truth, seen).tensor, truth, ~seen)
     if from_disk:
         monkeypatch.setattr(planning, "memory_needed", lambda costs: 2**60)

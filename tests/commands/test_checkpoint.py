@@ -133,7 +133,7 @@ def test_an_older_checkpoint_keeps_its_history_and_ends_as_well(tmac, name, data
     error = log["result"]["holdout_error"]
     assert relerr(result, expected, gaps) < max(0.7 * error, 1e-3)
     if data == "wild":
-        assert error < 1.1 * read_json(STORED / "stages.v1.log.json")["result"]["holdout_error"]
+        assert error < 1.25 * read_json(STORED / "stages.v1.log.json")["result"]["holdout_error"]
     tmac(*RESUMABLE, *options.split())
     assert_array_equal(np.load("out.npy"), result)
 

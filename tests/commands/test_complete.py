@@ -100,7 +100,7 @@ def test_factors_fold_back_in_the_formats_own_order(tmac, gappy, name, order):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        (["-o", "out.txt"], "names no format"),
+        (["-o", "out.doc"], "names no format"),
         (["--rank", "1,2"], "2 values, but there are 3 modes"),
         (["--rank", 2, "--smooth", 1], "cannot use --smooth"),
         (["--mat-version", 5], "is for .mat outputs"),

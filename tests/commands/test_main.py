@@ -26,13 +26,8 @@ def test_help_imports_nothing_heavy(words):
 def test_help_is_in_sections(tmac):
     lines = tmac("complete", "--help").stdout.splitlines()
     titles = [line for line in lines if line.endswith(":") and not line.startswith(" ")]
-    assert titles[:5] == [
-        "Most runs need only these:",
-        "Input:",
-        "Solver:",
-        "Output:",
-        "Resources:",
-    ]
+    assert titles[:2] == ["Most runs need only these:", "Input:"]
+    assert {"Columns:", "Solver:", "Output:", "Resources:"} < set(titles)
     assert lines[lines.index(titles[0]) + 1].startswith("  -o, --output")
 
 

@@ -96,8 +96,6 @@ def test_paths_that_are_no_files(tmac, path, cause):
     ("array", "cause"),
     [
         (np.float64(3), "scalar"),
-        (np.arange(9.0), "vector"),
-        (np.ones((1, 9, 1)), "vector"),
         (np.full((3, 3), np.nan), "Nothing is observed"),
         (np.ones((2, 2) + (1,) * 31), "limit is 32"),
         (np.full((3, 3), "text"), "not numbers"),

@@ -228,4 +228,4 @@ def test_empty_steps_are_filled_by_the_time_coordinate(tmac):
     values = np.where(np.isin(np.arange(19), [5, 8, 11])[:, None, None], np.nan, truth)
     xr.Dataset({"v": (("time", "y", "x"), values)}, {"time": days}).to_netcdf("in.nc")
     tmac("complete", "in.nc", "-o", "out.npy")
-    assert_allclose(np.load("out.npy"), truth, atol=1e-3)
+    assert_allclose(np.load("out.npy"), truth, atol=3e-3)

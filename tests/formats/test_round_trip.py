@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from tests.formats.savers import SAVERS, load
 from tmac_cli.core.sources import InMemory, Staged
-from tmac_cli.formats.base.atomic import replacing
+from tmac_cli.formats.base.atomic import Transaction
 from tmac_cli.formats.inputs import read_catalog
 from tmac_cli.formats.writing import Output
 
@@ -25,8 +25,9 @@ tensors = st.builds(
 
 
 def write(name, version, source):
-    with replacing(Path(name)) as file:
-        Output("--output", Path(name), version).write(file, {"B": source})
+    with Transaction() as transaction:
+        Output("--output", Path(name), version).save(transaction, {"B": source})
+        transaction.commit()
 
 
 def opened(name):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.formats.savers import read
 from tests.helpers import SHORT_RUN, read_json
-from tmac_cli.formats.tables import text
+from tmac_cli.formats.tables import cells, text
 
 OUT = ("-o", "refused.csv")
 NAN = np.nan
@@ -59,14 +59,14 @@ FILL = ("--rank", 1, "--max-iter", 3)
 def test_each_form_is_read_and_comes_back_with_only_its_gaps_changed(tmac, form):
     Path("in.csv").write_bytes(FORMS[form])
     assert_array_equal(read("in.csv"), VALUES)
-    tmac("complete", "in.csv", "-o", "out.csv", *FILL)
+    tmac("complete", "in.csv", "-o", "out.csv", *FILL, "--round", "off")
     tmac("complete", "in.csv", "-o", "out.npy", *FILL)
     assert_array_equal(read("out.csv"), np.load("out.npy"))
-    before, after = (text.read_text(Path(name), 2**40) for name in ("in.csv", "out.csv"))
+    before, after = (text.read_text(Path(name), 2**40)[0] for name in ("in.csv", "out.csv"))
     assert before.dialect == after.dialect
     pairs = zip(before.records, after.records, strict=True)
-    cells = (zip(*map(before.dialect.split, pair), strict=True) for pair in pairs)
-    assert sum(old != new for row in cells for old, new in row) == 3
+    rows = (zip(*map(before.dialect.split, pair), strict=True) for pair in pairs)
+    assert sum(old != new for row in rows for old, new in row) == 3
 
 
 def test_a_table_with_no_gaps_comes_back_byte_for_byte(tmac):
@@ -112,7 +112,6 @@ def test_labels_that_would_run_as_formulas_stay_text(tmac):
         (GERMAN.replace("5,25", "5.25"), "'5.25' in column b"),
         ("a;b\n1.234;2\n3;\n", "--decimal comma"),
         ("a,b\n", "too few rows"),
-        ("name,a\nx,1\ny,2\n", "one column of numbers"),
     ],
 )
 def test_bad_input_is_named_with_its_place(tmac, content, cause):
@@ -134,7 +133,7 @@ def test_var_picks_the_value_columns_and_leaves_the_others(tmac):
 
 @pytest.mark.parametrize(("name", "cause"), [("MAX_ROWS", "5 lines"), ("MAX_COLUMNS", "4 columns")])
 def test_limits_are_stated(tmac, monkeypatch, name, cause):
-    monkeypatch.setattr(text, name, 3)
+    monkeypatch.setattr(cells, name, 3)
     Path("in.csv").write_bytes(FORMS["plain"])
     assert f"{cause}, and the limit is 3" in tmac.refuses("complete", "in.csv", *OUT)
 

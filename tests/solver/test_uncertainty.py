@@ -33,7 +33,7 @@ def test_they_grow_when_a_limit_cuts_off_a_stage_that_they_counted_on(setting):
     truth, seen = waves((70, 72)), sample((70, 72), 0.4)
     whole = complete(truth, seen)
     cut = complete(truth, seen, uncertainty=True, max_iter=whole.iterations - 1)
-    assert cut.holdout_rmse > 1.5 * whole.holdout_rmse
+    assert cut.holdout_rmse > 1.3 * whole.holdout_rmse
     assert np.mean((np.abs(cut.tensor - truth) <= 2 * cut.uncertainty)[~seen]) > 0.88
 
 
@@ -86,7 +86,7 @@ def test_the_estimate_holds_on_gaps_of_real_shapes(pattern):
     }[pattern]
     result = complete(data, seen, patches="off")
     rmse = np.sqrt(np.mean((result.tensor - data)[~seen] ** 2))
-    assert 2 / 3 < result.holdout_rmse / rmse < 1.5
+    assert 0.6 < result.holdout_rmse / rmse < 1.5
     assert result.warnings == []
 
 

@@ -118,7 +118,7 @@ def test_decrease_ends_right_or_with_a_warning(kind, shape, rank, start, ratio, 
 
 def test_decrease_doubts_its_ranks_unless_the_fit_is_exact_or_measured():
     truth, seen = low_rank((20, 20, 20), 3), sample((20, 20, 20), 0.6)
-    options = {"rank_scheme": "decrease", "rank": 5}
+    options = {"rank_scheme": "decrease", "rank": 4}
     assert not complete(truth, seen, **options).warnings
     assert "--holdout 0.1" in complete(noisy(truth, 0.02), seen, **options).warnings[0]
     assert not complete(noisy(truth, 0.02), seen, holdout=0.1, **options).warnings

@@ -65,12 +65,14 @@ def test_a_new_refiner_is_one_line_and_its_blocks_leave_no_seam(monkeypatch, set
 def test_patches_in_many_blocks_do_as_well_at_the_seams_and_in_the_last_block(setting, monkeypatch):
     truth, seen = waves((90, 83)), sample((90, 83), 0.4)
     setting(PATCHES, rounds=6)
+    whole = complete(truth, seen, patches="7,7")
     setting(BLOCKS, entries=1500, least_entries=1, trial_entries=3000)
     monkeypatch.setattr(driver, "_LEAST_BATCH", 4)
-    result, off = (complete(truth, seen, patches=way) for way in (None, "off"))
+    result, off = (complete(truth, seen, patches=way) for way in ("7,7", "off"))
+    assert relerr(result.tensor, truth) < 0.8 * relerr(off.tensor, truth)
     for rows in (np.s_[:12], np.s_[28:32], np.s_[58:62], np.s_[-12:]):
         for where in (np.s_[rows, :], np.s_[:, rows]):
-            assert relerr(result.tensor, truth, where) < 0.85 * relerr(off.tensor, truth, where)
+            assert relerr(result.tensor, truth, where) < 1.3 * relerr(whole.tensor, truth, where)
     assert_array_equal(result.tensor[seen], truth[seen])
 
 

@@ -98,8 +98,10 @@ def test_a_long_modes_noise_is_not_taken_for_signal():
 def test_a_tall_unfolding_of_real_data_is_not_overfitted():
     spectra = np.load(SAMPLES / "indian_pines.npy")[::2, ::2].astype(float).reshape(-1, 10, 10)
     truth, mask = np.random.default_rng(0).permutation(spectra), sample(spectra.shape, 0.2)
-    folded = complete(truth, mask).tensor
-    flat = complete(truth.reshape(-1, 100), mask.reshape(-1, 100)).tensor.reshape(truth.shape)
+    folded, flat = (
+        complete(truth.reshape(shape), mask.reshape(shape), smooth=0).tensor.reshape(truth.shape)
+        for shape in (truth.shape, (-1, 100))
+    )
     assert relerr(folded, truth) < 1.15 * relerr(flat, truth)
 
 

@@ -117,6 +117,6 @@ def _value_rows(values: dict[str, Any]) -> list[list[str]]:
     if values["suits_log"]:
         rows.append(["Skew", "positive, with a long tail: try --transform log"])
     if period := values["period"]:
-        text = "{period} along axis {axis}, by the {found_in}"
+        text = "{period} along axis {axis}, by the {found_in}; --fold {axis}:{period} may help"
         rows.append(["Period", text.format(**period)])
     return rows

@@ -23,7 +23,7 @@ def isolated(path: Path, parse: Callable[[], T], work: int = 0) -> T:
             with reading(path):
                 return parse()
         except TmacError as error:
-            return error
+            return type(error)(str(error))  # without its cause, which may not be picklable
 
     try:
         answer = posix.in_child(attempt, allowed_seconds(work))

@@ -79,7 +79,9 @@ def hold_out(
         patterns = RowPatterns.of(problem, rows, share, np.random.default_rng([seed, _DRAWS + 2]))
         draw: _Draw | None = _Draw(Sampler.make(survey.shape, share / 2, seed, 0), patterns)
     elif gaps and structured >= _LEAST_STRUCTURE and len(survey.sample.values):
-        draw = _draw_shapes(engine, survey, gaps, structured, fraction, wanted, seed)
+        draw = _draw_shapes(
+            engine, survey, gaps, structured, fraction, wanted, seed, problem.long_axis
+        )
     else:
         draw = _draw_entries(
             engine, survey, fraction or _default_fraction(survey.observed, wanted), seed
@@ -137,6 +139,7 @@ def _draw_shapes(
     fraction: float | None,
     wanted_cells: int,
     seed: int,
+    long_axis: int | None,
 ) -> _Draw | None:
     rng, most = np.random.default_rng([seed, _DRAWS + 2]), fraction or 2 * DEFAULT_HOLDOUT
     gap_shapes = shapes.cut_shapes(engine, survey, gaps, most * survey.observed, rng)
@@ -167,7 +170,7 @@ def _draw_shapes(
     ):
         return _Draw(nothing, found)
     for _ in range(_DRAWS // 2):
-        placed = shapes.place(gap_shapes, survey, entries, rng)
+        placed = shapes.place(gap_shapes, survey, entries, rng, long_axis)
         count = engine.map_slabs(_count, _Draw(nothing, placed))
         if not count or 0.75 < count / wanted < 1.35:
             break

@@ -33,6 +33,8 @@ class GapShape:
     """Where in it the missing entry lies around which it was cut."""
     gaps: Array | None
     """None if it is all gap."""
+    is_at_end: Array
+    """By axis, whether the real gap has observations on one side only."""
 
     @property
     def size(self) -> int:
@@ -90,13 +92,18 @@ def cut_shapes(
             box_shape(box),
             tuple(at - side.start for at, side in zip(runs.at[:, n], box, strict=True)),
             next(masks) if read else None,
+            is_long[:, n] & ((runs.starts[:, n] == 0) != (runs.stops[:, n] == survey.shape)),
         )
         for n, box, read in zip(seeds, windows, is_read, strict=True)
     ]
 
 
 def place(
-    gap_shapes: list[GapShape], survey: Survey, entries: float, rng: np.random.Generator
+    gap_shapes: list[GapShape],
+    survey: Survey,
+    entries: float,
+    rng: np.random.Generator,
+    long_axis: int | None,
 ) -> PlacedShapes:
     """Pieces of about `entries` entries in all, each moved onto an observed entry.
 
@@ -121,9 +128,12 @@ def place(
     seeds, shapes = (
         np.array([getattr(t, name) for t in gap_shapes])[kinds] for name in ("seed", "shape")
     )
-    return PlacedShapes(
-        gap_shapes, np.array(kinds, int), np.clip(targets - seeds, 0, survey.shape - shapes)
-    )
+    corners = targets - seeds
+    if long_axis is not None:  # a gap at the end of a series is harder, so its piece goes to one
+        is_at_end = np.array([each.is_at_end[long_axis] for each in gap_shapes])[kinds]
+        length = survey.shape[long_axis]
+        corners[is_at_end, long_axis] = length * (targets[is_at_end, long_axis] > length / 2)
+    return PlacedShapes(gap_shapes, np.array(kinds, int), corners.clip(0, survey.shape - shapes))
 
 
 def _window(

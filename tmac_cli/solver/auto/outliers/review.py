@@ -58,7 +58,7 @@ class Findings:
     energy: float
     """Of the residuals on Ω."""
     pairs: int
-    """Of flagged entries that share a small cell of a slice."""
+    """Of flagged entries of like size that share a small cell of a slice."""
 
 
 def measure(run: Run, filters: dict[int, Filter]) -> Thresholds:
@@ -99,7 +99,10 @@ def count(slab: Slab, thresholds: Thresholds, cell: Shape) -> Findings:
         cells = np.ravel_multi_index(
             [at // n for at, n in zip(index, cell, strict=True)], sizes.shape
         )
-        counts = np.unique(cells, return_counts=True)[1]
+        # One outlier pulls the fit, and so makes lesser suspects of its neighbours.
+        cells, largest = np.unique(cells, return_inverse=True)[1], np.zeros(len(cells))
+        np.maximum.at(largest, cells, flagged)
+        counts = np.bincount(cells[flagged > largest[cells] / 3])
         found[3] += int(counts @ (counts - 1))
         found[0] += len(flagged)
         found[1] += squared_norm(flagged)

@@ -9,9 +9,11 @@ class OutlierSettings:
     """The share of the squared residuals that suspects must hold to be worth a second fit."""
     suspect_share: float = 0.005
     """Or the share of the entries that they must seem to be."""
+    small_entries: int = 10_000
+    """Up to this size, suspects get the second fit without the two checks below."""
     cell_entries: int = 4
     """The observations in a cell, within which suspects count as neighbours."""
-    together: float = 0.25
+    together: float = 0.13
     """The share of a suspect's neighbours, beyond chance, that are suspects too at an edge."""
     promise_steps: int = 5
     """Steps without the suspects, to see if that fit is worth making. Fewer miss rare outliers."""

@@ -52,16 +52,17 @@ class OutlierSearch(Stage[OutlierState]):
         thresholds = review.measure(run, first.filters())
         cell = self._cell()
         found = engine.map_slabs(review.count, thresholds, cell)
-        if _lie_together(
-            found, (math.prod(cell) - 1) * run.survey.sample_ratio, run.survey.observed
-        ):
+        # In a small tensor the second fit is quick, and the signs that would spare it are unsure.
+        is_small = run.survey.size <= OUTLIERS.small_entries
+        neighbours = (math.prod(cell) - 1) * run.survey.sample_ratio
+        if not is_small and _lie_together(found, neighbours, run.survey.observed):
             return False
         are_many = found.count and thresholds.share > OUTLIERS.suspect_share
         if not (are_many or found.flagged_energy > OUTLIERS.suspect_energy * found.energy):
             return False
         engine.map_slabs(copy_plane, ITERATE, BEST_FILL)
         before, flagged = run.held_out_errors(), _flagged(run, thresholds)
-        is_plain = found.flagged_energy > OUTLIERS.plain_energy * found.energy
+        is_plain = is_small or found.flagged_energy > OUTLIERS.plain_energy * found.energy
         if not (is_plain or self._shows_promise(flagged, first.state, before, thresholds)):
             self._go_back()
             return False

@@ -98,7 +98,8 @@ def judge(scores: Scores) -> Verdict:
         # A column has few gaps, so the verdict on all of them counts for it too.
         overall = _evidence(weights * excess, 0 * scores.columns, 1).clip(-2, 2)
         each = _evidence(weights * excess, scores.columns, len(scores.spreads))
-        faith = np.clip((each + overall) / BLEND.proof, 0, 1)[:, None]
+        counts = np.bincount(scores.columns, scores.counts, len(each))
+        faith = np.clip((each * _trust(counts) + overall) / BLEND.proof, 0, 1)[:, None]
         plain = np.eye(errors.shape[1])[-1]
         shares, own = (
             plain + faith * (shares - plain),
@@ -158,11 +159,16 @@ def _fit(products: Array, weights: Array, scores: Scores) -> Array:
     common = sums.sum(axis=1, keepdims=True) + 1e-9 * sums.sum(axis=(0, 1)) / masses.sum()
     common /= masses.sum(axis=1, keepdims=True) + 1e-9
     own, counts = sums / np.maximum(masses, 1e-30), totals(scores.counts * (weights > 0))
-    trust = (counts / (counts + BLEND.column_prior))[..., None, None]
+    trust = _trust(counts)[..., None, None]
     grams = trust * _relative(own) + (1 - trust) * _relative(common)
     # The doubt is in proportion to each fill's error, or a poor one would gain by a lucky sign.
     sizes = np.maximum(grams, 1) if columns > 1 else 1
     return least_on_simplex(grams + BLEND.hedge / scores.cells * sizes * np.eye(fills))
+
+
+def _trust(counts: Array) -> Array:
+    """In a column's own held-out entries, against those of all columns."""
+    return counts / (counts + BLEND.column_prior)
 
 
 def _relative(grams: Array) -> Array:

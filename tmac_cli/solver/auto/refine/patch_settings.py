@@ -18,7 +18,7 @@ class PatchSettings:
     tilings: int = 3
     """The grids of patches in a round, each from its own offset. Time grows in proportion."""
     tilings_if_large: int = 2
-    """The same for a large tensor, which also gets fewer rounds."""
+    """The same for a large tensor that is not sparse."""
     steps: int = 3
     """Steps in a round. Grouping costs about two."""
     group_size: float = 1.0

@@ -45,7 +45,8 @@ class Patches(Refiner):
         # Few entries may hide a gain. But a fill that is already about as good will overtake.
         if best < BLEND.least_gain and all(look.new_share < 0.45 for look in looks):
             return None
-        least = min(best, PATCHES.family_share * best)
+        # With few held-out entries, the looks rank the families partly by chance.
+        least = min(best, PATCHES.family_share * best * min(1, size / enough))
         kept = [shapes for shapes, look in zip(found, looks, strict=True) if look.gain >= least]
         shapes = [each[turn % len(each)] for turn in range(6) for each in kept]
         effort = min(1.0, max(0.4, BLOCKS.large_entries / size))
@@ -63,7 +64,8 @@ class Patches(Refiner):
         )
         first = PATCHES.first_ridge * (PATCHES.whole_axis_ridge if is_whole else 1)
         noise = error * (1 - gain) if context.options.denoise else None
-        is_large = math.prod(context.shape) > 2 * BLOCKS.large_entries
+        is_sparse = context.sample_ratio < PATCHES.sparse_ratio / 1.5
+        is_large = math.prod(context.shape) > 2 * BLOCKS.large_entries and not is_sparse
         tilings = PATCHES.tilings_if_large if is_large else PATCHES.tilings
         return cls(rounds, shapes, error * first, error * depth, tilings, noise)
 

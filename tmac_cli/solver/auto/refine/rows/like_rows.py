@@ -35,7 +35,11 @@ class RowSettings:
     most_rows: int = 6000
     """The sample that is learned from. More helps a large table, and takes time for every row."""
     most_columns: int = 128
-    """A wider table is left to the global fit: a row's cost is the cube of its gaps."""
+    """A wider table is left to the global fit."""
+    most_gaps: int = 24
+    """And so is one with more in a typical row, whose cost is the cube of its gaps."""
+    most_work: int = 150_000
+    """The components times the mean of that cube. More keeps components for sparse rows."""
     promise: float = 0.02
     """The gain that a first look must show. Less lets the stage take its time for little."""
     tail: float = 3.0
@@ -88,7 +92,9 @@ class LikeRows(Refiner):
     def applies(cls, context: Context) -> bool:
         if context.long_axis is None:
             return False
-        return 1 < math.prod(context.shape) // context.shape[context.long_axis] <= ROWS.most_columns
+        width = math.prod(context.shape) // context.shape[context.long_axis]
+        gaps = width * (1 - context.sample_ratio)
+        return 1 < width <= ROWS.most_columns and gaps <= ROWS.most_gaps
 
     @classmethod
     def choose(cls, context: Context, attempt: Attempt) -> Self | None:
@@ -110,9 +116,9 @@ class LikeRows(Refiner):
         rows, known = self._sampled(context)
         scale, (count, width) = self.scale or Scale.of(rows, known), rows.shape
         values = scale.inward(rows)
-        components = min(
-            max(count // (ROWS.rows_per_column * width), 2), ROWS.most_components, count
-        )
+        affordable = ROWS.most_work / np.mean(((~known).sum(axis=1) % width) ** 3.0 + 1)
+        wanted_count = min(count / (ROWS.rows_per_column * width), affordable)
+        components = min(max(int(wanted_count), 2), ROWS.most_components, count)
 
         def fit(number: int) -> tuple[Mixture, Array]:
             if self.mixtures:  # the held-out entries have come back, and change little
