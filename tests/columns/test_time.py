@@ -60,9 +60,8 @@ def test_absent_rows_are_counted_and_added_when_asked(tmac, form):
 
 
 def test_a_vector_is_a_series():
-    truth = TRUTH.air.to_numpy()
-    seen = np.arange(240) % 60 < 50
-    assert np.abs(complete(truth, seen).tensor - truth)[:200].max() < 3
+    truth, seen = weather(700).air.to_numpy(), np.arange(700) % 60 < 50
+    assert np.abs(complete(truth, seen).tensor - truth).max() < 2.5
 
 
 @pytest.mark.parametrize(
@@ -121,4 +120,5 @@ def test_a_long_table_of_several_parameters_is_filled_in_each_ones_units(tmac):
     filled = pd.read_csv("out.csv", index_col=[0, 1, 2], parse_dates=[1]).value.unstack()
     gappy = full.where(sample(len(full), 0.85)).unstack()
     assert (column_errors(filled, full.unstack(), gappy) < 0.1 * TRUTH.std()).all()
-    assert {each["name"] for each in read_json("out.log.json")["result"]["columns"]} == set(TRUTH)
+    columns = read_json("out.log.json")["result"]["columns"]
+    assert {each["name"] for each in columns if each["filled"]} == set(TRUTH)

@@ -1,11 +1,23 @@
+import html
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import STORED, read_json, sample, smooth_field
+from tests.helpers import (
+    STORED,
+    noisy,
+    read_json,
+    records,
+    sample,
+    smooth_field,
+    weather,
+    with_gaps,
+)
 from tmac_cli.reports.pictures import canvas
 
 
@@ -104,3 +116,58 @@ def test_outliers_and_standard_errors_are_drawn(tmac, gappy, drawn, with_mask):
     assert_array_equal(panels["Observed"].lines[0].get_xydata(), [[5, 2]])
     assert panels["Observed"].images[0].get_clim()[1] < 10
     assert_array_equal(panels["Standard"].images[0].get_array(), np.load("sigma.npy")[:, :, 8])
+
+
+@pytest.fixture
+def figure_of(tmac, monkeypatch):
+    """Completes a table, and gives its picture's panels and the result."""
+
+    def draw(table, *words):
+        table.to_csv("in.csv", index=table.index.name is not None)
+        tmac(
+            "complete", "in.csv", "-o", "out.csv", "--uncertainty", "sigma.csv", "--patches", "off"
+        )
+        figures = []
+        monkeypatch.setattr(canvas, "save", lambda figure, _: figures.append(figure))
+        tmac("plot", "out.log.json", "-o", "out.png", *words)
+        return figures[0].axes, pd.read_csv("out.csv")
+
+    return draw
+
+
+def test_a_series_shows_the_chosen_column_and_span_with_its_dates_and_its_band(figure_of):
+    table = with_gaps(weather(200))
+    panels, filled = figure_of(
+        table, "--columns", "hum*", "--from", "2024-03-03", "--to", "2024-03-05"
+    )
+    (panel,) = (axes for axes in panels if axes.get_title("left"))
+    observed, fills = panel.lines[:2]
+    shown = table.index.isin(observed.get_xdata())
+    assert panel.get_title("left") == "humidity"
+    assert set(table.index[shown].day) == {3, 4, 5}
+    assert_array_equal(observed.get_ydata(), table.humidity[shown])
+    is_gap = table.humidity[shown].isna().to_numpy()
+    assert_allclose(fills.get_ydata()[is_gap], filled.humidity[shown][is_gap])
+    band = np.concatenate([path.vertices[:, 1] for path in panel.collections[0].get_paths()])
+    highest = (filled.humidity + 2 * pd.read_csv("sigma.csv").humidity)[shown][is_gap]
+    assert np.isclose(band[:, None], highest.to_numpy()).any(axis=0).all()
+
+
+def test_records_show_distributions_with_the_worst_column_first(figure_of):
+    panels, _ = figure_of(with_gaps(records().assign(lottery=noisy(np.zeros(300), 1))))
+    assert panels[0].get_title().startswith("lottery")
+    assert [patch.get_data().values.sum() for patch in panels[0].patches] == pytest.approx(
+        [100] * 2
+    )
+
+
+def test_a_report_is_one_page_in_which_names_stay_text(tmac):
+    name = "<script>alert(1)</script>"
+    with_gaps(weather(100)).rename(columns={"air": name}).assign(never=np.nan).to_csv("in.csv")
+    tmac("complete", "in.csv", "-o", "out.csv", "--max-iter", 5)
+    tmac("plot", "out.log.json", "-o", "report.html")
+    page, log = Path("report.html").read_text(), read_json("out.log.json")
+    assert "<script" not in page
+    assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
+    for text in (name, "tmac complete in.csv -o out.csv --max-iter 5", log["warnings"][0]):
+        assert html.escape(text) in page

@@ -218,3 +218,50 @@ def test_a_missing_extra_gets_the_line_to_install(gappy, package, name, extra):
     result = run_process("complete", "in.npy", "-o", name, "-v")
     assert (result.returncode, result.stderr.count("\n")) == (1, 1)
     assert f"pip install '.[{extra}]'" in result.stderr
+
+
+def png_chunk(kind, data):
+    return len(data).to_bytes(4) + kind + data + zlib.crc32(kind + data).to_bytes(4)
+
+
+@pytest.mark.parametrize("is_sound", [True, False])
+def test_exif_after_the_pixels_turns_a_png_whole_and_garbage_does_not(is_sound):
+    values, exif = np.arange(48, dtype="u1").reshape(6, 8), Image.Exif()
+    exif[274] = 6
+    Image.fromarray(values).save("in.png")
+    content, block = Path("in.png").read_bytes(), exif.tobytes()[6:] if is_sound else b"garbage!"
+    Path("in.png").write_bytes(content[:-12] + png_chunk(b"eXIf", block) + content[-12:])
+    assert_array_equal(read("in.png"), np.rot90(values, -1) if is_sound else values)
+
+
+def test_the_transparent_grey_of_a_shallow_png_is_a_gap():
+    header = png_chunk(b"IHDR", (4).to_bytes(4) + (2).to_bytes(4) + bytes([4, 0, 0, 0, 0]))
+    pixels = png_chunk(b"IDAT", zlib.compress(bytes([0, 0x12, 0xF3, 0, 0x45, 0x6F])))
+    chunks = header + png_chunk(b"tRNS", b"\0\x0f") + pixels + png_chunk(b"IEND", b"")
+    Path("in.png").write_bytes(b"\x89PNG\r\n\x1a\n" + chunks)
+    assert np.argwhere(np.isnan(read("in.png"))).tolist() == [[0, 2], [1, 3]]
+
+
+def test_a_tiffs_internal_mask_marks_gaps_in_every_band():
+    seen = sample((12, 16), 0.8)
+    with tifffile.TiffWriter("in.tif") as file:
+        file.write(np.full((12, 16, 3), 9, "u1"), photometric="rgb", metadata=None)
+        file.write(seen, photometric="mask", subfiletype=4, metadata=None)
+    assert_array_equal(np.isnan(read("in.tif")), np.dstack([~seen] * 3))
+
+
+def test_standard_errors_do_not_take_the_datas_offset_and_ome_outlasts_a_new_type(tmac):
+    values = (sample((20, 24), 0.8) * (500 + 50 * smooth_field((20, 24)))).astype("u2")
+    offset = (
+        '<GDALMetadata><Item name="OFFSET" sample="0" role="offset">273.15</Item></GDALMetadata>'
+    )
+    tifffile.imwrite("in.tif", values, extratags=[(42112, "s", 0, offset, True)])
+    words = ("complete", "in.tif", "-o", "out.tif", "--missing-value", 0, "--patches", "off")
+    tmac(*words, "--uncertainty", "sigma.tif")
+    assert b"273.15" in Path("out.tif").read_bytes()
+    assert b"273.15" not in Path("sigma.tif").read_bytes()
+    tifffile.imwrite("in.tif", values, ome=True, metadata={"PhysicalSizeX": 0.2})
+    tmac(*words, "--dtype", "float32")
+    with tifffile.TiffFile("out.tif") as file:
+        assert 'PhysicalSizeX="0.2"' in file.ome_metadata
+        assert file.series[0].dtype == "f4"

@@ -229,3 +229,15 @@ def test_empty_steps_are_filled_by_the_time_coordinate(tmac):
     xr.Dataset({"v": (("time", "y", "x"), values)}, {"time": days}).to_netcdf("in.nc")
     tmac("complete", "in.nc", "-o", "out.npy")
     assert_allclose(np.load("out.npy"), truth, atol=3e-3)
+
+
+def test_an_unwritten_enum_and_a_dimension_named_complex_are_copied_as_they_are(tmac, gappy):
+    save_netcdf("in.nc", gappy)
+    with netCDF4.Dataset("in.nc", "a") as file:
+        file.createVariable("sky", file.createEnumType("u1", "cloud", {"clear": 0}), ("time",))
+        file.createDimension("complex", 2)
+        file.createVariable("z", "f4", ("time", "complex"))[:] = 1
+    tmac("complete", "in.nc", "--var", "field", "-o", "out.nc", "--max-iter", 3)
+    with netCDF4.Dataset("out.nc") as file:
+        assert (file["z"].dtype, file["z"].shape) == ("f4", (9, 2))
+        assert file["sky"].datatype.enum_dict == {"clear": 0}

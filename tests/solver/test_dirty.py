@@ -151,3 +151,19 @@ def test_fills_that_run_far_beyond_the_data_bring_a_warning():
     result = complete(truth, seen, rank=1, tol=0, max_iter=400, precision="double", outliers="keep")
     assert abs(result.tensor[-1, -1]) > 10 * truth[seen].max()
     assert any("further from the mean than any observation" in w for w in result.warnings)
+
+
+@pytest.mark.parametrize("is_wild", [False, True])
+def test_suspects_along_an_edge_are_structure_and_scattered_ones_are_outliers(is_wild):
+    shape = (30, 40, 40)
+    radii = np.linalg.norm(np.indices(shape).T - np.array(shape) / 2, axis=-1).T
+    wild = sample(shape, 0.01, seed=4)
+    data = (
+        noisy(smooth_field(shape), 0.02) + 4 * wild
+        if is_wild
+        else (radii < 13) + 0.1 * smooth_field(shape)
+    )
+    seen = sample(shape, 0.3)
+    result = complete(data, seen, patches="off")
+    assert any(row.stage == "outliers" for row in result.history) == is_wild
+    assert result.outliers == pytest.approx((wild & seen).sum() * is_wild, rel=0.1)

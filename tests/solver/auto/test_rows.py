@@ -105,15 +105,15 @@ def test_a_spectrum_fills_with_the_dense_conditional_mean():
     spectrum = Spectrum.estimate([series])
     bands = np.arange(49) // -(-49 // len(spectrum.coherence))
     roots = np.sqrt(spectrum.power.T)
-    lags = np.fft.irfft(roots[:, :, None] * spectrum.coherence[bands] * roots[:, None], steps, 0)
-    covariance = lags[np.arange(steps)[:, None] - np.arange(steps)].transpose(2, 0, 3, 1)
+    densities = roots[:, :, None] * spectrum.coherence[bands] * roots[:, None]
+    lags = np.fft.irfft(np.linalg.inv(densities), steps, 0)
+    precision = lags[np.arange(steps)[:, None] - np.arange(steps)].transpose(2, 0, 3, 1)
+    covariance = np.linalg.inv(precision.reshape(series.size, -1))
     is_gap = ~sample(series.shape, 0.8)
     is_gap[1, 30:45] = True
-    expected = conditional(
-        np.zeros(series.size), covariance.reshape(series.size, -1), series.ravel(), ~is_gap.ravel()
-    )[0]
+    expected = conditional(np.zeros(series.size), covariance, series.ravel(), ~is_gap.ravel())[0]
     found = spectrum.conditional_mean(series * ~is_gap, is_gap, accuracy=1e-8)
-    assert_allclose(found[is_gap], expected, atol=0.01)
+    assert_allclose(found[is_gap], expected, atol=1e-5)
     assert_array_equal(found[~is_gap], series[~is_gap])
 
 
@@ -149,9 +149,9 @@ def test_a_blackout_gets_its_daily_cycle_and_error_bars_that_grow_inward(setting
     assert (ours[:2] < 0.3 * line[:2]).all()
     assert ours.pressure < 1.1 * line.pressure
     assert result.uncertainty[hour == 58].mean() > 1.3 * result.uncertainty[hour == 50].mean()
-    assert (np.abs(result.tensor - truth) <= 2 * result.uncertainty)[gappy.isna()].astype(
-        float
-    ).mean(None) > 0.85
+    assert (np.abs(result.tensor - truth.to_numpy()) <= 2 * result.uncertainty)[
+        gappy.isna()
+    ].mean() > 0.85
 
 
 def test_a_random_walk_is_not_lost_to_a_straight_line():

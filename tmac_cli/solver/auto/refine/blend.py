@@ -22,7 +22,7 @@ class BlendSettings:
     """The power of the held-out entries' weights. At 1, a few heavy ones decide."""
     hedge: float = 2.0
     """Doubt, in independent gaps. It draws fills that are about as good to equal shares."""
-    column_prior: float = 10.0
+    column_prior: float = 40.0
     """A column's own entries count as much as the common weights once it has this many."""
     folds: int = 5
     proof: float = 1.25

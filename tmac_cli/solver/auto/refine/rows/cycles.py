@@ -11,7 +11,7 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
 from tmac_cli.solver.auto.refine.refiner import Attempt, Context, Piece, Refiner
-from tmac_cli.solver.auto.refine.rows.stationary import Spectrum
+from tmac_cli.solver.auto.refine.rows.stationary import STIFF, SUPPLE, Spectrum
 from tmac_cli.solver.auto.refine.rows.table import as_blocks, as_rows, interpolated, moments
 
 
@@ -71,28 +71,31 @@ class Cycles(Refiner):
         if piece.earlier is not None:
             values = np.where(known, values, as_rows(piece.earlier[0], self.axis))
             rounds = -(-rounds // 2)
-        filled = np.array([values, values])
+        filled = np.array([values] * 3)
         for number, group in enumerate(_groups(values.shape[1])):
             own, seen = values[:, group], known[:, group]
-            if self.saved:  # the ends of a short series must lie well apart
-                filled[:, :, group] = self.saved[number].fill(own, seen, min(3, 500 / len(own)))
+            if seen.all():
                 continue
-            if not seen.all():
-                filled[:, :, group] = _fill(own, seen, rounds, piece.rng)
-            # Skewed quantities, such as a pollutant, vary less evenly than their square roots do.
-            if not seen.all() and (is_skewed := _skews(own, seen) > CYCLES.skew).mean() > 1 / 3:
-                floors = np.where(seen, own, np.inf).min(axis=0, initial=own.max())
-                roots = np.where(is_skewed, np.sqrt(np.maximum(own - floors, 0)), own)
-                roots = _fill(roots, seen, rounds, piece.rng)
-                filled[1][:, group] = np.where(is_skewed, np.maximum(roots, 0) ** 2 + floors, roots)
+            if self.saved:  # the ends of a short series must lie well apart
+                fills = self.saved[number].fill(own, seen, min(3, 500 / len(own)))
+            else:
+                fills = _fill(own, seen, rounds, piece.rng)
+            third = None if self.saved else _by_roots(own, seen, rounds, piece.rng)
+            filled[:, :, group] = [*fills, fills.mean(axis=0) if third is None else third]
         return as_blocks([*filled, lines], piece.values, self.axis)
 
 
-def _skews(values: Array, known: Array) -> Array:
+def _by_roots(values: Array, known: Array, rounds: int, rng: np.random.Generator) -> Array | None:
+    """Skewed quantities, such as a pollutant, vary less evenly than their square roots do."""
     means, spreads = moments(values, known)
-    return (((values - means) / spreads * known) ** 3).sum(axis=0) / np.maximum(
-        known.sum(axis=0), 1
-    )
+    cubes = ((values - means) / spreads * known) ** 3
+    is_skewed = cubes.sum(axis=0) > CYCLES.skew * known.sum(axis=0)
+    if is_skewed.mean() <= 1 / 3:
+        return None
+    floors = np.where(known, values, np.inf).min(axis=0, initial=values.max())
+    roots = np.where(is_skewed, np.sqrt(np.maximum(values - floors, 0)), values)
+    roots = _fill(roots, known, rounds, rng).mean(axis=0)
+    return np.where(is_skewed, np.maximum(roots, 0) ** 2 + floors, roots)
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ class Series:
 
     means: Array
     spreads: Array
-    spectrum: Spectrum
+    spectra: list[Spectrum]
 
     @classmethod
     def fit(cls, values: Array, known: Array, rounds: int, rng: np.random.Generator) -> Self:
@@ -116,17 +119,24 @@ class Series:
             draw = spectrum.draw(series.shape[1], rng)
             start = series - np.where(is_gap, _bridge(draw, is_gap), draw)
             samples.append(draw + spectrum.conditional_mean(start, is_gap, 3 * CYCLES.accuracy))
-        return cls(means, spreads, Spectrum.estimate(samples[-max(1, rounds // 2) :]))
+        return cls(
+            means,
+            spreads,
+            [Spectrum.estimate(samples[-max(1, rounds // 2) :], way) for way in (SUPPLE, STIFF)],
+        )
 
     def fill(self, values: Array, known: Array, padding: float) -> Array:
+        """Spectra × steps × columns."""
         series, is_gap = _padded(
             ((values - self.means) / self.spreads).astype(values.dtype), known, padding
         )
-        spectrum = self.spectrum
-        if spectrum.power.shape[1] != series.shape[1] // 2 + 1:
-            spectrum = spectrum.resampled(series.shape[1])
-        filled = spectrum.conditional_mean(series, is_gap, CYCLES.accuracy)
-        return filled[:, : len(values)].T * self.spreads + self.means
+        fills = []
+        for spectrum in self.spectra:
+            if spectrum.power.shape[1] != series.shape[1] // 2 + 1:
+                spectrum = spectrum.resampled(series.shape[1])
+            series = spectrum.conditional_mean(series, is_gap, CYCLES.accuracy)
+            fills.append(series[:, : len(values)].T * self.spreads + self.means)
+        return np.array(fills)
 
 
 def _fill(values: Array, known: Array, rounds: int, rng: np.random.Generator) -> Array:

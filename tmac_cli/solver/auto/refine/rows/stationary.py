@@ -30,6 +30,9 @@ class SpectrumSettings:
 
 
 SPECTRUM = SpectrumSettings()
+SUPPLE = SpectrumSettings(bandwidth=0.4, bins_per_column=12)
+STIFF = SpectrumSettings(bandwidth=1.2, shrinkage=0.5)
+"""The last spectrum is estimated in both of these ways, and held-out cells weigh them."""
 _MOST_ITERATIONS = 60
 
 
@@ -41,25 +44,25 @@ class Spectrum:
     """Bands × columns × columns. The bands are equally wide."""
 
     @classmethod
-    def estimate(cls, samples: list[Array]) -> Self:
+    def estimate(cls, samples: list[Array], settings: SpectrumSettings = SPECTRUM) -> Self:
         """From one or more versions of the whole series."""
         waves = np.fft.rfft(samples, norm="ortho")
         periodogram = np.mean(np.abs(waves) ** 2, axis=0, dtype=float)
         count, bins = periodogram.shape
-        background = _smoothed(periodogram, SPECTRUM.bandwidth / 2, 4)
+        background = _smoothed(periodogram, settings.bandwidth / 2, 4)
         shared = np.mean(periodogram / (background + 1e-30), axis=0, keepdims=True)
         # The square root halves the weight of a shape that is partly chance.
-        fine = np.sqrt(_smoothed(shared, SPECTRUM.fine_bandwidth / 2, 2))
+        fine = np.sqrt(_smoothed(shared, settings.fine_bandwidth / 2, 2))
         # In few columns, chance alone makes higher peaks.
-        line = max(SPECTRUM.line, 1 + 5 / count**0.75)
+        line = max(settings.line, 1 + 5 / count**0.75)
         power = background * np.where(shared > line, shared, fine)
         power = (power + 1e-7 * power.mean(axis=1, keepdims=True) + 1e-12).astype(waves.real.dtype)
-        bands = max(1, bins // max(SPECTRUM.bins_per_column * count, 24))
+        bands = max(1, bins // max(settings.bins_per_column * count, 24))
         whitened = np.concatenate([_in_bands(each / np.sqrt(power), bands) for each in waves], 2)
         own = whitened @ whitened.conj().swapaxes(1, 2) / (len(waves) * bins / bands)
         padded = np.pad(own, ((1, 1), (0, 0), (0, 0)), "edge")
         own = (padded[:-2] + own + padded[2:]) / 3
-        coherence = own + SPECTRUM.shrinkage * (own.real.mean(axis=0) - own)
+        coherence = own + settings.shrinkage * (own.real.mean(axis=0) - own)
         # The fewer the bins for each column, the more of the coherence is chance.
         diagonal = np.einsum("bii->bi", coherence)
         diagonal += (1e-4 + min(1.0, (count / bins) ** 2)) * diagonal + 1e-6
