@@ -3,12 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import cached_property
 
 import numpy as np
 
 from tmac_cli.columns.encoding import Encoding
 from tmac_cli.columns.kinds import Label
 from tmac_cli.columns.schema import Quantity
+from tmac_cli.columns.scores import Cells
 from tmac_cli.core.columns import Columns, listed
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
@@ -20,7 +22,7 @@ from tmac_cli.job.by_columns import ColumnJob
 from tmac_cli.job.cells import cells_of
 from tmac_cli.job.held_out import HeldOut
 from tmac_cli.job.learned import Learned
-from tmac_cli.result import Iteration, Report, StopReason
+from tmac_cli.result import ColumnReport, Iteration, Report, StopReason
 from tmac_cli.solver.loop import Progress
 
 # The model is checked on this share of the new observations, in a fill of its own.
@@ -77,62 +79,23 @@ class ModelJob(ColumnJob):
         self.table, self.encoding = table.with_texts(texts), Encoding(quantities)
 
     def solve(self, callback: Callable[[Iteration], object] | None = None) -> Report:
-        started, table, model = time.perf_counter(), self.table, self.model
-        parts = self.encoding.parts
-        # For each of the model's encoded columns, its place among those of the new data.
-        order = np.concatenate([np.arange(parts[n].start, parts[n].stop) for n in self._places])
-
-        def fill(encoded: Array) -> tuple[Array, Array]:
-            own = table.for_solver(encoded[..., order])
-            filled = model.fill(own, self.options.seed)
-            both = (
-                model.centres + model.spreads * filled,
-                model.standard_errors(filled, own == own),
-            )
-            fills, errors = (table.from_solver(each)[..., np.argsort(order)] for each in both)
-            return fills, errors
-
-        encoded = self.encoding.encode(table.values)
-        fills, errors = fill(encoded)
-        is_hidden = (
-            np.random.default_rng(self.options.seed).random(table.values.shape) < _CHECKED_SHARE
-        )
-        is_hidden = (
-            is_hidden[..., self.encoding.owners]
-            & (encoded == encoded)
-            & (self.encoding.leaders >= 0)
-        )
-        index = np.nonzero(table.for_solver(is_hidden))
-        truth, checked = (
-            table.for_solver(each)[index]
-            for each in (encoded, fill(np.where(is_hidden, np.nan, encoded))[0])
-        )
-        held = HeldOut(index, truth, checked, np.ones(len(truth)))
-        cells = cells_of(table, self.encoding, held, model.is_series, self.options.round)[0]
+        started, model = time.perf_counter(), self.model
+        encoded = self.encoding.encode(self.table.values)
+        own = self._for_model(encoded)
+        filled = model.fill(own, self.options.seed)
         solved = {
-            "tensor": fills,
-            "uncertainty": errors,
-            "outlier_mask": np.zeros(fills.shape, bool),
+            "tensor": self._from_model(model.centres + model.spreads * filled),
+            "outlier_mask": np.zeros(encoded.shape, bool),
         }
+        if self.options.wants_standard_errors:
+            solved["uncertainty"] = self._from_model(model.standard_errors(filled, own == own))
+        cells = self._checked(encoded)
         is_enough = len(cells.truth) >= _ENOUGH_CELLS * len(self._places)
         report = self._finish(self.report(StopReason.FIT), solved, cells if is_enough else None)
         if not is_enough and report.columns:
-            old = {each.name: each for each in model.columns}
-            columns = [
-                replace(
-                    c,
-                    holdout_rmse=old[c.name].holdout_rmse,
-                    baseline_rmse=old[c.name].baseline_rmse,
-                )
-                if c.name in old
-                else c
-                for c in report.columns
-            ]
-            report = replace(report, columns=columns)
-        far = np.abs(table.from_solver(model.standard(table.for_solver(encoded[..., order]))))[
-            ..., np.argsort(order)
-        ]
-        self._warn_of_misfits(cells.columns, np.abs(cells.fills - cells.truth), far)
+            report = replace(report, columns=[self._with_old_errors(c) for c in report.columns])
+        distances = self._from_model(np.abs(model.standard(own)))
+        self._warn_of_misfits(cells.columns, np.abs(cells.fills - cells.truth), distances)
         return replace(report, seconds=time.perf_counter() - started)
 
     def report(self, reason: StopReason) -> Report:
@@ -151,6 +114,34 @@ class ModelJob(ColumnJob):
             skill=model.skill,
             notes=self.notes,
         )
+
+    @cached_property
+    def _order(self) -> Array:
+        """For each of the model's encoded columns, its place among those of the new data."""
+        parts = self.encoding.parts
+        return np.concatenate([np.arange(parts[n].start, parts[n].stop) for n in self._places])
+
+    def _for_model(self, encoded: Array) -> Array:
+        return self.table.for_solver(encoded[..., self._order])
+
+    def _from_model(self, values: Array) -> Array:
+        return self.table.from_solver(values)[..., np.argsort(self._order)]
+
+    def _checked(self, encoded: Array) -> Cells:
+        """Some of the new observations, hidden and filled."""
+        table, model, encoding, seed = self.table, self.model, self.encoding, self.options.seed
+        is_drawn = np.random.default_rng(seed).random(table.values.shape) < _CHECKED_SHARE
+        is_hidden = is_drawn[..., encoding.owners] & (encoded == encoded) & (encoding.leaders >= 0)
+        filled = model.fill(self._for_model(np.where(is_hidden, np.nan, encoded)), seed)
+        fills = self._from_model(model.centres + model.spreads * filled)
+        index = np.nonzero(table.for_solver(is_hidden))
+        truth, fills = (table.for_solver(each)[index] for each in (encoded, fills))
+        held = HeldOut(index, truth, fills, np.ones(len(truth)))
+        return cells_of(table, encoding, held, model.is_series, self.options.round)[0]
+
+    def _with_old_errors(self, column: ColumnReport) -> ColumnReport:
+        old = next((each for each in self.model.columns if each.name == column.name), column)
+        return replace(column, holdout_rmse=old.holdout_rmse, baseline_rmse=old.baseline_rmse)
 
     def _matched(self, columns: Columns) -> tuple[list[int], list[Quantity], list[Array]]:
         """Where each of the model's columns is; what each new one is; and the text that informs."""

@@ -27,6 +27,8 @@ class BlendSettings:
     folds: int = 5
     proof: float = 1.25
     """In a series, a gain counts as real once it is this many standard errors."""
+    plain_gain: float = 0.15
+    """Or once it is this large: a few hard gaps may hold it all, and they are what matters."""
     drift: float = 3.0
     """Fills that differ this many times more in the gaps than at held-out entries show that the
     earlier one has learned the gaps' pattern, as the global fit does in a colour mosaic."""
@@ -123,7 +125,8 @@ def judge(scores: Scores) -> Verdict:
     seen = scores.weights @ np.abs((own * errors).sum(axis=1)) ** 2
     blended *= np.sqrt(scores.weights @ after / seen) if unseen and seen else 1
     gain = 1 - float(scores.weights @ after / (scores.weights @ before or 1))
-    helps = max(gains, default=0) > BLEND.least_gain and bool(is_proved or not scores.must_prove)
+    is_real = bool(is_proved or gain > BLEND.plain_gain or not scores.must_prove)
+    helps = max(gains, default=0) > BLEND.least_gain and is_real
     return Verdict(shares, gain, helps, blended)
 
 
