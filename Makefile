@@ -20,7 +20,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks iteration accuracy growth stages
+	$(BIN)/python -m benchmarks iteration accuracy growth stages profile tables
 
 bench-large: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks engines large

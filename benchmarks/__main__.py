@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from benchmarks import accuracy, constants, iteration, paper, pictures, scaling
+from benchmarks import accuracy, constants, iteration, paper, pictures, scaling, whole_runs
 from tmac_cli.engines.machine import usable_cpus
 
 SUITES = {
@@ -15,6 +15,8 @@ SUITES = {
     "constants": constants.run,
     "growth": scaling.growth,
     "stages": scaling.stages,
+    "profile": whole_runs.profile,
+    "tables": whole_runs.tables,
     "engines": scaling.engines,
     "large": scaling.large,
     "phase": paper.phase,

@@ -25,20 +25,19 @@ PEERS: dict[str, tuple[str, tuple[float, ...]]] = {
     "TensorLy CP": ("cp", (4, 16, 64)),
     "TensorLy robust_pca": ("robust_pca", (0.02, 0.05, 0.2)),
     "scikit-image biharmonic": ("biharmonic", ()),
-    "OpenCV FSR, fast": ("frequency_selective", ()),
-    "OpenCV FSR, best": ("frequency_selective", (1,)),
+    "OpenCV FSR": ("frequency_selective", ()),
+    "MissForest": ("missforest", ()),
     "scikit-learn iterative": ("iterative", ()),
     "scikit-learn neighbours": ("neighbours", (3, 5, 10)),
     "linear interpolation": ("interpolation", ()),
+    "statsmodels smoother": ("state_space", ()),
 }
-TENSORS, PICTURES, TABLES = (
-    [name for name in PEERS if name.startswith(starts)]
-    for starts in (
-        ("TensorLy T", "TensorLy C", "linear"),
-        ("scikit-image", "OpenCV"),
-        "scikit-learn",
-    )
-)
+TENSORS = ["TensorLy Tucker", "TensorLy CP", "linear interpolation"]
+PICTURES = ["scikit-image biharmonic", "OpenCV FSR"]
+RECORDS = ["MissForest", "scikit-learn iterative", "scikit-learn neighbours"]
+SERIES = ["linear interpolation", "statsmodels smoother"]
+# Shares of the default's solving time, with which tmac is run under --max-time.
+_LIMITS = (1 / 32, 1 / 8, 1 / 4, 1 / 2)
 _BASELINES = Path(__file__).with_name("baselines.py")
 
 Point = tuple[float, float, str]
@@ -51,6 +50,13 @@ class Case:
     spoil: Callable[[Array], Array]
     peers: list[str]
     """For a table, errors are taken on standardized columns."""
+    period: float | None = None
+    """Of a series. The smoother is told it, and tmac is not."""
+
+    def settings(self, peer: str, order: int) -> tuple[float, ...]:
+        if peer == "linear interpolation":
+            return (0,) if self.period else tuple(range(order))
+        return (self.period,) if self.period else PEERS[peer][1]
 
 
 def _sampled(ratio: float, *shape: int) -> Callable[[Array], Array]:
@@ -78,19 +84,36 @@ CASES = {
         lambda truth: data.without(truth, data.blobs((192, 192, 1), 4) > 1.1),
         PICTURES,
     ),
-    "table of tumours, 80%": Case(data.tumours, _sampled(0.8), TABLES),
-    "table of wines, 80%": Case(data.wines, _sampled(0.8), TABLES),
+    "records of tumours, 80%": Case(data.tumours, _sampled(0.8), RECORDS),
+    "records of wines, 80%": Case(data.wines, _sampled(0.8), RECORDS),
+    "carbon dioxide, outages": Case(
+        data.carbon_dioxide, lambda truth: data.with_outages(truth, 26), SERIES, 52.18
+    ),
+    "El Niño, outages": Case(data.el_nino, lambda truth: data.with_outages(truth, 6), SERIES, 12),
+    "simulated sensors, outages": Case(
+        data.weather, lambda truth: data.with_outages(truth, 18), SERIES, 24
+    ),
 }
 
 
 def run(folder: Path) -> Iterator[str]:
-    yield header("data", "method", "error in the gaps", "seconds", "× the default's time")
-    figure, methods = Figure(figsize=(12, 10), layout="constrained"), [*OURS, *PAPER, *PEERS]
-    for axes, (name, case) in zip(figure.subplots(3, 3).flat, CASES.items(), strict=True):
-        found = _measure(case)
+    yield header(
+        "data", "method", "error in the gaps", "seconds", "tmac's time to that error, over this"
+    )
+    figure, methods = Figure(figsize=(12, 12), layout="constrained"), [*OURS, *PAPER, *PEERS]
+    for axes, (name, case) in zip(figure.subplots(4, 3).flat, CASES.items(), strict=True):
+        found, hurried = _measure(case)
+        ours = [*hurried, *(point for method in OURS for point in found[method])]
+        axes.plot(
+            *np.array([each[1::-1] for each in hurried]).T,
+            ".",
+            color="black",
+            label="tmac --max-time",
+        )
         for method, points in found.items():
             error, seconds, setting = min(points)
-            yield row(name, method + setting, error, seconds, seconds / found["tmac"][0][1])
+            reached = min((own[1] / seconds for own in ours if own[0] <= error), default="never")
+            yield row(name, method + setting, error, seconds, reached if method in PEERS else "")
             errors, times, _ = zip(*points, strict=True)
             style = {"marker": "o", "color": f"C{(methods.index(method) - len(OURS)) % 10}"}
             if method in OURS:
@@ -115,10 +138,12 @@ def run(folder: Path) -> Iterator[str]:
     figure.savefig(folder / "accuracy.png", dpi=80)
 
 
-def _measure(case: Case) -> dict[str, list[Point]]:
+def _measure(case: Case) -> tuple[dict[str, list[Point]], list[Point]]:
+    """The runs of each method, and those of tmac under a time limit."""
     truth = case.load()
     gappy = case.spoil(truth)
-    centre, spread = (truth.mean(axis=0), truth.std(axis=0)) if case.peers == TABLES else (0, 1)
+    is_table = case.peers in (RECORDS, SERIES)
+    centre, spread = (np.nanmean(truth, axis=0), np.nanstd(truth, axis=0)) if is_table else (0, 1)
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "in.npy"), Path(folder, "out.npy")
         np.save(source, gappy)
@@ -129,8 +154,10 @@ def _measure(case: Case) -> dict[str, list[Point]]:
 
         ours = OURS | (PAPER if case.peers == TENSORS else {})
         found = {name: [point(run_tmac(source, flags)[0].seconds)] for name, flags in ours.items()}
+        solving = run_tmac(source)[1]["result"]["seconds"]
+        hurried = [point(run_tmac(source, f"--max-time {solving * s}")[0].seconds) for s in _LIMITS]
         for name in case.peers:
-            function, settings = PEERS[name]
+            function, settings = PEERS[name][0], case.settings(name, truth.ndim)
             found[name] = [
                 point(
                     run_python(_BASELINES, source, output, function, *setting).seconds,
@@ -138,4 +165,4 @@ def _measure(case: Case) -> dict[str, list[Point]]:
                 )
                 for setting in [(each,) for each in settings] or [()]
             ]
-        return found
+        return found, hurried

@@ -15,11 +15,15 @@ from tmac_cli.experiments.synthetic import random_tensor
 from tmac_cli.solver.auto.outliers.settings import OUTLIERS
 from tmac_cli.solver.auto.refine.blend import BLEND
 from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.auto.refine.rows.cycles import CYCLES
+from tmac_cli.solver.auto.refine.rows.kernels import KERNELS
+from tmac_cli.solver.auto.refine.rows.like_rows import ROWS
+from tmac_cli.solver.auto.refine.rows.stationary import SPECTRUM
 from tmac_cli.solver.auto.refine.smooth_fill import SMOOTH
 from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.holdout.settings import HOLDOUT
 
-SETTINGS = (SOFT, HOLDOUT, OUTLIERS, BLEND, SMOOTH, PATCHES)
+SETTINGS = (SOFT, HOLDOUT, OUTLIERS, BLEND, CYCLES, SPECTRUM, ROWS, KERNELS, SMOOTH, PATCHES)
 Case = tuple[Array, Array, dict[str, Any]]
 """The truth, the input, and keywords."""
 
@@ -55,6 +59,7 @@ def shipped_cases() -> list[Case]:
         (noisy(exact("gaussian", (30, 30, 30), 4), 0.1), 0.3, {}),
         (noisy(exact("gaussian", (550, 12, 10), 3), 0.3), 0.25, {}),
     ]
+    sampled += [(data.wines(), 0.8, {}), (data.weather(1000), 0.7, {})]
     return [(truth, data.hide(truth, ratio), keywords) for truth, ratio, keywords in sampled]
 
 

@@ -1,10 +1,11 @@
-"""Real data that TensorLy, scikit-image and scikit-learn ship, and generated ones of any size."""
+"""Real data that the peers' packages ship, and generated data of any size."""
 
 from pathlib import Path
 
 import numpy as np
 import skimage.data
 import sklearn.datasets
+import statsmodels.datasets
 import tensorly.datasets
 from scipy.ndimage import gaussian_filter
 
@@ -48,6 +49,49 @@ def wines() -> Array:
     return sklearn.datasets.load_wine().data
 
 
+def carbon_dioxide() -> Array:
+    """Weekly at Mauna Loa: 2,284×1, with NaN in its real gaps."""
+    return statsmodels.datasets.co2.load().data.to_numpy()
+
+
+def el_nino() -> Array:
+    """Monthly sea temperatures: 732×1."""
+    return statsmodels.datasets.elnino.load().data.to_numpy()[:, 1:].reshape(-1, 1)
+
+
+def weather(hours: int = 3000, columns: int = 6) -> Array:
+    """Simulated sensors that share a daily cycle and slow fronts, each with a drift of its own."""
+    rng, day = np.random.default_rng(0), np.sin(2 * np.pi * np.arange(hours) / 24)
+    shared = np.c_[day, np.maximum(day, 0), blobs((hours, 2), (20, 0))]
+    own = 0.4 * blobs((columns, hours), (0, 5)).T + 0.1 * rng.standard_normal((hours, columns))
+    return shared @ rng.standard_normal((4, columns)) + own
+
+
+def records(rows: int, columns: int = 10) -> Array:
+    """Simulated rows on a curved surface, with noise."""
+    rng = np.random.default_rng(0)
+    surface = np.sin(rng.standard_normal((rows, 3)) @ rng.standard_normal((3, columns)))
+    return surface + 0.1 * rng.standard_normal(surface.shape)
+
+
+def phantom(shape: Shape = (90, 100, 90)) -> Array:
+    """A textured ball with a hard edge."""
+    texture, sides = blobs(shape, 3), np.ogrid[tuple(slice(-1, 1, n * 1j) for n in shape)]
+    return (sum(side**2 for side in sides) < 0.6 + 0.05 * texture) * (1 + 0.1 * texture)
+
+
+def pan(shape: Shape) -> Array:
+    """A video: a pan across the astronaut."""
+    picture = np.pad(skimage.data.astronaut().mean(axis=2), 512, "reflect")
+    return np.array([picture[n // 2 :, n:][: shape[1], : shape[2]] for n in range(shape[0])])
+
+
+def with_outages(truth: Array, length: int) -> Array:
+    """A fifth of each column is lost, in runs of that length."""
+    runs = hide(np.zeros((-(-len(truth) // length), truth.shape[1])), 0.8)
+    return truth + runs.repeat(length, axis=0)[: len(truth)]
+
+
 def blobs(shape: Shape, widths: float | Shape) -> Array:
     field = gaussian_filter(np.random.default_rng(0).standard_normal(shape), widths)
     return field / field.std()
@@ -86,9 +130,7 @@ def write_gappy(path: Path, shape: Shape, sample_ratio: float = 0.3, rank: int =
 
 
 def write_video(path: Path, shape: Shape) -> None:
-    """A pan across the astronaut, with outliers and lost frames: every stage runs."""
-    picture = np.pad(skimage.data.astronaut().mean(axis=2), 512, "reflect")
-    frames = np.array([picture[n // 2 :, n:][: shape[1], : shape[2]] for n in range(shape[0])])
-    gappy = with_outliers(hide(frames, 0.3), 0.02)
+    """With outliers and lost frames, so that every stage runs."""
+    gappy = with_outliers(hide(pan(shape), 0.3), 0.02)
     gappy[7::20] = np.nan
     np.save(path, gappy)

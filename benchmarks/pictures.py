@@ -20,8 +20,8 @@ def run(folder: Path) -> Iterator[str]:
         words = [str(SAMPLES / w) if (SAMPLES / w).is_file() else w for w in line.split()]
         subprocess.run([sys.executable, "-m", "tmac_cli", *words, "-q"], cwd=folder, check=True)
 
-    tmac("complete stations.csv --fold 0:24 -o filled.csv --uncertainty errors.csv")
-    tmac("plot filled.log.json -o plot.png")
+    tmac("complete weather.csv --missing-value -999 -o filled.csv --uncertainty errors.csv")
+    tmac("plot filled.log.json -o plot.png --columns air,sun,wind_dir --to 2024-06-14")
     tmac("complete photo.png --mask scratches.png --invert-mask -o mended.png")
     tmac("complete sea.nc --fill-region-var land --invert-fill-region -o clear.nc")
 

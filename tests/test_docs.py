@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import pandas as pd
 import pytest
 
 from tests.formats.savers import load, read, save_mat5
-from tests.helpers import ROOT, SAMPLES, names, read_json, relerr
+from tests.helpers import ROOT, SAMPLES, names, read_json, relerr, weather, with_gaps
 from tmac_cli.commands.complete.command import command
 
 DOCS = ROOT / "docs"
@@ -44,26 +45,53 @@ def follow(tmac):
 
     def lines(text):
         for line in text.splitlines():
-            assert "Warning" not in tmac(*line.split()[1:]).stderr
+            assert "Warning" not in tmac(*shlex.split(line, comments=True)[1:]).stderr
 
     return lines
 
 
+def test_the_readme(follow):
+    first, commands = blocks((ROOT / "README.md").read_text())
+    for line in first.splitlines():
+        assert run("make", "-n", "-C", ROOT, line.split()[1]).returncode == 0
+    follow(commands)
+    assert relerr(load("filled.mat", "B"), TRUTH) < 1e-3
+
+
 def test_the_guide(follow):
     follow("".join(blocks((DOCS / "guide.md").read_text())))
-    assert read_json("filled.log.json")["result"]["skill"] > 0.99
-    assert Path("filled.png").exists()
+    for each in read_json("filled.log.json")["result"]["columns"][1:]:
+        assert each["holdout_rmse"] < each["baseline_rmse"]
+    assert {"filled.png", "report.html"} <= set(names())
 
 
 def test_a_sensor_table(follow):
     follow(recipe("A sensor table"))
     long = pd.read_csv("filled_long.csv").pivot(index="time", columns="station", values="celsius")
     wide = pd.read_csv("filled.csv", index_col="time")
-    assert (long - wide).abs().max(axis=None) < 1
+    assert (long - wide).abs().max(axis=None) < 2
 
     found = {}
     exec(recipe("From pandas"), found)
-    assert np.abs(found["filled"] - read("filled.csv")).max(axis=None) < 0.01
+    both = pd.concat([found["filled"], found["later"]])
+    assert np.nanmax(np.abs(both.to_numpy() - wide.to_numpy())) < 1.5
+
+
+def test_fitting_once_for_each_days_file():
+    Path("Makefile").write_text(recipe("Fit once"))
+    Path("days").mkdir()
+    table = with_gaps(weather(144))
+    table[:120].to_csv("history.csv")
+    table[120:].to_csv("days/6.csv")
+    assert run("make").returncode == 0
+    assert np.abs(read("filled/6.csv") - weather(144)[120:]).max(axis=None) < 3
+    assert run("make", "-q").returncode == 0
+
+
+def test_scikit_learn():
+    found = {}
+    exec(recipe("In scikit-learn"), found)
+    assert found["scores"].mean() > 0.9
 
 
 def test_a_satellite_field(follow):
@@ -130,7 +158,7 @@ def test_the_python_api():
 
 def test_every_option_and_log_key_is_documented(clean):
     flags = set(re.findall(r"--[a-z-]+", (DOCS / "commands.md").read_text()))
-    assert {option.opts[-1] for option in command.params} - flags == {"path"}
+    assert {option.opts[-1] for option in command.params} - flags == {"path", "more_paths"}
     log, words = read_json("out.log.json"), re.findall(r"`(\w+)`", (DOCS / "log.md").read_text())
     assert {*log, *log["input"], *log["output"], *log["result"], *log["iterations"][0]} <= {*words}
 

@@ -108,3 +108,13 @@ def test_it_says_when_the_mean_would_do_as_well(structure):
     data = noisy(5 + structure * low_rank((20, 20, 20), 2), 1)
     warnings = complete(data, sample(data.shape, 0.4)).warnings
     assert any("no better than filling in the mean" in w for w in warnings) == (not structure)
+
+
+def test_observations_that_come_in_tracks_are_held_out_whole():
+    row, column = np.indices((30, 600))
+    track = column - row // 8
+    seen = np.isin(track, np.flatnonzero(sample(148, 0.7)) * 4)
+    problem = Problem(InMemory(np.where(seen, smooth_field(row.shape, 10), np.nan)))
+    with Job(problem, Options.parse()) as job:
+        job.prepare()
+        assert set(np.bincount(track[job.run.validation.index])) == {0, 30}

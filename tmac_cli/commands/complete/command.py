@@ -32,7 +32,7 @@ Exit status: 0 done; 1 bad input or a failure; 2 usage; 3 see --strict; 129, 130
 Examples:
   tmac complete scan.npy -o filled.npy
   tmac complete scan.mat --var B --mask-var Omega -o filled.mat
-  tmac complete readings.csv --keys station,date --var value -o filled.csv
+  tmac complete readings.csv --keys time,station --var celsius -o filled.csv
   tmac complete photo.png --mask scratches.png --invert-mask -o mended.png
   tmac complete scan.h5 --mask omega.npy -o filled.h5 \\
       --rank-scheme increase --rank 5 --delta-r 3 --r-max 50 --tol 1e-3

@@ -37,12 +37,7 @@ def display(found: dict[str, Any]) -> None:
     if tensor and not found["gaps"]:
         rows.append(["Missing", "not counted, because the tensor is huge; --scan counts"])
     if found["memory_needed"]:
-        rows.append(
-            [
-                "Memory",
-                f"about {format_size(found['memory_needed'])}; with less, it works from disk",
-            ]
-        )
+        rows.append(["Memory", f"about {format_size(found['memory_needed'])}, to work in memory"])
     show_table(rows + [["Note", note] for note in (*found["notes"], found["obstacle"]) if note])
     if found["command"]:
         show()
@@ -65,7 +60,10 @@ def display_model(found: dict[str, Any]) -> None:
     )
     show()
     columns = model["columns"][:_MOST_LISTED]
-    errors = [[c["name"], c["kind"], error_text(c["kind"], c["holdout_rmse"])] for c in columns]
+    errors = [
+        [c["name"], c["kind"], error_text(c["kind"], c["holdout_rmse"]) * (c["kind"] != "label")]
+        for c in columns
+    ]
     show_table(
         [
             ["column", "kind", "typical error"],

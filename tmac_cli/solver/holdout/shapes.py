@@ -33,8 +33,8 @@ class GapShape:
     """Where in it the missing entry lies around which it was cut."""
     gaps: Array | None
     """None if it is all gap."""
-    is_at_end: Array
-    """By axis, whether the real gap has observations on one side only."""
+    one_sided: tuple[int, ...] = ()
+    """The axes along which the real gap has observations on one side only."""
 
     @property
     def size(self) -> int:
@@ -87,12 +87,13 @@ def cut_shapes(
     # Only an empty slice makes a larger window, and that need not be read.
     is_read = [math.prod(box_shape(box)) <= _LARGEST_TEMPLATE for box in windows]
     masks = iter(engine.map_pieces(_read_gaps, list(compress(windows, is_read))))
+    is_one_sided = is_long & ((runs.starts == 0) != (runs.stops == np.c_[list(survey.shape)]))
     return [
         GapShape(
             box_shape(box),
             tuple(at - side.start for at, side in zip(runs.at[:, n], box, strict=True)),
             next(masks) if read else None,
-            is_long[:, n] & ((runs.starts[:, n] == 0) != (runs.stops[:, n] == survey.shape)),
+            tuple(np.flatnonzero(is_one_sided[:, n]).tolist()),
         )
         for n, box, read in zip(seeds, windows, is_read, strict=True)
     ]
@@ -130,7 +131,7 @@ def place(
     )
     corners = targets - seeds
     if long_axis is not None:  # a gap at the end of a series is harder, so its piece goes to one
-        is_at_end = np.array([each.is_at_end[long_axis] for each in gap_shapes])[kinds]
+        is_at_end = np.array([long_axis in each.one_sided for each in gap_shapes])[kinds]
         length = survey.shape[long_axis]
         corners[is_at_end, long_axis] = length * (targets[is_at_end, long_axis] > length / 2)
     return PlacedShapes(gap_shapes, np.array(kinds, int), corners.clip(0, survey.shape - shapes))

@@ -49,7 +49,7 @@ class PatchSettings:
     """Of the first of them. At 1, groups are alike in brightness more than in structure."""
     place_weight: float = 1.6
     """How far nearness counts as likeness. More suits video, and less suits repeating textures."""
-    family_share: float = 0.4
+    family_share: float = 0.3
     """A family of shapes is kept if its first rounds gain this share of the best family's gain."""
 
 
