@@ -117,4 +117,5 @@ def test_observations_that_come_in_tracks_are_held_out_whole():
     problem = Problem(InMemory(np.where(seen, smooth_field(row.shape, 10), np.nan)))
     with Job(problem, Options.parse()) as job:
         job.prepare()
+        job.run.hold_out()
         assert set(np.bincount(track[job.run.validation.index])) == {0, 30}

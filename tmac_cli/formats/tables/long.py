@@ -67,6 +67,11 @@ def listing(sheet: Sheet, names: str) -> Listing:
         )
 
     candidates = [n for n in sorted(sheet.numbers) if n not in keys and _is_a_value(sheet, n)]
+    if not (candidates or sheet.request.var):
+        raise InputError(
+            f"{sheet.path} has no column of numbers beside its keys. Check --keys, or name the "
+            "values with --var."
+        )
     variables = [variable(sheet.names[n] or str(n + 1), [n]) for n in candidates]
     return Listing(
         variables, lambda names: variable(names, sheet.find(names, "--var")), marker_advice(sheet)

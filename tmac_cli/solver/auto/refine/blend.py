@@ -83,58 +83,78 @@ class Verdict:
 
 def judge(scores: Scores) -> Verdict:
     errors = scores.errors / scores.spreads[scores.columns, None]
-    weights, count = scores.weights**BLEND.weighting, len(errors)
+    weights = scores.weights**BLEND.weighting
     unseen = _unseen_error(scores) / np.mean(scores.spreads**2)
     products = (errors.conj()[:, :, None] * errors[:, None, :]).real
     products[:, 0, 0] += unseen
-    shares = _fit(products, weights, scores)
-    own = shares[scores.is_blind.astype(int), scores.columns]
+    shares, own = _cross_fitted(products, weights, scores)
+    if scores.has_plain_fill:
+        excess = products[:, -1, -1] - np.einsum("ni,nij,nj->n", own, products, own)
+        faith, plain = _faith(weights * excess, scores)[:, None], np.eye(errors.shape[1])[-1]
+        shares = plain + faith * (shares - plain)
+        own = plain + faith[scores.columns] * (own - plain)
+    before, after = products[:, 0, 0], np.einsum("ni,nij,nj->n", own, products, own)
+    ratio = float(scores.weights @ after / (scores.weights @ before or 1))
+    doubt = BLEND.hedge / scores.cells * (1 - (own**2).sum(axis=1)) * before
+    helps = (
+        _best_gain(weights * (before - after + doubt), weights * before, scores) > BLEND.least_gain
+    )
+    blended = (own * scores.errors).sum(axis=1)
+    seen = scores.weights @ np.abs((own * errors).sum(axis=1)) ** 2
+    blended *= np.sqrt(scores.weights @ after / seen) if unseen and seen else 1
+    if scores.must_prove:
+        is_proved = _evidence(weights * (before - after))[0] > BLEND.proof
+        helps = helps and bool(is_proved or 1 - ratio > BLEND.plain_gain)
+        # A stage is kept because it looked good, so its gain is reported a standard error smaller.
+        luck = _totals(scores.weights * (after - ratio * before))[1][0]
+        blended *= np.sqrt(min(1 + luck / (scores.weights @ after or 1), max(1, 1 / (ratio or 1))))
+    return Verdict(shares, 1 - ratio, helps, blended)
+
+
+def _cross_fitted(products: Array, weights: Array, scores: Scores) -> tuple[Array, Array]:
+    """The shares; and for each entry, those that were fitted without it."""
+    shares, kinds = _fit(products, weights, scores), scores.is_blind.astype(int)
+    own, count = shares[kinds, scores.columns], len(weights)
     # Runs of neighbours stay in one fold, or each would vouch for the others.
     folds = np.arange(count) * 4 * BLEND.folds // count % BLEND.folds
     for fold in range(BLEND.folds if scores.cells > 2 * BLEND.folds else 0):
         if weights[~(left_out := folds == fold)].any():
             fitted = _fit(products, weights * ~left_out, scores)
-            own[left_out] = fitted[scores.is_blind[left_out].astype(int), scores.columns[left_out]]
-    if scores.has_plain_fill:
-        excess = products[:, -1, -1] - np.einsum("ni,nij,nj->n", own, products, own)
-        # A column has few gaps, so the verdict on all of them counts for it too.
-        overall = _evidence(weights * excess, 0 * scores.columns, 1).clip(-2, 2)
-        each = _evidence(weights * excess, scores.columns, len(scores.spreads))
-        counts = np.bincount(scores.columns, scores.counts, len(each))
-        faith = np.clip((each * _trust(counts) + overall) / BLEND.proof, 0, 1)[:, None]
-        plain = np.eye(errors.shape[1])[-1]
-        shares, own = (
-            plain + faith * (shares - plain),
-            plain + faith[scores.columns] * (own - plain),
-        )
-    before, after = products[:, 0, 0], np.einsum("ni,nij,nj->n", own, products, own)
-    doubt = BLEND.hedge / scores.cells * (1 - (own**2).sum(axis=1)) * before
-    is_proved = _evidence(weights * (before - after), 0 * scores.columns, 1)[0] > BLEND.proof
-    gains = []
+            own[left_out] = fitted[kinds[left_out], scores.columns[left_out]]
+    return shares, own
+
+
+def _faith(gains: Array, scores: Scores) -> Array:
+    """From 0 to 1, by column: how far its gain over the plain fill is proved."""
+    count = len(scores.spreads)
+    each = _evidence(gains, scores.columns, count)
+    each *= _trust(np.bincount(scores.columns, scores.counts, count))
+    # A column has few gaps, so the verdict on all of them counts for it too.
+    return np.clip((each + _evidence(gains).clip(-2, 2)) / BLEND.proof, 0, 1)
+
+
+def _best_gain(gains: Array, before: Array, scores: Scores) -> float:
+    """As a share: in either kind of gap, and in all columns together or in the average one."""
+    found = []
     for is_kind in (~scores.is_blind, scores.is_blind):
         if scores.weights @ is_kind > _NOTABLE_SHARE * scores.weights.sum():
-            totals = [
-                np.bincount(scores.columns, weights * is_kind * each)
-                for each in (before - after + doubt, before)
-            ]
-            by_column = totals[0][totals[1] > 0] / (
-                totals[1][totals[1] > 0] + totals[1].mean() / 20
-            )
-            gains += [totals[0].sum() / (totals[1].sum() or 1), by_column.sum() / len(totals[0])]
-    blended = (own * scores.errors).sum(axis=1)
-    seen = scores.weights @ np.abs((own * errors).sum(axis=1)) ** 2
-    blended *= np.sqrt(scores.weights @ after / seen) if unseen and seen else 1
-    gain = 1 - float(scores.weights @ after / (scores.weights @ before or 1))
-    is_real = bool(is_proved or gain > BLEND.plain_gain or not scores.must_prove)
-    helps = max(gains, default=0) > BLEND.least_gain and is_real
-    return Verdict(shares, gain, helps, blended)
+            own, sizes = (np.bincount(scores.columns, is_kind * each) for each in (gains, before))
+            by_column = own[sizes > 0] / (sizes[sizes > 0] + sizes.mean() / 20)
+            found += [own.sum() / (sizes.sum() or 1), by_column.sum() / len(own)]
+    return float(max(found, default=0))
 
 
-def _evidence(gains: Array, groups: Array, count: int) -> Array:
-    """For each group, its total gain in standard errors, which come from its spread over runs."""
-    runs = np.arange(len(gains)) * _RUNS // len(gains)
-    by_run = np.bincount(groups * _RUNS + runs, gains, count * _RUNS).reshape(count, _RUNS)
-    return by_run.sum(axis=1) / (by_run.std(axis=1) * np.sqrt(_RUNS) + 1e-300)
+def _totals(values: Array, groups: Array | int = 0, count: int = 1) -> tuple[Array, Array]:
+    """For each group: its total, and that total's standard error."""
+    runs = np.arange(len(values)) * _RUNS // len(values)
+    by_run = np.bincount(groups * _RUNS + runs, values, count * _RUNS).reshape(count, _RUNS)
+    return by_run.sum(axis=1), by_run.std(axis=1) * np.sqrt(_RUNS)
+
+
+def _evidence(gains: Array, groups: Array | int = 0, count: int = 1) -> Array:
+    """For each group, its total gain in standard errors."""
+    totals, standard_errors = _totals(gains, groups, count)
+    return totals / (standard_errors + 1e-300)
 
 
 def _unseen_error(scores: Scores) -> float:

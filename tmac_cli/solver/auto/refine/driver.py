@@ -99,8 +99,16 @@ class Refinement(Stage[RefinerState]):
         run, shape = self.run, self.run.survey.shape
         ordered = [n for n, length in enumerate(shape) if length > 2 and run.is_ordered(n)]
         return Context(
-            *(shape, run.options, run.fill, run.survey.sample_ratio, ordered),
-            *(run.problem.axes.uneven_places(), run.problem.long_axis, run.is_series, run.engine),
+            shape=shape,
+            options=run.options,
+            fill=run.fill,
+            sample_ratio=run.survey.sample_ratio,
+            has_wide_gaps=bool(run.held_out and run.held_out.spans.max() > 1),
+            ordered=ordered,
+            uneven=run.problem.axes.uneven_places(),
+            long_axis=run.problem.long_axis,
+            is_series=run.is_series,
+            engine=run.engine,
         )
 
     def _choose(self) -> Fill:

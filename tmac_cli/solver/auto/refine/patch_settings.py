@@ -10,7 +10,10 @@ class PatchSettings:
     look_rounds: int = 4
     """And takes this many rounds."""
     skipped_share: float = 0.5
-    """Of the rounds, in a block that the trial has refined. More leaves held-out entries unused."""
+    """Of the rounds, in a block that the trial has refined. More leaves held-out entries unused.
+
+    Wide gaps skip none, since only the first rounds reach into them.
+    """
     entries: int = 80
     """The size of a typical patch. Larger sees more structure; time grows in proportion."""
     rounds: int = 24

@@ -25,6 +25,8 @@ class Patches(Refiner):
     first_ridge: float
     last_ridge: float
     tilings: int
+    skipped_share: float
+    """Of the rounds, in a block that the trial has refined."""
     noise: float | None = None
     """The ridge with which the observations are denoised, if they are to be."""
 
@@ -67,7 +69,8 @@ class Patches(Refiner):
         is_sparse = context.sample_ratio < PATCHES.sparse_ratio / 1.5
         is_large = math.prod(context.shape) > 2 * BLOCKS.large_entries and not is_sparse
         tilings = PATCHES.tilings_if_large if is_large else PATCHES.tilings
-        return cls(rounds, shapes, error * first, error * depth, tilings, noise)
+        skipped = 0.0 if context.has_wide_gaps else PATCHES.skipped_share
+        return cls(rounds, shapes, error * first, error * depth, tilings, skipped, noise)
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return dict(enumerate((np.max(self.shapes, axis=0) * 4 // 5).tolist()))
@@ -92,7 +95,7 @@ class Patches(Refiner):
         ]
         if piece.earlier is not None:
             np.copyto(values, piece.earlier[0], where=~piece.known)
-            rounds = rounds[int(self.rounds * PATCHES.skipped_share) :]
+            rounds = rounds[int(self.rounds * self.skipped_share) :]
         patch_filter.refine(values, piece.known, rounds, piece.rng)
         if self.noise is not None:
             denoised = patch_filter.denoised(

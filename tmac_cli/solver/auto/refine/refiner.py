@@ -26,6 +26,8 @@ class Context:
     options: Options
     fill: Fill
     sample_ratio: float
+    has_wide_gaps: bool
+    """False if they are all scattered."""
     ordered: list[int]
     """The axes along which neighbours are alike."""
     uneven: dict[int, Array]
