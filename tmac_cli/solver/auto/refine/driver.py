@@ -157,7 +157,9 @@ class Refinement(Stage[RefinerState]):
             state.refiner = state.refiner.learn(self._context())
         blocks = self._blocks(state.refiner)
         left = blocks[state.blocks_done :]
-        batch = left[: max(_LEAST_BATCH, math.ceil(len(blocks) / _BATCHES))]
+        size = max(_LEAST_BATCH, math.ceil(len(blocks) / _BATCHES))
+        # A short last batch would get only what time the others leave, so it joins the one before.
+        batch = left if len(left) < 1.5 * size else left[:size]
         refiner = self._in_time(state.refiner, sum(block.size for block in left))
         blend = kernels.Blend(
             *(state.shares, run.survey.shape, run.problem.long_axis),

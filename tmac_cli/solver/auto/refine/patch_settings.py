@@ -9,11 +9,8 @@ class PatchSettings:
     """A first look at patches covers this many held-out entries. Fewer drop patches by chance."""
     look_rounds: int = 4
     """And takes this many rounds."""
-    skipped_share: float = 0.5
-    """Of the rounds, in a block that the trial has refined. More leaves held-out entries unused.
-
-    Wide gaps skip none, since only the first rounds reach into them.
-    """
+    skipped_share: float = 0.4
+    """Of the rounds, in a block that the trial has refined. More leaves held-out entries unused."""
     entries: int = 80
     """The size of a typical patch. Larger sees more structure; time grows in proportion."""
     rounds: int = 24
@@ -40,8 +37,8 @@ class PatchSettings:
     """As a share of the held-out error. Higher forgets more of the fill that it starts from."""
     last_ridge: float = 0.004
     """Lower fits finer detail, and moves too slowly to matter."""
-    fastest_fall: float = 0.45
-    """Of the ridge in a round. With few rounds it ends higher, or the fill would freeze."""
+    fastest_fall: float = 0.52
+    """Of the ridge in a round. Faster reaches finer detail, unless the fill freezes first."""
     momentum: float = 0.8
     """More crosses wide gaps sooner, and carries stale groups' mistakes along."""
     stride: float = 2.3

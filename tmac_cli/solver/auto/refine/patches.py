@@ -25,8 +25,8 @@ class Patches(Refiner):
     first_ridge: float
     last_ridge: float
     tilings: int
-    skipped_share: float
-    """Of the rounds, in a block that the trial has refined."""
+    starts_afresh: bool
+    """Rather than from the trial's fills. Only the first rounds reach into an outage."""
     noise: float | None = None
     """The ridge with which the observations are denoised, if they are to be."""
 
@@ -69,8 +69,15 @@ class Patches(Refiner):
         is_sparse = context.sample_ratio < PATCHES.sparse_ratio / 1.5
         is_large = math.prod(context.shape) > 2 * BLOCKS.large_entries and not is_sparse
         tilings = PATCHES.tilings_if_large if is_large else PATCHES.tilings
-        skipped = 0.0 if context.has_wide_gaps else PATCHES.skipped_share
-        return cls(rounds, shapes, error * first, error * depth, tilings, skipped, noise)
+        return cls(
+            rounds,
+            shapes,
+            error * first,
+            error * depth,
+            tilings,
+            context.has_wide_gaps and context.is_series,
+            noise,
+        )
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return dict(enumerate((np.max(self.shapes, axis=0) * 4 // 5).tolist()))
@@ -87,15 +94,18 @@ class Patches(Refiner):
         return self.noise is not None
 
     def propose(self, piece: Piece) -> Array:
-        last = max(self.last_ridge, self.first_ridge * PATCHES.fastest_fall ** (self.rounds - 1))
-        values, ridges = piece.values, np.geomspace(self.first_ridge, last, self.rounds)
+        # With too few rounds for the ridge's whole fall, it starts lower and ends higher.
+        fall = self.first_ridge / self.last_ridge
+        excess = max(1.0, fall * PATCHES.fastest_fall ** (self.rounds - 1))
+        first, last = self.first_ridge / excess ** (1 / 3), self.last_ridge * excess ** (2 / 3)
+        values, ridges = piece.values, np.geomspace(first, last, self.rounds)
         rounds = [
             Round(self.shapes[n % len(self.shapes)], r, self.tilings)
             for n, r in enumerate(ridges.tolist())
         ]
-        if piece.earlier is not None:
+        if piece.earlier is not None and not self.starts_afresh:
             np.copyto(values, piece.earlier[0], where=~piece.known)
-            rounds = rounds[int(self.rounds * self.skipped_share) :]
+            rounds = rounds[int(self.rounds * PATCHES.skipped_share) :]
         patch_filter.refine(values, piece.known, rounds, piece.rng)
         if self.noise is not None:
             denoised = patch_filter.denoised(
