@@ -32,12 +32,10 @@ paper: $(VENV)/.has-bench
 clean:
 	rm -rf build
 
-# mypy reads the types of the test extra's packages, and two installs must not overlap.
-$(VENV)/.has-lint: $(VENV)/.has-test
-
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	@touch $@
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	@$(BIN)/python -m compileall -qq -j0 -x '/(tests?|mypy|typeshed)/' $(VENV)/lib || true  # faster than pip's
+	@touch $@ $(if $(filter lint,$*),$(VENV)/.has-test)

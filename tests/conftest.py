@@ -1,14 +1,18 @@
 import compileall
+import gc
 import json
 import os
+import pickle
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from tests.helpers import ROOT, SHORT_RUN, contents, low_rank, sample
 from tmac_cli.commands.main import tmac as command
+from tmac_cli.core import posix
 from tmac_cli.solver.auto.refine.patch_settings import PATCHES
 
 settings.register_profile(
@@ -105,10 +109,16 @@ def pytest_configure():
     if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
         cpus = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [cpus[int(worker.removeprefix("gw")) % len(cpus)]])
+        threadpool_limits(1)
 
 
 @pytest.fixture(autouse=True)
-def few_rounds(request, setting):
-    """Patches take most of a small run's time. The manual's tests run them in full."""
-    if request.path.name != "test_docs.py":
-        setting(PATCHES, rounds=8)
+def quick(request, setting, monkeypatch):
+    """Patches take most of a small run's time, and forking so large a process most of a read's."""
+    setting(PATCHES, rounds=8)
+    if request.path.name not in ("test_damage.py", "test_environment.py", "test_docs.py"):
+        monkeypatch.setattr(posix, "in_child", lambda parse, _: pickle.loads(pickle.dumps(parse())))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection walks all that the test modules imported

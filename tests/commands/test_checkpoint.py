@@ -20,6 +20,7 @@ from tests.helpers import (
     wait_for_iteration,
 )
 from tmac_cli.formats.hdf5.states import read_checkpoint, write_checkpoint
+from tmac_cli.solver.auto.refine.patch_settings import PATCHES, PatchSettings
 
 RESUMABLE = ("complete", "in.npy", "-o", "out.npy", "--checkpoint", "state.h5")
 
@@ -122,7 +123,10 @@ OLDER = [
 
 
 @pytest.mark.parametrize(("name", "data", "options", "end"), OLDER)
-def test_an_older_checkpoint_keeps_its_history_and_ends_as_well(tmac, name, data, options, end):
+def test_an_older_checkpoint_keeps_its_history_and_ends_as_well(
+    tmac, setting, name, data, options, end
+):
+    setting(PATCHES, rounds=PatchSettings.rounds)
     shutil.copy(STORED / f"{data}.npy", "in.npy")
     shutil.copy(STORED / f"{name}.h5", "state.h5")
     history = read_checkpoint(Path("state.h5"))[1]["progress"]["history"]
@@ -187,3 +191,13 @@ def test_a_version_1_result_and_its_factors_still_open(tmac):
         model += weight * fold(factors[f"X{mode}"] @ factors[f"Y{mode}"], mode, (12, 13, 14))
     np.save("model.npy", model)
     assert tmac.json("score", result, "--truth", "model.npy")["all"]["relerr"] < 1e-5
+
+
+@pytest.mark.parametrize("data", ["records.csv", "series.csv", "tensor.npy"])
+def test_checkpoints_of_format_version_3_end_where_they_did(tmac, data):
+    name = Path(data).stem
+    shutil.copy(STORED / f"{name}.v3.h5", "state.h5")
+    words = ("complete", STORED / data, "-o", "out.npy", "--checkpoint", "state.h5")
+    assert "Resuming" in tmac(*words, *SIGMA.split()).stderr
+    expected = np.load(STORED / "ends.v3.npz")[name]
+    assert relerr(np.load("out.npy"), expected, expected == expected) < 0.03

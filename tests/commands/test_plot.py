@@ -96,6 +96,11 @@ def test_logs_of_format_version_1_still_open(drawn, name, rows):
     assert len(drawn()["Fit"].lines[0].get_ydata()) == rows
 
 
+def test_a_stored_log_with_columns_makes_a_report(tmac):
+    tmac("plot", STORED / "columns.v1.log.json", "-o", "report.html")
+    assert "<td>wind_dir</td><td>angle</td>" in Path("report.html").read_text()
+
+
 def test_bad_requests(tmac, clean):
     plot = ("plot", "out.log.json", "-o")
     assert "outside" in tmac.refuses(*plot, "a.png", "--slice", "0:9", status=2)

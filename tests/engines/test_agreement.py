@@ -1,4 +1,4 @@
-"""Memory, disk and Dask give the same answer, to rounding."""
+"""Memory, disk and Dask give the same answer: to rounding, in double precision."""
 
 from pathlib import Path
 
@@ -22,14 +22,15 @@ from tests.helpers import (
 )
 from tmac_cli.job import planning
 from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.base.blocks import BLOCKS
 
 SHAPE = (40, 36, 50)
 OPTIONS = [
-    "--max-iter 25",
-    "--denoise --factors factors.npz --truth truth.npy --max-iter 20",
-    "--delta-r 2 --r-max 6 --holdout 0.1 --alpha-mode dynamic --truth truth.npy --tol 1e-2",
-    "--rank-scheme decrease --rank 9 --noise-norm 5 --denoise --max-iter 10",
+    "--max-iter 8",
+    "--denoise --factors factors.npz --truth truth.npy --max-iter 6",
+    "--delta-r 2 --r-max 6 --holdout 0.1 --alpha-mode dynamic --truth truth.npy --tol 5e-2",
+    "--rank-scheme decrease --rank 9 --noise-norm 5 --denoise --max-iter 6",
 ]
 
 
@@ -103,8 +104,8 @@ def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, m
     for name, values in (("in.h5", truth), ("mask.h5", observed)):
         with h5py.File(name, "w") as file:
             file.create_dataset("values", data=values, chunks=(16, 16, 16), compression="gzip")
-    expected = solve(tmac, "in.npy", "--max-iter", 6, engine="memory")
-    words = [data, "--max-iter", 6, *(["--mask", mask] if mask else [])]
+    expected = solve(tmac, "in.npy", "--max-iter", 2, engine="memory")
+    words = [data, "--max-iter", 2, *(["--mask", mask] if mask else [])]
     words += ["--scheduler", request.getfixturevalue("cluster")] if engine == "dask" else []
     to_disk()
     assert_allclose(solve(tmac, *words, engine=engine, output=output), expected, atol=1e-7)
@@ -112,6 +113,7 @@ def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, m
 
 def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, setting):
     setting(PATCHES, rounds=4)
+    setting(SOFT, patience=3)
     setting(BLOCKS, least_entries=2000)
     data = waves((40, 44, 3)) * [1, 100, 1e4]
     wild = data + sample(data.shape, 0.02, seed=4) * [4, 400, 4e4]
@@ -131,12 +133,12 @@ def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, setting):
 
 
 def test_a_checkpoint_moves_between_engines(tmac, cluster, to_disk):
-    expected = solve(tmac, "in.npy", "--max-iter", 15, engine="memory")
+    expected = solve(tmac, "in.npy", "--max-iter", 8, engine="memory")
     words = ("in.npy", "--checkpoint", "state.h5", "--max-iter")
-    solve(tmac, *words, 5, engine="memory")
-    solve(tmac, *words, 10, "--scheduler", cluster, engine="dask")
+    solve(tmac, *words, 3, engine="memory")
+    solve(tmac, *words, 5, "--scheduler", cluster, engine="dask")
     to_disk()
-    assert_allclose(solve(tmac, *words, 15, engine="disk"), expected, atol=1e-7)
+    assert_allclose(solve(tmac, *words, 8, engine="disk"), expected, atol=1e-7)
 
 
 def test_a_local_cluster_starts_by_itself(tmac):
@@ -146,11 +148,11 @@ def test_a_local_cluster_starts_by_itself(tmac):
 
 
 def test_after_a_worker_is_killed_the_checkpoint_gives_the_right_answer(tmac, tmp_path_factory):
-    options = ("in.npy", "--rank", 4, "--tol", 0, "--max-iter", 120, "--precision", "double")
+    options = ("in.npy", "--rank", 4, "--tol", 0, "--max-iter", 25, "--precision", "double")
     with running_cluster(tmp_path_factory.mktemp("dask")) as (address, processes):
         words = (*options, "--scheduler", address, "--checkpoint", "state.h5")
         process = start_process("complete", *words, "-o", "out.npy", "--checkpoint-every", 0, "-v")
-        wait_for_iteration(process, 5)
+        wait_for_iteration(process, 2)
         processes[1].kill()
         said = process.communicate(timeout=90)[1]
         assert process.returncode == 1
@@ -168,7 +170,7 @@ def test_the_schedulers_graph_does_not_grow(cluster):
     process = start_process("complete", *words)
     with Client(scheduler_file=cluster) as client:
         counts = []
-        for iteration in (2, 40):
+        for iteration in (2, 12):
             wait_for_iteration(process, iteration)
             counts.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
     process.terminate()

@@ -15,7 +15,10 @@ from tmac_cli.solver.base.planes import clear_plane
 
 
 @pytest.mark.parametrize("victim", [0, 1], ids=["scheduler", "worker"])
-def test_every_operation_reports_a_loss_that_dask_has_already_noticed(tmp_path, victim):
+def test_every_operation_reports_a_loss_that_dask_has_already_noticed(
+    tmp_path, monkeypatch, victim
+):
+    monkeypatch.setattr("tmac_cli.engines.cluster._CONNECT_SECONDS", 2)
     with running_cluster(tmp_path) as (address, processes), connect(address, 1) as cluster:
         engine = ClusterEngine(cluster, layout_for_shape((4, 4, 4)), np.dtype(float), Pool(1), 64)
         operations = [

@@ -14,7 +14,7 @@ import pytest
 from tests.helpers import names, read_json, run_process, sample, start_process, wait_for_iteration
 from tmac_cli.core import posix
 from tmac_cli.core.sizes import parse_size
-from tmac_cli.engines import machine
+from tmac_cli.engines import cluster, machine
 from tmac_cli.job import planning
 
 COMPLETE = ("complete", "in.npy", "-o", "out.npy", "--threads", 2)
@@ -74,14 +74,14 @@ def test_a_format_that_cannot_be_streamed_is_refused(tmac, gappy, monkeypatch):
     assert "Save it as .npy, .h5, .nc or .mat 7.3" in tmac.refuses(*words)
 
 
-def test_an_unreachable_scheduler_is_one_message(gappy):
+def test_an_unreachable_scheduler_is_one_message(tmac, gappy, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
-        result = run_process(*COMPLETE, "--scheduler", address)
-    assert result.returncode == 1
-    assert result.stderr.startswith(f"Error: Cannot reach a Dask scheduler at {address}")
-    assert result.stderr.count("\n") == 1
+        said = tmac.refuses(*COMPLETE, "--scheduler", address)
+    assert said.startswith(f"Error: Cannot reach a Dask scheduler at {address}")
+    assert said.count("\n") == 1
 
 
 @pytest.mark.parametrize(

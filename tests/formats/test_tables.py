@@ -93,11 +93,12 @@ def test_any_label_survives_as_the_csv_module_reads_it(tmac, rows, delimiter):
     assert [row[0] for row in written][1:] == rows
 
 
-def test_labels_that_would_run_as_formulas_stay_text(tmac):
-    Path("in.csv").write_text(PLAIN.replace("2024-01-14", "=A1+1").replace(",a,", ',"@x,y",'))
+@pytest.mark.parametrize("formula", ["=A1+1", "-1+2"])
+def test_labels_that_would_run_as_formulas_stay_text(tmac, formula):
+    Path("in.csv").write_text(PLAIN.replace("2024-01-14", formula).replace(",a,", ',"@x,y",'))
     tmac("complete", "in.csv", "-o", "out.csv", *FILL)
     frame = pd.read_csv("out.csv", index_col=0)
-    assert (frame.index[1], frame.columns[0], frame.iloc[2, 0]) == ("'=A1+1", "'@x,y", -7)
+    assert (frame.index[1], frame.columns[0], frame.iloc[2, 0]) == (f"'{formula}", "'@x,y", -7)
     tmac("complete", "out.csv", "-o", "again.csv")
     assert Path("again.csv").read_text() == Path("out.csv").read_text()
 

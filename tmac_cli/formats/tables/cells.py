@@ -56,3 +56,8 @@ def check_size(path: Path, rows: int, columns: int, needed: int, room: int) -> N
             f"limit leaves {format_size(max(room, 0))}. Raise --memory-limit, or save it as .npy "
             "or .nc, which can be streamed."
         )
+
+
+def rows_to_sample(width: int) -> int:
+    """Enough to tell how each column is written, and fewer where there are very many columns."""
+    return min(50, max(10, _CELLS_AT_ONCE // width))

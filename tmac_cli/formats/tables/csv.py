@@ -15,13 +15,14 @@ from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.base.variable import Listing
 from tmac_cli.formats.tables import numbers, wide
 from tmac_cli.formats.tables.cell_sheet import CellSheet
+from tmac_cli.formats.tables.cells import rows_to_sample
 from tmac_cli.formats.tables.fresh import check, fresh_table
 from tmac_cli.formats.tables.origin import Edits, Origin
 from tmac_cli.formats.tables.text import Dialect, read_text, unquoted
 
 __all__ = ["check", "list_variables", "write"]
 
-_RECORDS_AT_ONCE, _SAMPLED_ROWS = 10_000, 40
+_RECORDS_AT_ONCE = 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -68,14 +69,14 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
 def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
     sheet = origin.sheet
     assert isinstance(sheet, TextSheet)
-    dialect, step = sheet.dialect, max(1, sheet.count // _SAMPLED_ROWS)
+    dialect, step = sheet.dialect, max(1, sheet.count // rows_to_sample(sheet.width))
     sample = [sheet.raw(row) + [""] * sheet.width for row in range(0, sheet.count, step)]
     spellers = [
         _speller(origin, n, [row[n] for row in sample], is_companion) for n in origin.columns
     ]
 
     def changes(row: int) -> dict[int, str]:
-        changed = np.flatnonzero(edits.is_changed[row]).tolist()
+        changed = edits.is_changed[row].nonzero()[0].tolist()
         return {origin.columns[at]: spellers[at](edits.values[row, at]) for at in changed}
 
     def added_row(number: int) -> str:
@@ -111,7 +112,7 @@ def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
 def _with_cells(line: str, changes: dict[int, str], dialect: Dialect) -> str:
     if dialect.delimiter != " ":
         cells = dialect.split(line)
-        return dialect.delimiter.join(changes.get(n, cell) for n, cell in enumerate(cells))
+        return dialect.delimiter.join(map(changes.get, range(len(cells)), cells))
     # Columns that are aligned with spaces keep their right edges, where there is room.
     text = ""
     for n, found in enumerate(re.finditer(r'(?:"[^"]*")+|[^ \t]+', line)):
@@ -168,7 +169,9 @@ def _speller(
 
 def _protected(records: Iterable[str], dialect: Dialect) -> Iterator[str]:
     mark = re.escape(dialect.delimiter)
-    suspect = re.compile(rf'(?:^|{mark})[\s"]*(?:[=@]|[-+](?![\d.,eE+-]*\d(?:{mark}|\s*$)))')
+    within = "" if dialect.delimiter == "," else ","
+    number = rf"[\d.{within}]+(?:[eE][-+]?\d+)?(?:{mark}|\s*$)"
+    suspect = re.compile(rf'(?:^|{mark})[\s"]*+(?:[=@]|[-+](?!{number}))')
     for record in records:
         if suspect.search(record):
             line = record.rstrip("\r\n")

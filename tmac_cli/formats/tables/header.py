@@ -8,9 +8,9 @@ import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.formats.tables import numbers
-from tmac_cli.formats.tables.cells import Cells
+from tmac_cli.formats.tables.cells import Cells, rows_to_sample
 
-_LONGEST_PREAMBLE, _ROWS_COMPARED = 200, 50
+_LONGEST_PREAMBLE = 200
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 
 
@@ -39,7 +39,7 @@ def find_parts(
     is_blank = (cells.matrix == "").all(axis=1)
     full = np.flatnonzero(~is_blank & (cells.counts == width))
     late = full[len(full) // 2 :]
-    body = [cells.row(at) for at in late[:: max(1, len(late) // _ROWS_COMPARED)]]
+    body = [cells.row(at) for at in late[:: max(1, len(late) // rows_to_sample(width))]]
     is_comment = _comments(cells, body)
     body = [row for row in body if not row[0].startswith("# ")] or body or [[""] * width]
     numeric = [
