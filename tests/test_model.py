@@ -15,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from tests.helpers import (
+    SAMPLES,
     STORED,
     column_errors,
     low_rank,
@@ -82,6 +83,25 @@ def test_a_series_model_fills_one_new_day(tmac):
     tmac("complete", "old.csv", "-o", "old_filled.csv", "--save-model", "model.h5")
     tmac("complete", "today.csv", "-o", "out.csv", "--model", "model.h5")
     assert_allclose(pd.read_csv("out.csv").air, truth.air[480:], atol=1)
+
+
+def test_a_stage_that_fails_on_a_new_stretch_of_a_series_is_left_out():
+    # Here the spline is given half the weight, and the new outages are too long for it.
+    table = pd.read_csv(SAMPLES / "stations.csv", index_col="time", parse_dates=True)
+    model = complete(table[:240], save_model=True).model
+    later, joint = complete(table[240:], model=model).tensor, complete(table).tensor[240:]
+    assert np.abs(later - joint).max() < 1
+
+
+def test_the_error_on_a_new_series_is_measured_in_gaps_as_long_as_its_own():
+    walks = np.random.default_rng(0).standard_normal((4000, 6)).cumsum(axis=0) / 30
+    truth = pd.DataFrame(walks, pd.date_range("2024", periods=4000, freq="h"), list("abcdef"))
+    model = complete(truth[:1000].mask(~sample((1000, 6), 0.9)), save_model=True).model
+    outages = ~sample((150, 6), 0.85).repeat(20, axis=0)
+    result = complete(truth[1000:].mask(outages), model=model)
+    true = np.sqrt(np.mean((result.tensor - walks[1000:])[outages] ** 2))
+    assert 0.6 < np.mean([each.holdout_rmse for each in result.columns]) / true < 1.6
+    assert not result.warnings
 
 
 def test_new_slices_of_a_tensor():

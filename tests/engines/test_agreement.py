@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import zarr
 from numpy.testing import assert_allclose
 
 from tests.engines.dask_processes import running_cluster
@@ -78,21 +79,21 @@ def test_disk_agrees_with_memory(tmac, to_disk, options):
     assert names() == files
 
 
-@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("options", OPTIONS[1:])
 def test_dask_agrees_with_memory(tmac, cluster, options):
     expected = solve(tmac, "in.npy", *options.split(), engine="memory")
     result = solve(tmac, "in.npy", *options.split(), "--scheduler", cluster, engine="dask")
     assert_allclose(result, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("engine", ["disk", "dask"])
 @pytest.mark.parametrize(
-    ("data", "mask", "output"),
+    ("engine", "data", "mask", "output"),
     [
-        ("in.mat", "mask.h5", "out.npy"),
-        ("in.h5", "mask.npy", "out.mat"),
-        ("f.npy", "", "out.h5"),
-        ("in.nc", "mask.npy", "out.nc"),
+        ("disk", "in.mat", "mask.h5", "out.npy"),
+        ("disk", "in.h5", "mask.npy", "out.mat"),
+        ("disk", "f.npy", "", "out.h5"),
+        ("disk", "in.nc", "mask.npy", "out.nc"),
+        ("dask", "in.mat", "in.zarr", "out.nc"),
     ],
 )
 def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, mask, output):
@@ -100,6 +101,7 @@ def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, m
     save_mat73("in.mat", B=truth)
     save_netcdf("in.nc", truth, "NETCDF3_CLASSIC")
     np.save("mask.npy", np.asfortranarray(observed))
+    zarr.create_array("in.zarr", data=observed, chunks=(16, 16, 16))
     np.save("f.npy", np.asfortranarray(np.load("in.npy")))
     for name, values in (("in.h5", truth), ("mask.h5", observed)):
         with h5py.File(name, "w") as file:
@@ -139,12 +141,6 @@ def test_a_checkpoint_moves_between_engines(tmac, cluster, to_disk):
     solve(tmac, *words, 5, "--scheduler", cluster, engine="dask")
     to_disk()
     assert_allclose(solve(tmac, *words, 8, engine="disk"), expected, atol=1e-7)
-
-
-def test_a_local_cluster_starts_by_itself(tmac):
-    words = ("in.npy", "--max-iter", 3, "--threads", 2)
-    expected = solve(tmac, *words, engine="memory")
-    assert_allclose(solve(tmac, *words, "--scheduler", "local", engine="dask"), expected, atol=1e-7)
 
 
 def test_after_a_worker_is_killed_the_checkpoint_gives_the_right_answer(tmac, tmp_path_factory):

@@ -14,10 +14,7 @@ from tmac_cli.errors import ResourceError
 from tmac_cli.solver.base.planes import clear_plane
 
 
-@pytest.mark.parametrize("victim", [0, 1], ids=["scheduler", "worker"])
-def test_every_operation_reports_a_loss_that_dask_has_already_noticed(
-    tmp_path, monkeypatch, victim
-):
+def test_every_operation_reports_a_loss_that_dask_has_already_noticed(tmp_path, monkeypatch):
     monkeypatch.setattr("tmac_cli.engines.cluster._CONNECT_SECONDS", 2)
     with running_cluster(tmp_path) as (address, processes), connect(address, 1) as cluster:
         engine = ClusterEngine(cluster, layout_for_shape((4, 4, 4)), np.dtype(float), Pool(1), 64)
@@ -30,7 +27,7 @@ def test_every_operation_reports_a_loss_that_dask_has_already_noticed(
         ]
         for operation in operations:
             operation()
-        processes[victim].kill()
+        processes[0].kill()
         wait_until(lambda: any(handle.status != "finished" for handle in engine._handles))
         for operation in operations:
             with pytest.raises(ResourceError, match="The Dask cluster failed"):

@@ -79,8 +79,8 @@ class ModelJob(ColumnJob):
         self.table, self.encoding = table.with_texts(texts), Encoding(quantities)
 
     def solve(self, callback: Callable[[Iteration], object] | None = None) -> Report:
-        started, model = time.perf_counter(), self.model
-        encoded = self.encoding.encode(self.table.values)
+        started, encoded = time.perf_counter(), self.encoding.encode(self.table.values)
+        model, cells = self._checked(encoded)
         own = self._for_model(encoded)
         filled = model.fill(own, self.options.seed)
         solved = {
@@ -89,13 +89,12 @@ class ModelJob(ColumnJob):
         }
         if self.options.wants_standard_errors:
             solved["uncertainty"] = self._from_model(model.standard_errors(filled, own == own))
-        cells = self._checked(encoded)
-        is_enough = len(cells.truth) >= _ENOUGH_CELLS * len(self._places)
+        is_enough = cells.weights.sum() >= _ENOUGH_CELLS * len(self._places)
         report = self._finish(self.report(StopReason.FIT), solved, cells if is_enough else None)
         if not is_enough and report.columns:
             report = replace(report, columns=[self._with_old_errors(c) for c in report.columns])
         distances = self._from_model(np.abs(model.standard(own)))
-        self._warn_of_misfits(cells.columns, np.abs(cells.fills - cells.truth), distances)
+        self._warn_of_misfits(cells, distances)
         return replace(report, seconds=time.perf_counter() - started)
 
     def report(self, reason: StopReason) -> Report:
@@ -127,17 +126,34 @@ class ModelJob(ColumnJob):
     def _from_model(self, values: Array) -> Array:
         return self.table.from_solver(values)[..., np.argsort(self._order)]
 
-    def _checked(self, encoded: Array) -> Cells:
-        """Some of the new observations, hidden and filled."""
-        table, model, encoding, seed = self.table, self.model, self.encoding, self.options.seed
-        is_drawn = np.random.default_rng(seed).random(table.values.shape) < _CHECKED_SHARE
-        is_hidden = is_drawn[..., encoding.owners] & (encoded == encoded) & (encoding.leaders >= 0)
-        filled = model.fill(self._for_model(np.where(is_hidden, np.nan, encoded)), seed)
+    def _checked(self, encoded: Array) -> tuple[Learned, Cells]:
+        """The model as it suits the new data; and some new observations, hidden and filled."""
+        table, encoding = self.table, self.encoding
+        weights = self._weights_of_checks()[..., encoding.owners]
+        is_hidden = (weights > 0) & (encoded == encoded) & (encoding.leaders >= 0)
+        model, filled = self.model.tried_on(
+            self._for_model(encoded), self._for_model(is_hidden), self.options.seed
+        )
         fills = self._from_model(model.centres + model.spreads * filled)
         index = np.nonzero(table.for_solver(is_hidden))
-        truth, fills = (table.for_solver(each)[index] for each in (encoded, fills))
-        held = HeldOut(index, truth, fills, np.ones(len(truth)))
-        return cells_of(table, encoding, held, model.is_series, self.options.round)[0]
+        held = HeldOut(
+            index, *(table.for_solver(each)[index] for each in (encoded, fills, weights))
+        )
+        return model, cells_of(table, encoding, held, model.is_series, self.options.round)[0]
+
+    def _weights_of_checks(self) -> Array:
+        """For each cell: how much it counts in the estimate if it is hidden, and 0 if it is not."""
+        values, rng = self.table.values, np.random.default_rng(self.options.seed)
+        draws = rng.random(values.shape)
+        if not self.model.is_series:
+            return 1.0 * (draws < _CHECKED_SHARE)
+        # The gaps, mirrored in time: outages stay as long, and those at an end stay at an end.
+        gaps = np.flip(np.moveaxis(np.isnan(values), self.table.row_axis, -1), -1)
+        runs = np.cumsum(np.diff(gaps, prepend=False) & gaps).reshape(gaps.shape)
+        gaps &= rng.random(runs.max() + 1)[runs] * gaps.mean() < _CHECKED_SHARE
+        # A few scattered cells show a misfit in the columns that have no gaps.
+        scattered = 1e-3 * (draws < _CHECKED_SHARE / 2)
+        return np.maximum(np.moveaxis(gaps, -1, self.table.row_axis), scattered)
 
     def _with_old_errors(self, column: ColumnReport) -> ColumnReport:
         old = next((each for each in self.model.columns if each.name == column.name), column)
@@ -181,7 +197,10 @@ class ModelJob(ColumnJob):
             )
         return places, quantities, texts
 
-    def _warn_of_misfits(self, columns: Array, misses: Array, distances: Array) -> None:
+    def _warn_of_misfits(self, cells: Cells, distances: Array) -> None:
+        # A large error in a long outage is no sign of a misfit, so only scattered cells count.
+        is_scattered = cells.weights == cells.weights.min(initial=1)
+        columns, misses = cells.columns[is_scattered], abs(cells.fills - cells.truth)[is_scattered]
         old, names = {each.name: each.holdout_rmse for each in self.model.columns}, []
         for number, (each, part) in enumerate(
             zip(self.encoding.quantities, self.encoding.parts, strict=True)

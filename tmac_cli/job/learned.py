@@ -115,27 +115,51 @@ class Learned:
 
     def fill(self, encoded: Array, seed: int) -> Array:
         """z, with the gaps filled."""
-        known, shape = encoded == encoded, encoded.shape
-        long_axis = self.error_model.surroundings.long_axis
-        values, given = (np.moveaxis(a, self.axis, 0) for a in (self.standard(encoded), known))
-        accuracy = 1e-3 if long_axis is None else 1e-7  # rows are cheap to solve exactly
-        best = np.moveaxis(self.subspaces.fill(values, given, accuracy), 0, self.axis)
-        axes = range(len(shape))
+        best = self._global_fill(encoded)
+        for refiner, shares in self.refiners:
+            best = self._refined(best, encoded == encoded, refiner, shares, seed)
+        return best
+
+    def tried_on(self, encoded: Array, is_hidden: Array, seed: int) -> tuple[Self, Array]:
+        """The model to use for this data, and its fill of z without the hidden observations.
+
+        A series drifts from what the model saw, and its gaps may be longer. So there each refiner
+        after the first stays only if it does no harm on the hidden observations.
+        """
+        rest, truth = np.where(is_hidden, np.nan, encoded), self.standard(encoded)[is_hidden]
+        best, kept = self._global_fill(rest), self.refiners[:0]
+        for refiner, shares in self.refiners:
+            refined = self._refined(best, rest == rest, refiner, shares, seed)
+            before, after = (np.linalg.norm(each[is_hidden] - truth) for each in (best, refined))
+            if not (self.is_series and kept) or after < before:
+                best, kept = refined, [*kept, (refiner, shares)]
+        return replace(self, refiners=kept), best
+
+    @property
+    def _long_axis(self) -> int | None:
+        return self.error_model.surroundings.long_axis
+
+    def _global_fill(self, encoded: Array) -> Array:
+        values = np.moveaxis(self.standard(encoded), self.axis, 0)
+        accuracy = 1e-3 if self._long_axis is None else 1e-7  # rows are cheap to solve exactly
+        return np.moveaxis(self.subspaces.fill(values, values == values, accuracy), 0, self.axis)
+
+    def _refined(
+        self, best: Array, known: Array, refiner: Refiner, shares: Array, seed: int
+    ) -> Array:
+        shape, axes = best.shape, range(best.ndim)
+        if not refiner.suits(shape):
+            return best
         empty = [np.flatnonzero(~known.any(tuple(set(axes) - {n}))) for n in axes]
         # A record is blind only by its own gaps, and not by those of the rows that come with it.
-        empty = [each if long_axis in (None, n) else each[:0] for n, each in enumerate(empty)]
-        for refiner, shares in (each for each in self.refiners if each[0].suits(shape)):
-            blend, blended = Blend(shares, shape, long_axis, empty), best.copy()
-            for block in cut_blocks(shape, refiner.margins(shape), BLOCKS.entries):
-                rng = np.random.default_rng([seed, block.number])
-                proposals = refiner.propose(
-                    Piece(best[block.outer].copy(), known[block.outer].copy(), block.outer, rng)
-                )
-                blended[block.inner] = blend.of(
-                    [best[block.inner], *(p[block.own] for p in proposals)], block.inner
-                )
-            best = np.where(known, best, blended)
-        return best
+        empty = [each if self._long_axis in (None, n) else each[:0] for n, each in enumerate(empty)]
+        blend, blended = Blend(shares, shape, self._long_axis, empty), best.copy()
+        for block in cut_blocks(shape, refiner.margins(shape), BLOCKS.entries):
+            rng = np.random.default_rng([seed, block.number])
+            piece = Piece(best[block.outer].copy(), known[block.outer].copy(), block.outer, rng)
+            proposals = [each[block.own] for each in refiner.propose(piece)]
+            blended[block.inner] = blend.of([best[block.inner], *proposals], block.inner)
+        return np.where(known, best, blended)
 
     def standard_errors(self, filled: Array, known: Array) -> Array:
         box = tuple(slice(0, length) for length in filled.shape)

@@ -9,6 +9,11 @@ from tests.helpers import SAMPLES, low_rank, noisy, relerr, sample, smooth_field
 from tmac_cli import complete
 
 
+@pytest.fixture(autouse=True)
+def global_fit_alone(monkeypatch):
+    monkeypatch.setattr("tmac_cli.job.stages.REFINERS", [])
+
+
 @pytest.mark.parametrize(
     ("shape", "rank", "ratio", "is_complex"),
     [
@@ -99,7 +104,7 @@ def test_a_tall_unfolding_of_real_data_is_not_overfitted():
     spectra = np.load(SAMPLES / "indian_pines.npy")[::2, ::2].astype(float).reshape(-1, 10, 10)
     truth, mask = np.random.default_rng(0).permutation(spectra), sample(spectra.shape, 0.2)
     folded, flat = (
-        complete(truth.reshape(shape), mask.reshape(shape), smooth=0).tensor.reshape(truth.shape)
+        complete(truth.reshape(shape), mask.reshape(shape)).tensor.reshape(truth.shape)
         for shape in (truth.shape, (-1, 100))
     )
     assert relerr(folded, truth) < 1.15 * relerr(flat, truth)
