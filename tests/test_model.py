@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -94,7 +95,7 @@ def test_a_stage_that_fails_on_a_new_stretch_of_a_series_is_left_out():
 
 
 def test_the_error_on_a_new_series_is_measured_in_gaps_as_long_as_its_own():
-    walks = np.random.default_rng(0).standard_normal((4000, 6)).cumsum(axis=0) / 30
+    walks = lfilter([1], [1, -0.99], np.random.default_rng(0).standard_normal((4000, 6)), axis=0)
     truth = pd.DataFrame(walks, pd.date_range("2024", periods=4000, freq="h"), list("abcdef"))
     model = complete(truth[:1000].mask(~sample((1000, 6), 0.9)), save_model=True).model
     outages = ~sample((150, 6), 0.85).repeat(20, axis=0)

@@ -193,10 +193,8 @@ class Category(Kind):
 
     def calibrated(self, encoded: Array, truth: Array) -> Self:
         """Logistic regression by Newton's steps, drawn toward the usual odds."""
-        inputs, is_wrong = (
-            np.c_[np.ones(len(truth)), self._lead(encoded)],
-            self.decode(encoded) != truth,
-        )
+        inputs = np.c_[np.ones(len(truth)), self._lead(encoded)]
+        is_wrong = self.decode(encoded) != truth
         odds, trust = np.array(self.odds), 0.3
         for _ in range(20):
             chances = 1 / (1 + np.exp(-inputs @ odds))

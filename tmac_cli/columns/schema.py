@@ -151,9 +151,8 @@ def _as_number(
         low, high = (
             own if math.isinf(new) else new for own, new in zip((low, high), given, strict=True)
         )
-    is_tried = (way or ("auto" if is_auto else "none")) == "auto" and Number.suits_logarithm(
-        observed
-    )
+    may_try = way == "auto" or (is_auto and not way)
+    is_tried = may_try and Number.suits_logarithm(observed)
     quantity = replace(quantity, low=min(low, high), high=high, may_be_logarithmic=is_tried)
     return quantity.as_logarithm() if way == "log" else quantity
 

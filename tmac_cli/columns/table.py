@@ -41,10 +41,8 @@ class Table:
         stamps = problem.axes.coordinates.get(axis) if columns.is_timed else None
         rows = Rows.of(axis, problem.shape[axis], stamps)
         wanted = ~observed & problem.region.load() if problem.region else ~observed
-        values, wanted = (
-            rows.onto_grid(np.where(observed, values, np.nan).astype(float), np.nan),
-            rows.onto_grid(wanted, False),
-        )
+        values = rows.onto_grid(np.where(observed, values, np.nan).astype(float), np.nan)
+        wanted = rows.onto_grid(wanted, False)
         if options.max_gap is not None or options.inside_only:
             axes = (
                 problem.axes
@@ -85,10 +83,8 @@ class Table:
         pairs = np.isfinite(steps := np.diff(rows, axis=0))
         if self.rows.stamps is not None or not (judged := pairs.sum(axis=0) >= _FEWEST_PAIRS).any():
             return self.rows.stamps is not None
-        near, anywhere = (
-            np.nanmean(steps[:, judged] ** 2, axis=0),
-            2 * np.nanvar(rows[:, judged], axis=0),
-        )
+        near = np.nanmean(steps[:, judged] ** 2, axis=0)
+        anywhere = 2 * np.nanvar(rows[:, judged], axis=0)
         return bool((near < _ORDERED * anywhere).any())
 
     def spreads(self, encoding: Encoding) -> dict[str, float]:

@@ -84,9 +84,9 @@ def command(
         requests = runlog.logged_requests(log, log_path)
         inputs = requests["input"]
         inputs = replace(inputs, truth_var=None) if moved["truth"] else inputs
-        requests |= {"input": replace(inputs, **overrides)} | (
-            {"result": Request(result)} if result else {}
-        )
+        requests["input"] = replace(inputs, **overrides)
+        if result:
+            requests["result"] = Request(result)
         paths = [path for request in requests.values() for path in request.paths]
         check_destinations({"--output": output}, [log_path, *paths])
         try:

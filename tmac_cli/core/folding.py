@@ -98,12 +98,10 @@ class Fold:
 
 class _Folded(Source):
     def __init__(self, inner: Source, fold: Fold) -> None:
-        self._inner, self._fold, self.shape, self.dtype = (
-            inner,
-            fold,
-            fold.folded_shape,
-            inner.dtype,
-        )
+        self._inner = inner
+        self._fold = fold
+        self.shape = fold.folded_shape
+        self.dtype = inner.dtype
         self.axis, self.fortran = fold.inner_axis(inner.axis or 0), inner.fortran
         self.grain = (
             math.ceil(inner.grain / fold.period) if inner.axis == fold.axis else inner.grain

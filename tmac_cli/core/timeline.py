@@ -31,9 +31,8 @@ def timeline(given: Array, may_snap: bool = True) -> Timeline:
     present = present.astype("datetime64[us]") if is_date else present
     for ticks, unit in _readings(present, may_snap) if is_date else [(present, None)]:
         distinct, first, merged = np.unique(ticks, return_index=True, return_inverse=True)
-        if found := _multiples(
-            np.diff(distinct), _MOST_NEW_DATES if is_date else _MOST_NEW_NUMBERS
-        ):
+        most_new = _MOST_NEW_DATES if is_date else _MOST_NEW_NUMBERS
+        if found := _multiples(np.diff(distinct), most_new):
             multiples, is_break, step = found
             places = np.r_[0, np.cumsum(multiples)]
             # An absent stamp counts on from the last one present, which keeps a change of clocks.

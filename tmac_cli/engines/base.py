@@ -50,10 +50,8 @@ class Slab(ABC):
 
     def tile_rows(self) -> list[slice]:
         """Cache-sized runs of the slab's rows."""
-        shape, entries = (
-            (self.stop - self.start, self.layout.columns),
-            TILE_BYTES // self.dtype.itemsize,
-        )
+        shape = (self.stop - self.start, self.layout.columns)
+        entries = TILE_BYTES // self.dtype.itemsize
         return [slice(*rows) for rows in block_ranges(shape, 0, entries=entries)]
 
     def tiles(self, kept_share: float = DENSE_SHARE) -> Iterator[tuple[slice, Observed]]:

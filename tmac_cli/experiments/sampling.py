@@ -67,9 +67,8 @@ def hide_entries(
     """The tensor with noise added and NaN in its gaps, old and new; and where it is observed."""
     size = problem.data.size * (2 * dtype.itemsize + 32 * bool(sigma))
     require_memory(size, "Masking the tensor")
-    values, observed = problem.with_sources(lambda source: InMemory(source.load())).read(
-        0, 0, problem.shape[0]
-    )
+    loaded = problem.with_sources(lambda source: InMemory(source.load()))
+    values, observed = loaded.read(0, 0, problem.shape[0])
     kept = observed & random_mask(problem.shape, sample_ratio, cell, rng)
     tensor = values.astype(dtype)
     if values.dtype.kind in "iu" and (np.abs(tensor[kept]) >= EXACT_INTEGERS).any():

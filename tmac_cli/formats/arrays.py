@@ -72,9 +72,8 @@ def array_problem(
         columns=labels.columns(),
     )
     is_table = problem.columns is not None
-    return problem.with_columns_along(column_axis).with_markers(
-        (*missing_value, *markers(declared)), is_table
-    )
+    problem = problem.with_columns_along(column_axis)
+    return problem.with_markers((*missing_value, *markers(declared)), is_table)
 
 
 def _source(values: ArrayLike, label: str, for_masked: Any) -> Source:

@@ -41,9 +41,8 @@ class Frame(Unlabelled):
             Path("the DataFrame"), request, [*names, str(index.name or "row")], series, {width}
         )
         asked = {n for n, kind in sheet.kinds.items() if kind != "label"}
-        if not frame.size or not (
-            solved := sorted({*sheet.numbers, *sheet.categories, *asked} - {width})
-        ):
+        solved = sorted({*sheet.numbers, *sheet.categories, *asked} - {width})
+        if not (frame.size and solved):
             raise InputError(
                 "The DataFrame has no column of numbers. Convert it with pandas.to_numeric."
             )

@@ -169,9 +169,8 @@ class ModelJob(ColumnJob):
             name = old.column.name
             if not old.width:
                 continue
-            if (at := number if is_by_order else inside.get(name)) is not None and at < len(
-                columns.each
-            ):
+            at = number if is_by_order else inside.get(name)
+            if at is not None and at < len(columns.each):
                 quantities[at] = old.renamed(columns.each[at])
             elif name in outside and not old.is_filled:
                 at, column = len(quantities), outside[name]
@@ -187,11 +186,8 @@ class ModelJob(ColumnJob):
                 "empty, or fit a model without them."
             )
         known = {each.column.name for each in self.model.quantities}
-        if extra := [
-            c.name
-            for c in columns.each
-            if c.name not in known and c.kind != Label.name and not is_by_order
-        ]:
+        extra = [c.name for c in columns.each if c.name not in known and c.kind != Label.name]
+        if extra and not is_by_order:
             self.notes.append(
                 f"The model does not know {listed(extra)}, which passes through unfilled."
             )
@@ -202,10 +198,8 @@ class ModelJob(ColumnJob):
         is_scattered = cells.weights == cells.weights.min(initial=1)
         columns, misses = cells.columns[is_scattered], abs(cells.fills - cells.truth)[is_scattered]
         old, names = {each.name: each.holdout_rmse for each in self.model.columns}, []
-        for number, (each, part) in enumerate(
-            zip(self.encoding.quantities, self.encoding.parts, strict=True)
-        ):
-            own, far = misses[columns == number], distances[..., part]
+        for number, each in enumerate(self.encoding.quantities):
+            own, far = misses[columns == number], distances[..., self.encoding.parts[number]]
             usual = old.get(each.title, self.model.holdout_rmse)
             is_worse = len(own) >= 5 and usual and np.median(own) > _FAR_WORSE * usual
             is_away = (far == far).any() and np.nanmedian(far) > _FAR_AWAY

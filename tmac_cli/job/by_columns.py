@@ -21,7 +21,7 @@ from tmac_cli.core.values import converted
 from tmac_cli.errors import InputError, OptionError
 from tmac_cli.job import column_checks, findings
 from tmac_cli.job.cells import cells_of
-from tmac_cli.job.held_out import HeldOut
+from tmac_cli.job.column_figures import figures
 from tmac_cli.job.job import Job
 from tmac_cli.job.resume import Checkpoint
 from tmac_cli.job.scales import choose_scales
@@ -32,6 +32,8 @@ from tmac_cli.solver.prepare.outliers import Outliers
 
 # More indicators than this would cost more time than the text is likely to be worth.
 _MOST_INFORMING = 48
+# These options act here, on the decoded values, so the solver is not given them.
+_ON_THE_WAY_OUT = ("kind", "bounds", "round", "clip", "max_uncertainty", "max_gap", "inside_only")
 
 
 class ColumnJob:
@@ -118,17 +120,13 @@ class ColumnJob:
         self.warnings += [each for each in inner.warnings if each not in self.warnings]
         self.notes += inner.notes
         if held:
+            held = replace(held, index=inner.problem.axes.index(held.index))  # undoes --fold
             cells, self.encoding = cells_of(
-                table,
-                self.encoding,
-                _unfolded(held, inner),
-                inner.run.is_series,
-                self.options.round,
+                table, self.encoding, held, self.is_series, self.options.round
             )
         names = ["tensor", "outlier_mask", *["uncertainty"] * inner.options.uncertainty]
-        report = self._finish(
-            report, {name: table.from_solver(inner.output(name).load()) for name in names}, cells
-        )
+        solved = {name: table.from_solver(inner.output(name).load()) for name in names}
+        report = self._finish(report, solved, cells)
         warnings, notes = about_columns(
             report.columns or [], self.is_series, table.spreads(self.encoding)
         )
@@ -183,15 +181,8 @@ class ColumnJob:
 
     def _inner_options(self) -> Options:
         options, standardize = self.options, self._settle_scales()
-        # What is done to the values on their way out is done here, once they are decoded.
-        undone: Any = dict.fromkeys(
-            ("kind", "bounds", "transform", "round", "clip", "max_uncertainty", "max_gap")
-        )
-        undone |= {
-            "inside_only": False,
-            "dtype": "float64",
-            "uncertainty": options.wants_standard_errors,
-        }
+        undone: Any = dict.fromkeys(_ON_THE_WAY_OUT) | {"transform": None, "inside_only": False}
+        undone |= {"dtype": "float64", "uncertainty": options.wants_standard_errors}
         if options.save_model and self.table.holds_records:
             undone["smooth"] = options.smooth or (0.0,)  # records are filled one by one
         return replace(options, standardize=standardize, **undone)
@@ -199,65 +190,29 @@ class ColumnJob:
     def _finish(self, report: Report, solved: dict[str, Array], cells: Cells | None) -> Report:
         """Decode what the solver gave, and put the observations back."""
         table, encoding, options = self.table, self.encoding, self.options
-        is_filled = np.array([each.is_filled for each in encoding.quantities])
-        fills, observed = (
-            encoding.decode(solved["tensor"], options.round),
-            table.values == table.values,
-        )
-        if self.is_series and options.family == "auto":
-            held = between_neighbours(fills, table.values, table.row_axis)
-            lows, highs = np.transpose([(each.low, each.high) for each in encoding.quantities])
-            fills = np.where(encoding.is_number & (held >= lows) & (held <= highs), held, fills)
+        is_measure = np.array([each.is_filled for each in encoding.quantities])
         outliers = encoding.any_part(solved["outlier_mask"])
-        filled = (
-            table.wanted | (outliers & (options.outliers == "replace" or options.denoise))
-        ) & is_filled
-        errors, unsure = np.zeros(fills.shape), np.zeros(fills.shape, bool)
+        are_replaced = options.outliers == "replace" or options.denoise
+        filled = (table.wanted | (outliers & are_replaced)) & is_measure
+        errors = np.zeros(filled.shape)
         if "uncertainty" in solved:
             errors = encoding.standard_errors(solved["tensor"], solved["uncertainty"])
-            unsure = filled & (
-                errors > (math.inf if options.max_uncertainty is None else options.max_uncertainty)
-            )
+        limit = math.inf if options.max_uncertainty is None else options.max_uncertainty
+        unsure = filled & (errors > limit)
         filled &= ~unsure
-        is_written = filled | (options.denoise & observed & is_filled & ~unsure)
-        values = np.where(is_written, fills, np.where(unsure, np.nan, table.values))
-        errors = np.where(filled, errors, np.where(values == values, 0, np.nan))
-        if self.output_dtype.kind in "iu" and np.isnan(table.as_given(values)).any():
-            raise InputError(
-                f"Some gaps stay empty, which --dtype {self.output_dtype} cannot hold. Use a "
-                "floating-point type."
-            )
-        self._arrays = {
-            "tensor": converted(table.as_given(values), self.output_dtype, options.clip),
-            "uncertainty": table.as_given(errors).astype(
-                np.float32 if self.output_dtype.itemsize < 8 else float
-            ),
-            "outlier_mask": table.as_given(outliers),
-            "filled_mask": table.as_given(filled),
-        }
-        index = block_index(self.given.shape, 0, 0, self.given.shape[0])
-        sizes = np.abs(table.values - np.nanmedian(table.values[observed]))
-        found = Outliers.among(
-            table.as_given(outliers), table.as_given(table.values), table.as_given(sizes), index
-        )
+        is_written = filled | (options.denoise & ~np.isnan(table.values) & is_measure)
+        values = np.where(is_written, self._decoded(solved["tensor"]), table.values)
+        values[unsure] = np.nan
+        errors = np.where(filled, errors, np.where(np.isnan(values), np.nan, 0))
+        self._keep(*map(table.as_given, (values, errors, outliers, filled)))
+
+        found = self._outliers_among(outliers)
         self.warnings += findings.about_outliers(found, self.given, options)
-        shown = {
-            name: getattr(options, name)
-            for name in (
-                "kind",
-                "bounds",
-                "round",
-                "clip",
-                "max_uncertainty",
-                "max_gap",
-                "inside_only",
-                "uncertainty",
-            )
-        }
+        shown = {name: getattr(options, name) for name in (*_ON_THE_WAY_OUT, "uncertainty")}
         shown |= {"transform": settings.logged_transform(options), "dtype": self.output_dtype.name}
         return replace(
             report,
-            **column_checks.figures(table, encoding, cells, filled, self._arrays["tensor"]),
+            **figures(table, encoding, cells, filled, self._arrays["tensor"]),
             outliers=found.count,
             worst_outliers=[each.place for each in found.worst],
             left_empty=int(unsure.sum()),
@@ -266,6 +221,32 @@ class ColumnJob:
             notes=self.notes,
         )
 
+    def _decoded(self, encoded: Array) -> Array:
+        table, encoding = self.table, self.encoding
+        fills = encoding.decode(encoded, self.options.round)
+        if not (self.is_series and self.options.family == "auto"):
+            return fills
+        steady = between_neighbours(fills, table.values, table.row_axis)
+        lows, highs = np.transpose([(each.low, each.high) for each in encoding.quantities])
+        return np.where(encoding.is_number & (steady >= lows) & (steady <= highs), steady, fills)
 
-def _unfolded(held: HeldOut, job: Job) -> HeldOut:
-    return replace(held, index=job.problem.axes.index(held.index))
+    def _keep(self, values: Array, errors: Array, outliers: Array, filled: Array) -> None:
+        """As the outputs, in their types."""
+        dtype = self.output_dtype
+        if dtype.kind in "iu" and np.isnan(values).any():
+            raise InputError(
+                f"Some gaps stay empty, which --dtype {dtype} cannot hold. Use a "
+                "floating-point type."
+            )
+        self._arrays = {
+            "tensor": converted(values, dtype, self.options.clip),
+            "uncertainty": errors.astype(np.float32 if dtype.itemsize < 8 else float),
+            "outlier_mask": outliers,
+            "filled_mask": filled,
+        }
+
+    def _outliers_among(self, flags: Array) -> Outliers:
+        values, shape = self.table.values, self.given.shape
+        sizes = np.abs(values - np.median(values[~np.isnan(values)]))
+        flags, values, sizes = map(self.table.as_given, (flags, values, sizes))
+        return Outliers.among(flags, values, sizes, block_index(shape, 0, 0, shape[0]))

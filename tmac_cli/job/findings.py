@@ -122,10 +122,8 @@ def about_bounds(problem: Problem, options: Options, survey: Survey) -> list[str
 
 
 def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]:
-    axes, found = (
-        run.problem.axes,
-        {n: e for n, e in enumerate(run.survey.slices_to_fill) if len(e)},
-    )
+    axes = run.problem.axes
+    found = {n: e for n, e in enumerate(run.survey.slices_to_fill) if len(e)}
     if not found:
         return []
     places = ", and ".join(

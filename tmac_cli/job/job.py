@@ -138,9 +138,8 @@ class Job:
         else:
             reason = StopReason.FIT
             if options.factors:
-                self.factors = constant_model(run.engine, self.modes).factors(
-                    run.engine, run.scaling
-                )
+                model = constant_model(run.engine, self.modes)
+                self.factors = model.factors(run.engine, run.scaling)
         self._outputs = outputs = Outputs(run, self.output_dtype, self._limits())
         warnings, notes = findings.about_result(run, reason, self.needs.cleans)
         self.warnings, self.notes = self.warnings + warnings, self.notes + notes
@@ -234,10 +233,8 @@ class Job:
         for ending in endings:
             self.warnings += ending.warnings
             self.notes += [note for note in ending.notes if note not in self.notes]
-            self.factors, self._resolved = (
-                ending.factors or self.factors,
-                self._resolved | ending.options,
-            )
+            self.factors = ending.factors or self.factors
+            self._resolved = self._resolved | ending.options
         if left_out := [s.name for s, e in zip(stages, endings, strict=True) if e.lacked_memory]:
             self.warnings.append(findings.about_memory(left_out, self._plan.limit_for_blocks))
         return reason

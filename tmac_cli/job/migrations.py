@@ -73,10 +73,8 @@ def _from_version_2(state: Plain) -> Plain:
         kept["work"] = planes["second"]
     stages, has_outliers = {name: fit}, run["has_outliers"] and not chooses_again
     if has_outliers:
-        kept["flags"], stages["outliers"] = (
-            planes["flags"],
-            {"refit": fit, "first": None, "steps": 1},
-        )
+        kept["flags"] = planes["flags"]
+        stages["outliers"] = {"refit": fit, "first": None, "steps": 1}
     fill = {key: run[key] for key in ("shift", "outcomes", "is_exact")}
     fill |= {
         "plane": "iterate",

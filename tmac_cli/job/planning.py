@@ -150,9 +150,8 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
         slab = memory_slab_entries(layout, costs.threads, costs.dtype)
         panel = max(_PANEL_ENTRIES, min(_EFFICIENT_ROWS * layout.rows, slab))
         # Beside double-precision planes, a copy of the input would pass three times its size.
-        staging = _STAGING_ENTRIES * (
-            np.finfo(costs.dtype).bits == 64 and problem.data.size > _STAGING_ENTRIES
-        )
+        is_staged = np.finfo(costs.dtype).bits == 64 and problem.data.size > _STAGING_ENTRIES
+        staging = _STAGING_ENTRIES if is_staged else 0
         blocks = max(1, costs.blocks_within(limit - needed + costs.block_bytes))
         return Plan("memory", layout, slab, panel, needed, limit, blocks, staging)
 

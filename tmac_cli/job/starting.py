@@ -23,9 +23,8 @@ def job_for(
     is_older = stored and stored[1].get("first_version", stored[0]) < _FIRST_WITH_COLUMNS
     has_kinds = columns and (columns.are_named or any(each.kind for each in columns.each))
     is_asked = options.names_columns or options.save_model or not is_tensor(problem.shape)
-    if is_asked or (
-        has_kinds and not (options.factors or is_older or problem.data.dtype.kind == "c")
-    ):
+    is_plain_only = options.factors or is_older or problem.data.dtype.kind == "c"
+    if is_asked or (has_kinds and not is_plain_only):
         return ColumnJob(problem, options, checkpoint, announce)
     job = Job(problem, options, checkpoint, announce)
     if has_kinds and options.factors:

@@ -106,9 +106,8 @@ class ErrorModel:
         width = 1 if long_axis is None else math.prod(shape) // shape[long_axis]
         sizes = np.maximum(np.abs(errors), 1e-3 * surroundings.floor)
         counts = np.bincount(columns, (weights > 0) / volumes**0.75, width)
-        means = np.bincount(columns, weights * sizes, width) / (
-            np.bincount(columns, weights, width) + 1e-30
-        )
+        masses = np.bincount(columns, weights, width) + 1e-30
+        means = np.bincount(columns, weights * sizes, width) / masses
         overall = math.log(np.average(sizes, weights=weights))
         effects = overall + counts / (counts + _COLUMN_PRIOR) * (np.log(means + 1e-300) - overall)
         sizes = np.maximum(sizes / np.exp(effects[columns]), 1e-3)
@@ -131,9 +130,8 @@ class ErrorModel:
         )
         for column in np.flatnonzero(counts) if width > 1 else ():
             chosen, trust = columns == column, counts[column] / (counts[column] + _SLICE_PRIOR)
-            effects[column] += trust * (
-                math.log(_quantile(ratios[chosen], all_weights[chosen])) - common
-            )
+            own = math.log(_quantile(ratios[chosen], all_weights[chosen]))
+            effects[column] += trust * (own - common)
         return cls(surroundings, inputs.min(0), inputs.max(0), coefficients[:-1], by_slice, effects)
 
     def predict(self, fill: Array, observed: Array, box: Box, shape: Shape) -> Array:
@@ -177,9 +175,8 @@ def _regress(inputs: Array, sizes: Array, weights: Array, prior: Array, trust: f
     fitted = np.linalg.solve(information, design.T @ (weights * np.log(sizes)) + ridge * expected)
     for _ in range(_FIT_STEPS):
         surprise = np.minimum(sizes / np.exp(design @ fitted), 10) - 1
-        fitted += 0.7 * np.linalg.solve(
-            information, design.T @ (weights * surprise) - ridge * (fitted - expected)
-        )
+        gradient = design.T @ (weights * surprise) - ridge * (fitted - expected)
+        fitted += 0.7 * np.linalg.solve(information, gradient)
     slopes = fitted[:-1] / spread
     return np.r_[slopes, fitted[-1] - slopes @ centre]
 

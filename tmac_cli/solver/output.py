@@ -75,10 +75,8 @@ class Outputs:
         """For each slice: its observed entries, and those that are filled."""
         counts = np.zeros((self.run.survey.shape[axis], 2), int)
         for start, stop in self._ranges():
-            block, filled = (
-                self._block(start, stop),
-                self.filled_mask.read(self.run.engine.layout.cut, start, stop),
-            )
+            block = self._block(start, stop)
+            filled = self.filled_mask.read(self.run.engine.layout.cut, start, stop)
             others = tuple(n for n in range(filled.ndim) if n != axis)
             counts[block.index[axis].ravel()] += np.c_[
                 block.observed.sum(others), filled.sum(others)

@@ -84,12 +84,10 @@ class Uncertainty(Stage[UncertaintyState]):
         return cut_blocks(self.run.survey.shape, surroundings.margins, BLOCKS.entries)
 
     def _fit(self) -> ErrorModel:
-        run, validation, fill, survey = (
-            self.run,
-            self.run.validation,
-            self.run.fill,
-            self.run.survey,
-        )
+        run = self.run
+        validation = self.run.validation
+        fill = self.run.fill
+        survey = self.run.survey
         assert validation and fill.errors is not None
         long_axis = run.problem.long_axis
         surroundings = Surroundings(

@@ -127,9 +127,8 @@ def _columns(report: Report) -> list[str]:
     for each in columns[:_MOST_COLUMNS]:
         errors = (error_text(each.kind, error) for error in (each.holdout_rmse, each.baseline_rmse))
         rows.append([each.name, each.kind, f"{each.filled:,}", *errors])
-    more = [f"  The log has {len(columns) - _MOST_COLUMNS:,} more."] * (
-        len(columns) > _MOST_COLUMNS
-    )
+    not_shown = len(columns) - _MOST_COLUMNS
+    more = [f"  The log has {not_shown:,} more."] if not_shown > 0 else []
     return [f"  {line}" for line in table_lines(rows)] + more
 
 

@@ -79,9 +79,8 @@ class Pipeline:
             if values["out_var"]:
                 raise OptionError("Several variables keep their own names. Drop --out-var.")
             self.name = ",".join(self.output.name(None, v.name) for _, v in self.variable.parts)
-        checkpoint = values["checkpoint"] and Checkpointer(
-            values["checkpoint"], values["checkpoint_every"], self.signals
-        )
+        path = values["checkpoint"]
+        checkpoint = path and Checkpointer(path, values["checkpoint_every"], self.signals)
         problem, options = reader.problem(self.options.standardize), self._rounding()
         with (
             ModelJob(problem, options, self.model)

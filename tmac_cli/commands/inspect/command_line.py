@@ -40,9 +40,8 @@ def command_line(reader: Reader, found: dict[str, Any]) -> str:
 def _markers(gaps: dict[str, Any] | None) -> list[float | str]:
     """Zeros are often real, so they are suggested only when nothing else marks a gap."""
     suspects = gaps["suspected_missing_values"] if gaps else []
-    chosen = [each for each in suspects if each["value"]] or (
-        [] if gaps and gaps["missing"] else suspects
-    )
+    has_gaps = gaps and gaps["missing"]
+    chosen = [each for each in suspects if each["value"]] or ([] if has_gaps else suspects)
     return [word for each in chosen for word in each.get("arguments", [each["value"]])]
 
 

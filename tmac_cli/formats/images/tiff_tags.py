@@ -92,9 +92,8 @@ def for_another_type(keywords: Keywords, dtype: np.dtype[Any]) -> Keywords:
         text = re.sub(rb'(<(?:\w+:)?Pixels\b[^>]*?\sType=")\w+', rb"\g<1>" + name, text)
         kept["description"] = re.sub(rb'\sSignificantBits="\d+"', b"", text)
     is_grey = kept["photometric"] != PHOTOMETRIC.RGB
-    if kept.get("imagej") and not (
-        is_grey and dtype.name in ("uint8", "uint16", "int16", "float32", "float64")
-    ):
+    suits_imagej = is_grey and dtype.name in ("uint8", "uint16", "int16", "float32", "float64")
+    if kept.get("imagej") and not suits_imagej:
         del kept["imagej"], kept["metadata"]
     return kept
 

@@ -88,9 +88,8 @@ def _add(out: Any, name: str, source: Source, like: Any, destination: Destinatio
         dimensions = _new_dimensions(group, own_name, source, destination.dimensions)
     else:
         dimensions, storage = copying.dimensions_for(like, group), copying.storage_of(like)
-        attributes = _inherited(like, source, (low, high), destination.is_companion) | (
-            attributes if destination.is_companion else {}
-        )
+        inherited = _inherited(like, source, (low, high), destination.is_companion)
+        attributes = inherited | (attributes if destination.is_companion else {})
         has_gaps |= bool({*conventions.MARKER_ATTRIBUTES} & {*like.ncattrs()})
     dtype = np.dtype(np.int8) if source.dtype == bool else source.dtype
     fill = np.nan if has_gaps and dtype.kind == "f" else False

@@ -120,9 +120,8 @@ class CellSheet(Sheet):
         """NumPy reads a plain column fast. The others are looked at cell by cell."""
         cells, markers = self._cells.matrix[self.records, column], self.markers(column)
         # Python would take 1_000 for a number, and 1.200 for one with a decimal point.
-        if not any(
-            (np.strings.find(cells, mark) >= 0).any() for mark in {"_", "."} - {self.decimal}
-        ):
+        foreign = {"_", "."} - {self.decimal}
+        if not any((np.strings.find(cells, mark) >= 0).any() for mark in foreign):
             with suppress(ValueError):
                 plain = cells if self.decimal == "." else np.strings.replace(cells, ",", ".")
                 self.numbers[column] = np.where(cells == "", "nan", plain).astype(float)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -90,10 +90,8 @@ def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
         return _with_cells(like, cells | changes(sheet.count + number), dialect)
 
     rows = dict(zip(sheet.records.tolist(), range(sheet.count), strict=True))
-    has_change, following = (
-        np.logical_or.reduce(edits.is_changed, axis=1).tolist(),
-        dict[int, list[int]](),
-    )
+    has_change = np.count_nonzero(edits.is_changed, axis=1).tolist()
+    following: dict[int, list[int]] = {}
     for number, anchor in enumerate(edits.anchors.tolist()):
         following.setdefault(anchor, []).append(number)
     for number, record in enumerate(sheet.text.records):
@@ -101,10 +99,8 @@ def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
             yield record
             continue
         line = record.rstrip("\r\n")
-        *lines, last = (
-            _with_cells(line, changes(row), dialect),
-            *map(added_row, following.get(row, ())),
-        )
+        added = map(added_row, following.get(row, ()))
+        *lines, last = _with_cells(line, changes(row), dialect), *added
         yield from (each + dialect.newline for each in lines)
         yield last + record[len(line) :]
 
@@ -130,28 +126,9 @@ def _speller(
     dialect, decimal = sheet.dialect, sheet.decimal
     known = {} if is_companion else origin.levels(column)
     levels = [sheet.raw(row)[column] if row >= 0 else dialect.quoted(w) for w, row in known.items()]
-    written = [unquoted(cell) for cell in sample if numbers.is_number(unquoted(cell))]
-    marked = sheet.is_marked(
-        column, np.array([numbers.parse(each, decimal) for each in written], float)
-    )
-    places = {
-        len(each.partition(decimal)[2])
-        for each, is_marked in zip(written, marked, strict=True)
-        if not is_marked
-    }
-    least = (
-        places.pop()
-        if len(places) == 1 and not is_companion and "e" not in "".join(written).lower()
-        else 0
-    )
-    width = min((len(cell) for cell in sample if cell.startswith(" ")), default=0)
-    width = (
-        max(map(len, sample))
-        if width
-        and len({len(cell) for cell in sample if cell.startswith(" ")}) == 1
-        and width == max(map(len, sample))
-        else 0
-    )
+    least = 0 if is_companion else _fixed_decimals(sheet, column, sample)
+    padded = {len(cell) for cell in sample if cell.startswith(" ")}
+    width = max(padded) if padded == {max(map(len, sample), default=0)} else 0
 
     def spell(value: Any) -> str:
         if value != value:
@@ -167,7 +144,17 @@ def _speller(
     return spell
 
 
+def _fixed_decimals(sheet: TextSheet, column: int, sample: list[str]) -> int:
+    """How many decimals all of a column's numbers have, or 0 if they differ."""
+    written = [cell for cell in map(unquoted, sample) if numbers.is_number(cell)]
+    values = np.array([numbers.parse(cell, sheet.decimal) for cell in written], float)
+    measured = compress(written, ~sheet.is_marked(column, values))
+    places = {len(cell.partition(sheet.decimal)[2]) for cell in measured}
+    return places.pop() if len(places) == 1 and "e" not in "".join(written).lower() else 0
+
+
 def _protected(records: Iterable[str], dialect: Dialect) -> Iterator[str]:
+    """With each cell that a spreadsheet would run as a formula made into text."""
     mark = re.escape(dialect.delimiter)
     within = "" if dialect.delimiter == "," else ","
     number = rf"[\d.{within}]+(?:[eE][-+]?\d+)?(?:{mark}|\s*$)"

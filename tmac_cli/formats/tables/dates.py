@@ -112,10 +112,8 @@ def _parsed(words: list[str], form: str) -> Array:
 
 def spelt_date(value: np.datetime64, form: str, before: str) -> str:
     """In the spelling, and the zone, of the label before it."""
-    stamp, zone = (
-        value.astype("datetime64[us]").item(),
-        re.search(r"(?:Z| ?UTC|[-+]\d\d:?\d\d)$", before),
-    )
+    stamp = value.astype("datetime64[us]").item()
+    zone = re.search(r"(?:Z| ?UTC|[-+]\d\d:?\d\d)$", before)
     if zone and ("%z" in form.lower() or (form == "ISO8601" and ":" in before[: zone.start()])):
         stamp += _pandas().Timestamp(f"2000-01-01 00:00{zone[0]}").utcoffset()
         ending, form = zone[0], re.sub(" ?%Z|%z", "", form)

@@ -10,9 +10,9 @@ from typing import IO, Any
 
 import numpy as np
 import openpyxl
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, MergedCell
 
-from tmac_cli.core.sources import Source
+from tmac_cli.core.sources import Array, Source
 from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.failures import reading
@@ -21,6 +21,7 @@ from tmac_cli.formats.base.variable import Listing
 from tmac_cli.formats.tables import fresh, numbers, wide
 from tmac_cli.formats.tables.cell_sheet import CellSheet
 from tmac_cli.formats.tables.cells import Cells, check_size
+from tmac_cli.formats.tables.origin import Origin
 
 MAX_UNPACKED = 2**29
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
@@ -38,38 +39,16 @@ _LOST_PARTS = {
 class BookSheet(CellSheet):
     def __init__(self, path: Path, request: Request, room: int) -> None:
         with reading(path), zipfile.ZipFile(path) as archive:
-            unpacked, self.parts = (
-                sum(each.file_size for each in archive.infolist()),
-                archive.namelist(),
-            )
+            unpacked = sum(each.file_size for each in archive.infolist())
+            self.parts = archive.namelist()
         if unpacked > MAX_UNPACKED:
             raise InputError(
                 f"{path} unpacks to {unpacked:,} bytes, and the limit is {MAX_UNPACKED:,}. Save "
                 "the sheet as CSV."
             )
         check_size(path, 0, 0, _BYTE_COST * unpacked, room)
-        with (
-            reading(path),
-            path.open("rb") as file,
-            warnings.catch_warnings(action="ignore"),
-            closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
-        ):
-            if request.sheet not in (None, *book.sheetnames):
-                raise InputError(
-                    f"{path} has no sheet {request.sheet!r}. Give --sheet one of: "
-                    f"{', '.join(book.sheetnames)}."
-                )
-            sheets = {
-                each.title: _rows_of(path, each, room)
-                for each in book.worksheets
-                if request.sheet in (None, each.title)
-            }
-        self.title_of_sheet = max(
-            sheets,
-            key=lambda name: sum(
-                numbers.is_number(cell) for row in sheets[name][:1000] for cell in row
-            ),
-        )
+        sheets = _read_sheets(path, request.sheet, room)
+        self.title_of_sheet = max(sheets, key=lambda name: _count_of_numbers(sheets[name]))
         rows = sheets[self.title_of_sheet]
         width = max(map(len, rows), default=0) or 1
         check_size(path, len(rows), width, _CELL_COST * len(rows) * width, room)
@@ -116,10 +95,27 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
             for column, value in enumerate(cells, 1):
                 _put(book.active.cell(row, column), value)
         return book.save(file)
-    sheet, edits = origin.sheet, origin.edits(values, destination.is_companion)
+    sheet = origin.sheet
     with sheet.path.open("rb") as given, warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(given, rich_text=True)
-    page, kept = book[sheet.title_of_sheet], 0
+    kept = _edit(book[sheet.title_of_sheet], origin, values, destination.is_companion)
+    book.save(file)
+    if kept:
+        destination.warnings.append(
+            f"{kept:,} gaps of {destination.path} are formulas or merged cells, and were left as "
+            "they are."
+        )
+    lost = [what for at, what in _LOST_PARTS.items() if any(p.startswith(at) for p in sheet.parts)]
+    if lost:
+        destination.warnings.append(
+            f"{destination.path} may not keep all of the input's {' and '.join(lost)}. Check them."
+        )
+
+
+def _edit(page: Any, origin: Origin, values: Array, is_companion: bool) -> int:
+    """Write the fills and the added rows. Returns the count of gaps that cannot be written."""
+    sheet, edits, kept = origin.sheet, origin.edits(values, is_companion), 0
+    assert isinstance(sheet, BookSheet)
     end = max(row for (row, _), each in page._cells.items() if each.value is not None)
 
     def cell(row: int, column: int) -> Any:
@@ -132,49 +128,49 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
             new._style = copy(like._style)
             if donor >= 0 and like.data_type != "f":
                 _put(new, like.value)
-            elif donor < 0 and added.key:
-                is_text = isinstance(like.value, str)
-                _put(new, (added.key.labels if is_text else added.key.values)[added.index[number]])
+            elif donor < 0 and added.key and added.index is not None:
+                keys: Any = added.key.labels if isinstance(like.value, str) else added.key.values
+                _put(new, keys[added.index[number]])
     for at, column in enumerate(origin.columns):
-        known = {} if destination.is_companion else origin.levels(column)
+        known = {} if is_companion else origin.levels(column)
         levels = [cell(row, column).value if row >= 0 else w for w, row in known.items()]
         for row in np.flatnonzero(edits.is_changed[:, at]).tolist():
             value, target = edits.values[row, at], cell(row, column)
-            if (target.data_type == "f" and not destination.is_companion) or not hasattr(
-                target, "column_letter"
-            ):
+            if isinstance(target, MergedCell) or (target.data_type == "f" and not is_companion):
                 kept += 1
             else:
                 _put(target, levels[round(value)] if levels and value == value else value)
-    book.save(file)
-    if kept:
-        destination.warnings.append(
-            f"{kept:,} gaps of {destination.path} are formulas or merged cells, and were left as "
-            "they are."
-        )
-    if lost := [
-        what
-        for part, what in _LOST_PARTS.items()
-        if any(name.startswith(part) for name in sheet.parts)
-    ]:
-        destination.warnings.append(
-            f"{destination.path} may not keep all of the input's {' and '.join(lost)}. Check them."
-        )
+    return kept
+
+
+def _read_sheets(path: Path, wanted: str | None, room: int) -> dict[str, list[list[str]]]:
+    """The rows of the sheet that is wanted, or of each."""
+    with (
+        reading(path),
+        path.open("rb") as file,
+        warnings.catch_warnings(action="ignore"),
+        closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
+    ):
+        if wanted not in (None, *book.sheetnames):
+            raise InputError(
+                f"{path} has no sheet {wanted!r}. Give --sheet one of: "
+                f"{', '.join(book.sheetnames)}."
+            )
+        pages = [each for each in book.worksheets if wanted in (None, each.title)]
+        return {each.title: _rows_of(path, each, room) for each in pages}
+
+
+def _count_of_numbers(rows: list[list[str]]) -> int:
+    return sum(numbers.is_number(cell) for row in rows[:1000] for cell in row)
 
 
 def _rows_of(path: Path, page: Any, room: int) -> list[list[str]]:
     """As text, without the empty cells at their ends."""
     page.reset_dimensions()  # the size that a sheet declares may be wrong
-    rows, count = list[list[str]](), 0
+    rows, count, room = list[list[str]](), 0, min(room, _CELL_COST * MAX_UNPACKED // 16)
     for values in page.iter_rows(values_only=True):
         row, count = list(map(_text, values)), count + len(values)
-        check_size(
-            path,
-            len(rows),
-            len(row),
-            _CELL_COST * count,
-            min(room, _CELL_COST * MAX_UNPACKED // 16),
-        )
+        check_size(path, len(rows), len(row), _CELL_COST * count, room)
         while row and not row[-1]:
             row.pop()
         rows.append(row)
@@ -191,7 +187,7 @@ def _put(cell: Any, value: Any) -> None:
     """Text stays text, even if it looks like a formula."""
     if isinstance(value, str):
         cell.value, cell.data_type = ILLEGAL_CHARACTERS_RE.sub("?", value), "s"
+    elif value != value:
+        cell.value = None
     else:
-        cell.value = (
-            None if value != value else value.item() if isinstance(value, np.generic) else value
-        )
+        cell.value = value.item() if isinstance(value, np.generic) else value

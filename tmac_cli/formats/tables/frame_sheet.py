@@ -28,9 +28,8 @@ class FrameSheet(Sheet):
             if own.dtype.name == "category":
                 self.categories.add(column)
             elif kind == "M":
-                self.dates[column] = (own.dt.tz_convert(None) if own.dt.tz else own).to_numpy(
-                    "datetime64[us]"
-                )
+                naive = own.dt.tz_convert(None) if own.dt.tz else own
+                self.dates[column] = naive.to_numpy("datetime64[us]")
             elif kind in "fc" and isinstance(own.dtype, np.dtype):
                 self.numbers[column] = own.to_numpy()
             # Larger integers would not come back exactly, and are stamps or names in any case.

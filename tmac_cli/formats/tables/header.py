@@ -26,6 +26,41 @@ class Parts:
     """At the end."""
 
 
+@dataclass(frozen=True)
+class _Body:
+    """What the rows are like, from a sample of the table's second half."""
+
+    rows: list[list[str]]
+    numeric: list[int]
+    """The columns that are mostly numbers."""
+    usual: set[str]
+    """What stands in them: a word among these marks a gap, and is no name."""
+    is_dated: bool
+
+    @classmethod
+    def of(cls, rows: list[list[str]], markers: set[str]) -> "_Body":
+        numeric = [
+            n
+            for n, own in enumerate(zip(*rows, strict=True))
+            if sum(is_word(c) and c not in markers for c in own) <= sum(map(numbers.is_number, own))
+        ]
+        usual = markers | {row[n] for row in rows for n in numeric}
+        return cls(rows, numeric, usual, _is_numbered(rows))
+
+    def strange_words(self, row: list[str]) -> int:
+        return sum(is_word(row[n]) and row[n] not in self.usual for n in self.numeric)
+
+    def is_data(self, row: list[str]) -> bool:
+        is_stamped = self.is_dated and re.search(r"\d[-/.:]\d", row[0])
+        count = sum(numbers.is_number(row[n]) for n in self.numeric)
+        return bool(is_stamped or count > self.strange_words(row))
+
+    def could_name(self, row: list[str]) -> bool:
+        """Whether it has words above the numbers, and more than a title's few."""
+        is_full = 2 * sum(map(bool, row)) > len(row) or len(row) < 3
+        return not self.numeric or (is_full and any(is_word(row[n]) for n in self.numeric))
+
+
 def is_word(cell: str) -> bool:
     is_flag = cell.lower() in ("true", "false")
     return not (numbers.is_gap(cell) or numbers.is_number(cell) or is_flag)
@@ -34,101 +69,91 @@ def is_word(cell: str) -> bool:
 def find_parts(
     cells: Cells, wanted: bool | None, markers: set[str], uncommented: Callable[[int], list[str]]
 ) -> Parts:
-    """`uncommented` gives a record's cells without its leading #."""
-    width, firsts = cells.width, cells.matrix[:, 0]
-    is_blank = (cells.matrix == "").all(axis=1)
+    """`wanted` is --header. `uncommented` gives a record's cells without its leading #."""
+    width, is_blank = cells.width, (cells.matrix == "").all(axis=1)
     full = np.flatnonzero(~is_blank & (cells.counts == width))
     late = full[len(full) // 2 :]
-    body = [cells.row(at) for at in late[:: max(1, len(late) // rows_to_sample(width))]]
-    is_comment = _comments(cells, body)
-    body = [row for row in body if not row[0].startswith("# ")] or body or [[""] * width]
-    numeric = [
-        n
-        for n, own in enumerate(zip(*body, strict=True))
-        if sum(is_word(c) and c not in markers for c in own) <= sum(map(numbers.is_number, own))
-    ]
-    usual, is_dated = markers | {row[n] for row in body for n in numeric}, _is_numbered(body)
+    sample = [cells.row(at) for at in late[:: max(1, len(late) // rows_to_sample(width))]]
+    is_comment = _comments(cells, sample)
+    sample = [row for row in sample if not row[0].startswith("# ")] or sample or [[""] * width]
+    body = _Body.of(sample, markers)
 
-    def is_data(row: list[str]) -> bool:
-        own = [row[n] for n in numeric]
-        words = sum(is_word(cell) and cell not in usual for cell in own)
-        is_stamped = is_dated and re.search(r"\d[-/.:]\d", row[0])
-        return bool(is_stamped or sum(map(numbers.is_number, own)) > words)
-
-    preamble, first = dict[int, list[str]](), len(firsts)
-    for at in np.flatnonzero(~is_blank)[:_LONGEST_PREAMBLE].tolist():
-        row = uncommented(at) if is_comment[at] else cells.row(at)
-        if not is_comment[at] and (is_data(row) or (not numeric and preamble)):
-            if cells.counts[at] == width or preamble:
-                first = at
-                break
-        elif (len(row) if is_comment[at] else cells.counts[at]) == width:
-            preamble[at] = row
-        elif (
-            cells.counts[at] == width - 1 > 1 and all(map(is_word, row[:-1])) and not is_comment[at]
-        ):
-            preamble[at] = ["", *row[:-1]]  # R leaves out the corner
-    worded = (
-        {
-            at: row
-            for at, row in preamble.items()
-            if any(is_word(row[n]) for n in numeric)
-            and (2 * sum(map(bool, row)) > width or width < 3)
-        }
-        if numeric
-        else preamble
-    )
-    # Titles, types and units repeat themselves or leave cells empty, where names do not.
-    header = max(
-        worded,
-        key=lambda at: (len(set(worded[at]) - {""}), not is_comment[at] or -at / 1e9),
-        default=None,
-    )
-    names, units = worded[header] if header is not None else [], [""] * width
+    above, first = _above_the_data(cells, body, is_blank, is_comment, uncommented)
+    worded = {at: row for at, row in above.items() if body.could_name(row)}
+    header, names, units = _names_and_units(worded, is_comment, width)
     if wanted is False and header is not None and not is_comment[header]:
-        first, names, header = header, [], None
-    elif header is not None:
-        below = [row for at, row in worded.items() if at > header]
-        if below and len(set(names) - {""}) < sum(map(bool, names)):  # names on two levels
-            names = [" ".join(pair).strip() for pair in zip(names, below.pop(0), strict=True)]
-        units = below[0] if below else units
-    elif first < len(firsts) and (
-        _is_header(cells.row(first), body, numeric) if wanted is None else wanted
-    ):
-        header, names, first = first, cells.row(first), first + 1
+        first, header, names, units = header, None, [], [""] * width
+    elif header is None and first < len(is_blank) and wanted is not False:
+        row = cells.row(first)
+        if wanted or _is_header(row, body.rows, body.numeric):
+            header, names, first = first, row, first + 1
+
     # Rows of gaps at the top look like the other rows in their labels.
-    for at in reversed(preamble):
-        is_alike = _is_numbered([preamble[at]]) == is_dated and (
-            header is not None or not is_word(firsts[at]) or is_dated
-        )
-        if (
-            at in worded
-            or is_comment[at]
-            or at < (header or 0)
-            or not is_alike
-            or any(is_word(preamble[at][n]) and preamble[at][n] not in usual for n in numeric)
-        ):
+    for at, row in reversed(above.items()):
+        is_titled = header is None and not body.is_dated and is_word(cells.matrix[at, 0])
+        is_unlike = is_titled or _is_numbered([row]) != body.is_dated or body.strange_words(row)
+        if at in worded or is_comment[at] or at < (header or 0) or is_unlike:
             break
         first = min(first, at)
-    filled = first + np.flatnonzero(~(is_blank | is_comment)[first:])
-    while len(filled) and _is_footnote(cells, int(filled[-1]), is_dated):
-        filled = filled[:-1]
-    last = int(filled[-1]) if len(filled) else first - 1
-    is_row = ~is_blank & ~is_comment
+
+    is_row, is_empty_row = ~is_blank & ~is_comment, is_blank & (cells.counts == width)
+    end = _end_of_rows(cells, first + np.flatnonzero(is_row[first:]), body) or first
     # Without labels, a row of empty cells is a row of gaps. With them, it is only spacing.
-    if 0 in numeric and names[:1] != [""]:
-        is_row |= is_blank & ((cells.counts == width) | (width == 1))
-        while (
-            first > (0 if header is None else max([header, *worded]) + 1)
-            and is_blank[first - 1]
-            and is_row[first - 1]
-        ):
+    if 0 in body.numeric and names[:1] != [""]:
+        is_row |= is_empty_row | (is_blank & (width == 1))
+        top = 0 if header is None else max([header, *worded]) + 1
+        while first > top and is_blank[first - 1] and is_row[first - 1]:
             first -= 1
-    is_row[:first] = is_row[last + 1 :] = False
+    is_row[:first] = is_row[end:] = False
     start = first if header is None else header + 1
-    left_out = start + np.flatnonzero((~is_row & ~is_blank)[start:])
-    blank_rows = int((is_blank & (cells.counts == width))[last + 1 :].sum())
-    return Parts(header, names, units, np.flatnonzero(is_row), left_out.tolist(), blank_rows)
+    left_out = (start + np.flatnonzero((~is_row & ~is_blank)[start:])).tolist()
+    blank_rows = int(is_empty_row[end:].sum())
+    return Parts(header, names, units, np.flatnonzero(is_row), left_out, blank_rows)
+
+
+def _above_the_data(
+    cells: Cells,
+    body: _Body,
+    is_blank: Array,
+    is_comment: Array,
+    uncommented: Callable[[int], list[str]],
+) -> tuple[dict[int, list[str]], int]:
+    """The records of the table's width that come before its first row of data; and that row."""
+    found, width = dict[int, list[str]](), cells.width
+    for at in np.flatnonzero(~is_blank)[:_LONGEST_PREAMBLE].tolist():
+        count = cells.counts[at]
+        if is_comment[at]:
+            if len(row := uncommented(at)) == width:
+                found[at] = row
+        elif body.is_data(row := cells.row(at)) or (found and not body.numeric):
+            if count == width or found:
+                return found, at
+        elif count == width:
+            found[at] = row
+        elif count == width - 1 > 1 and all(map(is_word, row[:-1])):
+            found[at] = ["", *row[:-1]]  # R leaves out the corner
+    return found, len(is_blank)
+
+
+def _names_and_units(
+    worded: dict[int, list[str]], is_comment: Array, width: int
+) -> tuple[int | None, list[str], list[str]]:
+    """The header's record, the names, and the units."""
+    if not worded:
+        return None, [], [""] * width
+    # Titles, types and units repeat themselves or leave cells empty, where names do not.
+    # Of two that tie, a comment yields to a plain record, and otherwise the later to the earlier.
+    header = max(worded, key=lambda at: (len(set(worded[at]) - {""}), not is_comment[at], -at))
+    names, below = worded[header], [row for at, row in worded.items() if at > header]
+    if below and len(set(names) - {""}) < sum(map(bool, names)):  # names on two levels
+        names = [" ".join(pair).strip() for pair in zip(names, below.pop(0), strict=True)]
+    return header, names, below[0] if below else [""] * width
+
+
+def _end_of_rows(cells: Cells, records: Array, body: _Body) -> int | None:
+    """Just past the last of the records that is no footnote."""
+    rows = (int(at) for at in records[::-1] if not _is_footnote(cells, at, body.is_dated))
+    return next((at + 1 for at in rows), None)
 
 
 def _is_numbered(rows: list[list[str]]) -> bool:
@@ -162,9 +187,8 @@ def _is_footnote(cells: Cells, record: int, is_dated: bool) -> bool:
 def _is_header(first: list[str], body: list[list[str]], numeric: list[int]) -> bool:
     """For a first row that is mostly numbers: codes, years, or column numbers."""
     words = [n for n in numeric if is_word(first[n])]
-    if words or any(
-        numbers.is_code(first[n]) and not numbers.is_code(body[-1][n]) for n in numeric
-    ):
+    has_code = any(numbers.is_code(first[n]) and not numbers.is_code(body[-1][n]) for n in numeric)
+    if words or has_code:
         # A stray word among numbers is a bad cell, unless it heads the first column.
         return not words or numeric[0] in words or len(words) > 1
     for column in set(range(len(first))) - set(numeric):
@@ -173,9 +197,8 @@ def _is_header(first: list[str], body: list[list[str]], numeric: list[int]) -> b
         if not first[column] or (not has_digit[0] and all(has_digit[1:])):
             return True
     others = [row for row in body if row != first][:3]
-    return _is_scale([first[n] for n in numeric]) and not any(
-        _is_scale([row[n] for n in numeric]) for row in others
-    )
+    is_first, *are_others = (_is_scale([row[n] for n in numeric]) for row in (first, *others))
+    return is_first and not any(are_others)
 
 
 def _is_scale(cells: list[str]) -> bool:

@@ -23,26 +23,8 @@ _NEARLY_ALL = 0.98
 
 
 def listing(sheet: Sheet, names: str) -> Listing:
-    columns = sheet.find(names, "--keys")
-    # Stamps that are a little late snap to their step, unless two readings would then collide.
-    readings = [
-        [labels.as_axis(sheet, n, may_snap) for n in columns]
-        for may_snap in (True, False)[: 1 + any(n not in sheet.numbers for n in columns)]
-    ]
-    axes, indices = zip(
-        *max(readings, key=lambda own: _combinations([at for _, at in own])), strict=True
-    )
-    keys = dict(zip(columns, axes, strict=True))
-    shape, rows = _shape(keys), sheet.count
-    if math.prod(shape) > MOST_ENTRIES_A_ROW * rows:
-        raise InputError(
-            f"The keys of {sheet.path} make a {format_shape(shape)} tensor of "
-            f"{math.prod(shape):,} entries from {rows:,} rows: under one in {MOST_ENTRIES_A_ROW:,} "
-            "would be observed. Drop a key that follows from another, or round dates and numbers "
-            "to a common grid."
-        )
-    places = np.asarray(np.ravel_multi_index(indices, shape))
-
+    keys, places = _keys_and_places(sheet, sheet.find(names, "--keys"))
+    shape, axes = _shape(keys), keys.values()
     by_column = {column: (axis, key) for axis, (column, key) in enumerate(keys.items())}
 
     def variable(name: str, values: list[int]) -> Variable:
@@ -76,6 +58,25 @@ def listing(sheet: Sheet, names: str) -> Listing:
     return Listing(
         variables, lambda names: variable(names, sheet.find(names, "--var")), marker_advice(sheet)
     )
+
+
+def _keys_and_places(sheet: Sheet, columns: list[int]) -> tuple[dict[int, Dimension], Array]:
+    """The axis of each key column, and each row's flat index among them."""
+    # Stamps that are a little late snap to their step, unless two readings would then collide.
+    ways = (True,) if all(n in sheet.numbers for n in columns) else (True, False)
+    readings = [[labels.as_axis(sheet, n, may_snap) for n in columns] for may_snap in ways]
+    reading = max(readings, key=lambda own: _combinations([at for _, at in own]))
+    axes, indices = zip(*reading, strict=True)
+    keys = dict(zip(columns, axes, strict=True))
+    shape, rows = _shape(keys), sheet.count
+    if math.prod(shape) > MOST_ENTRIES_A_ROW * rows:
+        raise InputError(
+            f"The keys of {sheet.path} make a {format_shape(shape)} tensor of "
+            f"{math.prod(shape):,} entries from {rows:,} rows: under one in {MOST_ENTRIES_A_ROW:,} "
+            "would be observed. Drop a key that follows from another, or round dates and numbers "
+            "to a common grid."
+        )
+    return keys, np.asarray(np.ravel_multi_index(indices, shape))
 
 
 def marker_advice(sheet: Sheet) -> dict[str, Any]:
@@ -144,16 +145,11 @@ def _columns(origin: Origin) -> Columns:
     ]
     dated = [axis for axis in ordered if np.asarray(keys[axis].values).dtype.kind == "M"]
     row_axis = max(dated or ordered, key=origin.shape.__getitem__, default=None)
-    values = [
-        Column(
-            sheet.name(n),
-            n,
-            "category" if (levels := tuple(origin.levels(n))) else None,
-            levels,
-            sheet.units[n],
-        )
-        for n in origin.columns
-    ]
+    values = []
+    for n in origin.columns:
+        levels = tuple(origin.levels(n))
+        kind = "category" if levels else None
+        values.append(Column(sheet.name(n), n, kind, levels, sheet.units[n]))
     others = [Column(sheet.name(n), -1 - n, "label") for n in origin.keys]
     named = [axis for axis in keys if axis not in ordered and origin.shape[axis] > 1]
     if len(values) > 1 or not named or values[0].levels:
@@ -182,10 +178,8 @@ def _shape(keys: dict[int, Dimension]) -> tuple[int, ...]:
 
 
 def _open(origin: Origin, shape: tuple[int, ...]) -> Source:
-    sheet, matrix = (
-        origin.sheet,
-        np.full((math.prod(origin.shape), len(origin.columns)), np.nan),
-    )
+    sheet = origin.sheet
+    matrix = np.full((math.prod(origin.shape), len(origin.columns)), np.nan)
     for number, column in enumerate(origin.columns):
         values = origin.values(column)
         rows = np.flatnonzero(values == values)

@@ -75,20 +75,16 @@ class Origin:
     def values(self, column: int) -> Array:
         """A category of text has the index of its level."""
         sheet = self.sheet
-        if column in sheet.numbers or not (
-            column in sheet.categories or sheet.kinds.get(column) == "category"
-        ):
+        is_category = column in sheet.categories or sheet.kinds.get(column) == "category"
+        if column in sheet.numbers or not is_category:
             return sheet.values(column)
         return self.codes(column)
 
     def codes(self, column: int) -> Array:
-        words, numbered = (
-            self.sheet.words(column),
-            {word: n for n, word in enumerate(self.levels(column))},
-        )
-        return np.array([numbered.get(word, math.nan) for word in words.distinct], float)[
-            words.codes
-        ]
+        words = self.sheet.words(column)
+        numbered = {word: n for n, word in enumerate(self.levels(column))}
+        codes = np.array([numbered.get(word, math.nan) for word in words.distinct], float)
+        return codes[words.codes]
 
     def edits(self, tensor: Array, is_companion: bool) -> Edits:
         sheet, matrix = self.sheet, tensor.reshape(-1, len(self.columns))
@@ -130,9 +126,8 @@ class Origin:
             n: Added(donors[axis][index[axis]], key, index[axis])
             for n, (axis, key) in self.keys.items()
         }
-        for column in set(range(self.sheet.width)) - {*self.keys, *self.columns} | self.labels - {
-            *self.keys
-        }:
+        measured = set(self.columns) - self.labels
+        for column in set(range(self.sheet.width)) - measured - set(self.keys):
             # A column that follows from one key, as a station's city does, is known for new rows.
             codes = self.sheet.words(column).codes
             axes = [

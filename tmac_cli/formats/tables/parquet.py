@@ -37,10 +37,8 @@ class ParquetSheet(FrameSheet):
             check_size(path, rows, columns, 3 * unpacked + _CELL_COST * rows * columns, room)
             if not rows * columns:
                 raise InputError(f"{path} is an empty table. Check the file.")
-            self.table, self.compression = (
-                file.read(use_threads=False),
-                groups[0].column(0).compression,
-            )
+            self.table = file.read(use_threads=False)
+            self.compression = groups[0].column(0).compression
             self.series = [
                 column.to_pandas(date_as_object=False, types_mapper=_nullable)
                 for column in self.table.columns

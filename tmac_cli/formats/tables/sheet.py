@@ -104,9 +104,8 @@ class Sheet(ABC):
             found = [n for n, own in enumerate(self.names) if own == name]
             found = found or [n for n, own in enumerate(self.names) if own.lower() == name.lower()]
             found = found or [n for n in range(self.width) if name == str(n + 1)]
-            if not found and (
-                globbed := [n for n, own in enumerate(self.names) if fnmatchcase(own, name)]
-            ):
+            globbed = [n for n, own in enumerate(self.names) if fnmatchcase(own, name)]
+            if globbed and not found:
                 columns += [n for n in globbed if n not in columns]
                 continue
             if len(found) != 1 or found[0] in columns:
@@ -143,10 +142,8 @@ class Sheet(ABC):
 
     def _assigned(self, given: Iterable[str]) -> dict[int, list[str]]:
         """A pattern that matches nothing may name a long table's parameter: it is judged later."""
-        columns, found = (
-            [Column(self.name(n), n) for n in range(self.width)],
-            dict[int, list[str]](),
-        )
+        columns = [Column(self.name(n), n) for n in range(self.width)]
+        found = dict[int, list[str]]()
         for patterns, value in map(assignment, given):
             chosen = (
                 [n for each in parts_of(patterns, columns) for n in matching(each, columns)]

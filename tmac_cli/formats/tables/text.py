@@ -160,9 +160,8 @@ def _delimiter(lines: list[str]) -> tuple[str, int]:
     if any(has_numbers and 2 * count >= len(sample) for has_numbers, count, *_ in found[:-1]):
         found.pop()
     most = max(count for _, count, *_ in found)
-    if 2 * most < len(sample) and 2 * sum(
-        is_number(unquoted(line)) or is_gap(unquoted(line)) for line in sample
-    ) > len(sample):
+    lone_values = sum(is_number(cell) or is_gap(cell) for cell in map(unquoted, sample))
+    if 2 * most < len(sample) < 2 * lone_values:
         return ",", 1
     _, _, delimiter, width = max(
         (each for each in found if each[1] >= 0.8 * most), key=lambda each: each[:2]

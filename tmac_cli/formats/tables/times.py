@@ -169,9 +169,8 @@ def _from_number(sheet: Sheet, free: list[int]) -> Time | None:
         return None
     steps = np.diff(values)
     is_one_way = (steps > 0).all() or (steps < 0).all()
-    if not (
-        is_one_way or (sheet.names[column].lower() == "year" and len(set(values)) == len(values))
-    ):
+    are_years = sheet.names[column].lower() == "year" and len(set(values)) == len(values)
+    if not (is_one_way or are_years):
         return None
     return Time(
         values, {column: lambda stamp, _: numbers.spelt(float(f"{stamp:.12g}"), sheet.decimal)}

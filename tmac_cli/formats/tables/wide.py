@@ -85,12 +85,9 @@ def as_variable(
     advice: dict[str, Any],
     are_chosen: bool = False,
 ) -> Variable:
-    guessed = (
-        []
-        if are_chosen
-        else [n for n in columns if n not in sheet.kinds and _is_label(sheet, n, time)]
-    )
-    inside = {*guessed, *(n for n in columns if sheet.kinds.get(n) == "label")}
+    guessed = [] if are_chosen else [n for n in columns if n not in sheet.kinds]
+    inside = {n for n in guessed if _is_label(sheet, n, time)}
+    inside |= {n for n in columns if sheet.kinds.get(n) == "label"}
     origin = Origin(
         sheet, columns, np.arange(sheet.count), (sheet.count,), labels=frozenset(inside)
     )
@@ -100,11 +97,8 @@ def as_variable(
         for n in sorted(set(range(sheet.width)) - set(columns))
         if sheet.names[n] or n < last or n in sheet.index
     ]
-    rows = _rows(
-        sheet,
-        [n for n in outside if n < min(columns, default=0) or n in sheet.index] or outside[:1],
-        time,
-    )
+    leading = [n for n in outside if n < min(columns, default=0) or n in sheet.index]
+    rows = _rows(sheet, leading or outside[:1], time)
     if sheet.request.add_rows:
         origin, rows = _with_absent_rows(origin, rows, time)
     shape = (origin.shape[0], len(columns))
@@ -137,13 +131,10 @@ def _is_label(sheet: Sheet, column: int, time: Time | None) -> bool:
     values = sheet.numbers.get(column)
     if values is None or values.dtype.kind == "c":
         return False
-    is_time = time and column in time.spellers
-    return bool(
-        is_time
-        or Label.recognises(
-            Column(sheet.names[column], column), values[values == values], len(values)
-        )
-    )
+    if time and column in time.spellers:
+        return True
+    observed = values[values == values]
+    return Label.recognises(Column(sheet.names[column], column), observed, len(values))
 
 
 def _open(origin: Origin) -> Source:
@@ -159,20 +150,12 @@ def _columns(origin: Origin, outside: list[int], time: Time | None) -> Columns:
         levels = tuple(origin.levels(n))
         kind = "label" if n in origin.labels else "category" if levels else None
         each.append(Column(sheet.name(n), n, kind, levels, sheet.units[n]))
+    typed = {*sheet.numbers, *sheet.dates, *sheet.kinds, *(time.spellers if time else ())}
     for n in outside:
-        is_text = n not in (
-            *sheet.numbers,
-            *sheet.dates,
-            *sheet.kinds,
-            *(time.spellers if time else ()),
-        )
-        levels = (
-            tuple(origin.levels(n))
-            if is_text and len(sheet.words(n).distinct) <= _MOST_LEVELS + 1
-            else ()
-        )
+        is_text = n not in typed
         is_known = (sheet.request.model_kinds or {}).get(sheet.name(n)) == "text"
-        levels = tuple(origin.levels(n)) if is_known else levels
+        has_levels = is_known or (is_text and len(sheet.words(n).distinct) <= _MOST_LEVELS + 1)
+        levels = tuple(origin.levels(n)) if has_levels else ()
         if is_known or 1 < len(levels) <= sheet.count / _ROWS_PER_LEVEL:
             texts[n] = np.full(origin.shape, np.nan)
             texts[n][origin.places] = origin.codes(n)
@@ -206,8 +189,7 @@ def _with_absent_rows(
     if not (time and line and line.is_even and len(np.unique(line.places)) == sheet.count):
         raise InputError(
             "--add-rows needs a time column with an even step and no stamp twice, and "
-            f"{sheet.path} "
-            "has none. Drop it."
+            f"{sheet.path} has none. Drop it."
         )
     keys = {}
     for column, spell in time.spellers.items():

@@ -26,52 +26,16 @@ def height_of(slices: Slices) -> float:
 
 
 def draw_slices(figure: SubFigure, slices: Slices) -> None:
-    is_colour, is_complex = slices.observed.ndim == 3, np.iscomplexobj(slices.recovered)
-    shown = {"Observed": slices.observed, "Recovered": slices.recovered}
-    shown = {title: np.abs(values) if is_complex else values for title, values in shown.items()}
-    is_trusted = np.ones(slices.observed.shape, bool)
-    is_trusted[*slices.outliers] = False  # one spike would wash out the whole scale
-    finite = np.concatenate([each[np.isfinite(each) & is_trusted] for each in shown.values()])
-    low, high = np.percentile(finite, [0.2, 99.8]) if finite.size else (0.0, 1.0)
-    high = high if high > low else low + 1
-    sizes = {"Standard error": slices.uncertainty}
+    is_colour, (rows, columns) = slices.observed.ndim == 3, slices.observed.shape[:2]
+    errors = {} if slices.uncertainty is None else {"Standard error": slices.uncertainty}
     if slices.truth is not None:
-        sizes["Absolute error"] = np.abs(slices.recovered - slices.truth)
-    errors = {title: values for title, values in sizes.items() if values is not None}
+        errors["Absolute error"] = np.abs(slices.recovered - slices.truth)
     row = figure.subplots(1, 2 + len(errors), sharex=True, sharey=True)
-    rows, columns = slices.observed.shape[:2]
-    style: Any = {
-        "interpolation": "nearest",
-        "aspect": "equal" if 1 / 3 <= rows / columns <= 3 else "auto",
-    }
-    colours = matplotlib.colormaps["viridis"].with_extremes(bad=_GAP_COLOUR)
-    for axes, (title, values) in zip(row, shown.items(), strict=False):
-        if is_colour:
-            axes.imshow(_as_picture(values, low, high), **style)
-        else:
-            image = axes.imshow(values, cmap=colours, vmin=low, vmax=high, **style)
-        axes.set_title(title)
-    if not is_colour:
-        figure.colorbar(
-            image,
-            ax=row[:2],
-            shrink=0.9,
-            label="magnitude" if is_complex else printable(slices.unit),
-        )
-    # One scale for both, so that the errors can be held against their estimate.
-    errors = {
-        title: each.real.mean(axis=2) if is_colour else each.real for title, each in errors.items()
-    }
-    known = np.concatenate([[], *(each[each > 0] for each in errors.values())])
-    top = np.percentile(known, 99) if known.size else 1.0
-    heat = matplotlib.colormaps["magma"].with_extremes(bad=_GAP_COLOUR)
-    for axes, (title, error) in zip(row[2:], errors.items(), strict=True):
-        image = axes.imshow(error, cmap=heat, vmin=0, vmax=top, **style)
-        axes.set_title(
-            f"{title} (up to {error[np.isfinite(error)].max(initial=0):.3g})", fontsize="medium"
-        )
+    aspect = "equal" if 1 / 3 <= rows / columns <= 3 else "auto"
+    style = {"interpolation": "nearest", "aspect": aspect}
+    _draw_values(figure, row[:2], slices, style)
     if errors:
-        figure.colorbar(image, ax=row[2:], shrink=0.9, extend="max")
+        _draw_errors(figure, row[2:], errors, style)
     for axes in row:
         _mark(axes.xaxis, slices.scales[1], 4)
     _mark(row[0].yaxis, slices.scales[0], 7)
@@ -87,6 +51,42 @@ def draw_slices(figure: SubFigure, slices: Slices) -> None:
         row[0].plot(*slices.outliers[::-1], markersize=size, scalex=False, scaley=False, **ring)
         keys, labels = [*keys, Line2D([], [], **ring)], [*labels, f"outliers: {count:,} here"]
     figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False)
+
+
+def _draw_values(figure: SubFigure, row: Array, slices: Slices, style: dict[str, Any]) -> None:
+    is_colour, is_complex = slices.observed.ndim == 3, np.iscomplexobj(slices.recovered)
+    shown = {"Observed": slices.observed, "Recovered": slices.recovered}
+    shown = {title: np.abs(values) if is_complex else values for title, values in shown.items()}
+    is_trusted = np.ones(slices.observed.shape, bool)
+    is_trusted[*slices.outliers] = False  # one spike would wash out the whole scale
+    finite = np.concatenate([each[np.isfinite(each) & is_trusted] for each in shown.values()])
+    low, high = np.percentile(finite, [0.2, 99.8]) if finite.size else (0.0, 1.0)
+    high = high if high > low else low + 1
+    colours = matplotlib.colormaps["viridis"].with_extremes(bad=_GAP_COLOUR)
+    for axes, (title, values) in zip(row, shown.items(), strict=True):
+        if is_colour:
+            axes.imshow(_as_picture(values, low, high), **style)
+        else:
+            image = axes.imshow(values, cmap=colours, vmin=low, vmax=high, **style)
+        axes.set_title(title)
+    if not is_colour:
+        label = "magnitude" if is_complex else printable(slices.unit)
+        figure.colorbar(image, ax=row, shrink=0.9, label=label)
+
+
+def _draw_errors(
+    figure: SubFigure, row: Array, errors: dict[str, Array], style: dict[str, Any]
+) -> None:
+    """On one scale, so that the errors can be held against their estimate."""
+    maps = [each.real.mean(axis=2) if each.ndim == 3 else each.real for each in errors.values()]
+    known = np.concatenate([each[each > 0] for each in maps])
+    top = np.percentile(known, 99) if known.size else 1.0
+    heat = matplotlib.colormaps["magma"].with_extremes(bad=_GAP_COLOUR)
+    for axes, title, error in zip(row, errors, maps, strict=True):
+        image = axes.imshow(error, cmap=heat, vmin=0, vmax=top, **style)
+        largest = error[np.isfinite(error)].max(initial=0)
+        axes.set_title(f"{title} (up to {largest:.3g})", fontsize="medium")
+    figure.colorbar(image, ax=row, shrink=0.9, extend="max")
 
 
 def _mark(axis: Axis, scale: Scale, most: int) -> None:

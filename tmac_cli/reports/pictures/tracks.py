@@ -52,9 +52,8 @@ class Choice:
 
 
 def is_table(problem: Problem) -> bool:
-    return not is_tensor(problem.shape) or bool(
-        problem.columns and problem.columns.row_axis is not None
-    )
+    has_rows = problem.columns is not None and problem.columns.row_axis is not None
+    return has_rows or not is_tensor(problem.shape)
 
 
 def read_tracks(
@@ -67,21 +66,9 @@ def read_tracks(
     """`written` has the run's files by role, and `result` is its log's."""
     table = Table.of(problem, Options())
     columns, rows = table.columns, table.rows
-    given = {role: source.load().astype(float) for role, source in written.items()}
-    if "outlier_mask" not in given:
-        given["outlier_mask"] = np.zeros(problem.shape)
-        for place in result.get("worst_outliers") or ():
-            given["outlier_mask"][tuple(place)] = 1
-    arrays = {
-        role: table.columns_last(rows.onto_grid(each, np.nan)) for role, each in given.items()
-    }
-    arrays = {
-        role: np.moveaxis(each, table.row_axis, 0)
-        for role, each in (arrays | {"data": table.values}).items()
-    }
     times = _times(table, dimensions[rows.axis] if dimensions else Dimension(""))
     span = _span(times, choice)
-    arrays = {role: each[span] for role, each in arrays.items()}
+    arrays = {role: each[span] for role, each in _by_row(table, written, result).items()}
     is_filled = np.isnan(arrays["data"]) & ~np.isnan(arrays["result"])
     reports = {each["name"]: ColumnReport(**each) for each in result.get("columns") or ()}
     ranks = {each.name: n for n, each in enumerate(worst_first(list(reports.values())))}
@@ -93,8 +80,7 @@ def read_tracks(
     others = [n for n in range(len(problem.shape)) if n not in (rows.axis, columns.axis)]
     tracks = []
     for number in shown:
-        # A long table has a series for each of its other keys: the one with the most fills is
-        # shown.
+        # A long table has a series for each of its other keys. Show the one with the most fills.
         counts, column = is_filled[..., number].sum(axis=0), columns.each[number]
         at = np.unravel_index(counts.argmax(), counts.shape)
         own = {role: each[:, *at, number] for role, each in arrays.items()}
@@ -120,6 +106,19 @@ def read_tracks(
     return Tracks(
         tracks, None if times is None else times[span], name, 0 if choice.columns else not_shown
     )
+
+
+def _by_row(table: Table, written: dict[str, Source], result: dict[str, Any]) -> dict[str, Array]:
+    """The data and the run's files, by role: rows in time order first, and columns last."""
+    given = {role: source.load().astype(float) for role, source in written.items()}
+    if "outlier_mask" not in given:
+        given["outlier_mask"] = np.zeros(table.given.shape)
+        for place in result.get("worst_outliers") or ():
+            given["outlier_mask"][tuple(place)] = 1
+    arrays = {"data": table.values}
+    for role, each in given.items():
+        arrays[role] = table.columns_last(table.rows.onto_grid(each, np.nan))
+    return {role: np.moveaxis(each, table.row_axis, 0) for role, each in arrays.items()}
 
 
 def _caption(report: ColumnReport | None) -> str:

@@ -30,18 +30,16 @@ class Subspace:
         """Of a matrix's columns."""
         is_wide = len(matrix) <= matrix.shape[1]
         values, vectors = np.linalg.eigh(matrix @ matrix.T if is_wide else matrix.T @ matrix)
-        kept = np.flatnonzero(values > max(ridge * max(matrix.shape) / 100, 1e-12 * values[-1]))[
-            -_MOST_PATTERNS:
-        ]
+        least = max(ridge * max(matrix.shape) / 100, 1e-12 * values[-1])
+        kept = np.flatnonzero(values > least)[-_MOST_PATTERNS:]
         basis = vectors[:, kept] if is_wide else matrix @ vectors[:, kept] / np.sqrt(values[kept])
         return cls(basis, 1 - (1 + values[kept] / max(matrix.shape) / ridge) ** -SOFT.sharpness)
 
     def unexplained(self, values: Array, axis: int) -> Array:
         fibres = np.moveaxis(values, axis, -1)
         flat = fibres.reshape(-1, fibres.shape[-1])
-        return values - np.moveaxis(
-            ((flat @ self.basis * self.explained) @ self.basis.T).reshape(fibres.shape), -1, axis
-        )
+        explained = (flat @ self.basis * self.explained) @ self.basis.T
+        return values - np.moveaxis(explained.reshape(fibres.shape), -1, axis)
 
 
 @dataclass(frozen=True)
@@ -54,10 +52,8 @@ class Subspaces:
     @classmethod
     def of(cls, filled: Array, error: float) -> Self:
         """`error` is the held-out mean square."""
-        ridge, modes = (
-            _RIDGE * max(error, 1e-7),
-            [n for n in range(1, filled.ndim) if filled.shape[n] > 1],
-        )
+        ridge = _RIDGE * max(error, 1e-7)
+        modes = [n for n in range(1, filled.ndim) if filled.shape[n] > 1]
         of_modes = {n: Subspace.of(unfold(filled, n), ridge) for n in modes if len(modes) > 1}
         return cls(Subspace.of(unfold(filled, 0).T, ridge), of_modes)
 

@@ -139,9 +139,8 @@ def output_dtype(options: Options, problem: Problem) -> np.dtype[Any]:
         )
     if source.kind == "c" and options.clip and np.isfinite(options.clip).any():
         raise InputError("The data is complex, so it has no order to clip by. Drop --clip.")
-    if source.kind == "c" and (
-        options.bounds or options.kind or options.round not in (None, "off")
-    ):
+    needs_order = options.bounds or options.kind or options.round not in (None, "off")
+    if source.kind == "c" and needs_order:
         raise OptionError("The data is complex. Drop --bounds, --kind and --round.")
     if (cause := cause_of_gaps(options, problem)) and dtype.kind in "iu":
         raise OptionError(

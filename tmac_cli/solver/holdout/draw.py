@@ -165,9 +165,8 @@ def _draw_shapes(
     nothing, entries = Sampler.make(survey.shape, 0, seed), wanted / survey.sample_ratio
     long = np.array(survey.shape) >= SHORTEST_ORDERED
     is_in_fibres = gaps.is_whole[long].any(axis=0).mean() > 0.5
-    if not is_in_fibres and (
-        found := find_islands(engine, survey, fraction * survey.observed, rng)
-    ):
+    found = None if is_in_fibres else find_islands(engine, survey, fraction * survey.observed, rng)
+    if found:
         return _Draw(nothing, found)
     for _ in range(_DRAWS // 2):
         placed = shapes.place(gap_shapes, survey, entries, rng, long_axis)

@@ -67,9 +67,8 @@ def _island(
     places = np.argwhere(island)
     low, high = places.min(axis=0), places.max(axis=0) + 1
     sides = np.array(island.shape)
-    is_cut = (sides > 1) & (
-        ((low == 0) & (starts > 0)) | ((high == sides) & (starts + sides < shape))
-    )
+    meets_a_seam = ((low == 0) & (starts > 0)) | ((high == sides) & (starts + sides < shape))
+    is_cut = (sides > 1) & meets_a_seam
     if is_cut.any() or not _SMALLEST <= len(places) <= largest:
         return None
     own = island[tuple(map(slice, low, high))]

@@ -58,10 +58,8 @@ class PlacedShapes:
             box = [
                 slice(c, c + n) for c, n in zip(self.corners[piece], gap_shape.shape, strict=True)
             ]
-            box[cut], own = (
-                slice(max(top, 0), box[cut].stop - start),
-                slice(max(-top, 0), height - top),
-            )
+            box[cut] = slice(max(top, 0), box[cut].stop - start)
+            own = slice(max(-top, 0), height - top)
             marks[tuple(box)] |= gap_shape.gaps is None or gap_shape.gaps[*[slice(None)] * cut, own]
 
 
@@ -158,9 +156,8 @@ def _window(
             starts[axis], stops[axis] = run[0], run[-1] + 1
         starts[others], stops[others] = 0, shape[others]
         most = survey.observed * _MOST_SHARE / 2
-        while stops[axis] - starts[axis] > max(
-            1, most * survey.occupied_shape[axis] / survey.observed
-        ):
+        longest = max(1, most * survey.occupied_shape[axis] / survey.observed)
+        while stops[axis] - starts[axis] > longest:
             _halve(starts, stops, at, axis)
         return tuple(map(slice, starts.tolist(), stops.tolist()))
 

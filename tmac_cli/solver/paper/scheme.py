@@ -179,9 +179,8 @@ class PaperScheme(Stage[PaperState]):
 
     def _was_cut(self, mode: int) -> bool:
         settings, rank = self.run.modes[mode], self.state.ranks[mode]
-        return settings.scheme == "decrease" and rank < min(
-            settings.rank, self._full_rank(mode) - 1
-        )
+        highest = min(settings.rank, self._full_rank(mode) - 1)
+        return settings.scheme == "decrease" and rank < highest
 
     def _undo_deep_cuts(self, lefts: dict[int, Array], fits: dict[int, float]) -> bool:
         """Give a rank back where the misfit is mostly one direction, which the gap had hidden."""

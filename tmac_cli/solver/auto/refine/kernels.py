@@ -30,9 +30,8 @@ class Blend:
         pairs = zip(index, self.empty_slices, strict=True)
         is_blind = reduce(np.logical_or, (np.isin(at, empty) for at, empty in pairs))
         is_blind = is_blind | is_in_empty_fibre
-        shares = self.shares.astype(fills[0].real.dtype)[
-            :, column_of(index, self.shape, self.long_axis)
-        ]
+        columns = column_of(index, self.shape, self.long_axis)
+        shares = self.shares.astype(fills[0].real.dtype)[:, columns]
         total = fills[0].copy()
         for number, fill in enumerate(fills[1:], 1):
             total += np.where(is_blind, *shares[::-1, ..., number]) * (fill - fills[0])

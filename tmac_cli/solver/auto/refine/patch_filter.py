@@ -48,9 +48,8 @@ def refine(values: Array, known: Array, rounds: list[Round], rng: np.random.Gene
 def denoised(values: Array, last: Round, rng: np.random.Generator) -> Array:
     """The block without what its groups do not explain above the ridge."""
     unfoldings = _Unfoldings(values, last, rng)
-    return values - (unfoldings.unexplained(values.reshape(-1)) / unfoldings.cover).reshape(
-        values.shape
-    )
+    noise = unfoldings.unexplained(values.reshape(-1)) / unfoldings.cover
+    return values - noise.reshape(values.shape)
 
 
 class _Unfoldings:

@@ -81,10 +81,8 @@ def _spreads(run: Run, long_axis: int | None) -> Array:
     if long_axis is None:
         return np.ones(1)
     sample, shape = run.survey.sample, run.survey.shape
-    columns, count = (
-        kernels.column_of(sample.index, shape, long_axis),
-        run.survey.size // shape[long_axis],
-    )
+    columns = kernels.column_of(sample.index, shape, long_axis)
+    count = run.survey.size // shape[long_axis]
     values = run.first_scaling.standard(sample.values).real
     counts = np.maximum(np.bincount(columns, minlength=count), 1)
     means = np.bincount(columns, values, count) / counts

@@ -42,9 +42,8 @@ class Response:
     def offset_terms(self) -> tuple[complex, float]:
         """1ᴴWm and 1ᴴW1 over Iₙ, for the slice means m: their ratio is the best constant."""
         means = self.spectrum.slice_means
-        both = adjoint(self.basis) @ np.column_stack([np.ones_like(means), means]).astype(
-            self.basis.dtype
-        )
+        ones_and_means = np.column_stack([np.ones_like(means), means]).astype(self.basis.dtype)
+        both = adjoint(self.basis) @ ones_and_means
         explained = (both[:, 0].conj() * (self.rest - self.passed)) @ both / len(means)
         return (self.rest * means.mean() - explained[1]).item(), self.rest - explained[0].real
 

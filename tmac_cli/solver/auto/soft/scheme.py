@@ -189,9 +189,8 @@ class SoftRanks(Stage[SoftState]):
         run = self.run
         for mode, empty in enumerate(empty_slices):
             if len(empty):
-                places = run.problem.axes.uneven_places().get(
-                    mode, np.arange(run.survey.shape[mode])
-                )
+                even = np.arange(run.survey.shape[mode])
+                places = run.problem.axes.uneven_places().get(mode, even)
                 fill_empty_slices(run.engine, mode, empty, places if run.is_ordered(mode) else None)
 
     def _after_held_out_step(self, errors: Array) -> StopReason | None:

@@ -60,9 +60,8 @@ class Regression:
         rows = np.flatnonzero(known[:, column])
         count = min(len(rows), KERNELS.most_rows)
         rows = rows[np.arange(count) * len(rows) // max(count, 1)]
-        scales = (relevance / (KERNELS.length * np.linalg.norm(relevance) * 2**0.5 or 1)).astype(
-            sample.dtype
-        )
+        length = KERNELS.length * np.linalg.norm(relevance) * 2**0.5
+        scales = (relevance / (length or 1)).astype(sample.dtype)
         if not count or known[:, column].all():  # then it has no gap, nor a held-out entry
             return cls(rows[:0], scales, 0.0, np.empty(0, sample.dtype))
         inputs, targets = sample[rows] * scales, sample[rows, column]

@@ -130,11 +130,14 @@ class LikeRows(Refiner):
                     mixture = mixture.improved(values, known, ROWS.ridge)
             return mixture, mixture.fill(values, known)
 
-        each = context.engine.pool.each
-        mixtures, fills = zip(
-            *each(fit, range(len(self.mixtures) or self.rounds)).values(), strict=True
-        )
-        filled, relevance = np.mean(fills, axis=0), _relevance(mixtures)
+        fitted = context.engine.pool.each(fit, range(len(self.mixtures) or self.rounds))
+        mixtures, fills = zip(*fitted.values(), strict=True)
+        filled = np.mean(fills, axis=0)
+        mixed = replace(self, scale=scale, mixtures=[*mixtures], sample=filled, sample_known=known)
+        return mixed._with_regressions(filled, known, context)
+
+    def _with_regressions(self, filled: Array, known: Array, context: Context) -> Self:
+        (count, width), relevance = filled.shape, _relevance(self.mixtures)
         # Where a regression has its full count of rows, those that came back would add none.
         kept = {
             n: r
@@ -142,13 +145,11 @@ class LikeRows(Refiner):
             if count > 1.5 * kernels.KERNELS.most_rows or not len(r.rows)
         }
         wanted = [] if self.is_rough else [n for n in range(width) if n not in kept]
-        regressions = kept | each(lambda n: Regression.fit(filled, known, n, relevance[n]), wanted)
+        regressions = kept | context.engine.pool.each(
+            lambda n: Regression.fit(filled, known, n, relevance[n]), wanted
+        )
         return replace(
             self,
-            scale=scale,
-            mixtures=list(mixtures),
-            sample=filled,
-            sample_known=known,
             regressions=[regressions[n] for n in sorted(regressions)],
             regressed_on=self.regressed_on if any(len(r.rows) for r in kept.values()) else filled,
         )
@@ -174,10 +175,8 @@ class LikeRows(Refiner):
     def _sampled(self, context: Context) -> tuple[Array, Array]:
         """Rows at even steps, and which of their entries are observed."""
         blocks = cut_blocks(context.shape, self.margins(context.shape), BLOCKS.entries)
-        count, length = (
-            min(ROWS.most_rows // (1 + 2 * self.is_rough), context.shape[self.axis]),
-            context.shape[self.axis],
-        )
+        count = min(ROWS.most_rows // (1 + 2 * self.is_rough), context.shape[self.axis])
+        length = context.shape[self.axis]
         chosen = np.arange(count) * length // count
         parts = context.engine.map_pieces(_rows_of, blocks, context.fill.plane, self.axis, chosen)
         rows, known = map(np.concatenate, zip(*parts, strict=True))
@@ -190,7 +189,7 @@ def _rows_of(boxes: Boxes, block: Block, plane: str, axis: int, chosen: Array) -
     return [as_rows(boxes.read_box(name, block.inner), axis)[own] for name in (plane, OMEGA)]
 
 
-def _relevance(mixtures: tuple[Mixture, ...]) -> Array:
+def _relevance(mixtures: list[Mixture]) -> Array:
     """Columns × columns: the RMS slope of each on each other one, within the components."""
     precisions = np.linalg.inv(np.concatenate([each.covariances for each in mixtures]))
     slopes = precisions / np.einsum("kii->ki", precisions)[:, :, None]

@@ -4,6 +4,7 @@ A row's conditional mean comes from the precision matrix, restricted to its gaps
 follows the gaps and not the columns, and rows with as many gaps are solved together.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
@@ -56,11 +57,9 @@ class Mixture:
         extra = np.zeros(self.covariances.size)
         for each in self._conditionals(values, known):
             row, component = np.nonzero(each.weights > min(_LEAST_WEIGHT, 0.5 / len(self.shares)))
-            filled, gaps, weights = (
-                values[each.rows[row]],
-                each.gaps[:, row],
-                each.weights[row, component],
-            )
+            filled = values[each.rows[row]]
+            gaps = each.gaps[:, row]
+            weights = each.weights[row, component]
             filled[np.arange(len(row)), gaps] = each.means[:, row, component]
             places = (component * width + gaps[:, None]) * width + gaps
             spread = each.covariances[:, :, row, component] * weights
@@ -83,9 +82,8 @@ class Mixture:
         """From weighted rows. `extra` adds up the covariances of their gaps."""
         count, order = len(extra), np.argsort(components, kind="stable")
         totals, means = np.bincount(components, weights, count) + 1e-3, np.zeros(extra.shape[:2])
-        for k, own in enumerate(
-            np.split(order, np.cumsum(np.bincount(components, minlength=count))[:-1])
-        ):
+        ends = np.cumsum(np.bincount(components, minlength=count))
+        for k, own in enumerate(np.split(order, ends[:-1])):
             means[k] = weights[own] @ rows[own] / totals[k]
             extra[k] += (centred := rows[own] - means[k]).T * weights[own] @ centred
         prior = _COMMON_ROWS * rows.shape[1]
@@ -99,16 +97,13 @@ class Mixture:
         pulls = np.einsum("kij,kj->ik", inverse, self.means)
         constants = np.log(self.shares) - np.linalg.slogdet(self.covariances)[1] / 2
         constants -= np.einsum("ik,ki->k", pulls, self.means) / 2
-        precisions, pulls = (
-            np.ascontiguousarray(inverse.transpose(1, 2, 0), dtype),
-            pulls.astype(dtype),
-        )
+        precisions = np.ascontiguousarray(inverse.transpose(1, 2, 0), dtype)
+        pulls = pulls.astype(dtype)
         sizes = (~known).sum(axis=1)
         for size in np.unique(sizes[sizes < width]):  # an empty row tells nothing
             alike = np.flatnonzero(sizes == size)
-            for rows in np.array_split(
-                alike, -(-len(alike) * count * (width + size**2) // _BATCH_ENTRIES)
-            ):
+            batches = math.ceil(len(alike) * count * (width + size**2) / _BATCH_ENTRIES)
+            for rows in np.array_split(alike, batches):
                 gaps = np.nonzero(~known[rows])[1].reshape(len(rows), size).T
                 # With x the row with zeros in its gaps, this is P(x − μ) for each component.
                 seen = values[rows] * known[rows]
