@@ -10,8 +10,10 @@ from tmac_cli.solver.auto.refine.patch_settings import PATCHES
 _SAMPLED_PATCHES = 256
 
 
-def tile_corners(shape: Shape, patch: Shape, tilings: int, rng: np.random.Generator) -> Array:
-    """Patches × axes. Each tiling is a grid from an offset of its own.
+def tile_corners(
+    shape: Shape, patch: Shape, tilings: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Patches × axes, and each patch's tiling. A tiling is a grid from an offset of its own.
 
     Its patches abut, but at the edges, where those that would stick out are moved in and overlap.
     """
@@ -23,7 +25,7 @@ def tile_corners(shape: Shape, patch: Shape, tilings: int, rng: np.random.Genera
             for length, extent, offset in zip(shape, patch, own, strict=True)
         ]
         corners.append(np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, len(shape)))
-    return np.concatenate(corners)
+    return np.concatenate(corners), np.repeat(range(tilings), list(map(len, corners)))
 
 
 def principal_directions(patches: Array) -> tuple[Array, float]:
@@ -32,10 +34,15 @@ def principal_directions(patches: Array) -> tuple[Array, float]:
     The first direction is mostly brightness, which says little about structure, so it is damped.
     """
     centred = patches - patches.mean(axis=0)
-    values, vectors = np.linalg.eigh(centred.conj().T @ centred / len(centred))
-    directions = vectors[:, -PATCHES.features :].copy()
+    covariance = centred.conj().T @ centred / len(centred)
+    # Two steps of subspace iteration find the leading directions well enough to group by.
+    basis = centred[:: max(1, len(centred) // (2 * PATCHES.features))].conj().T
+    for _ in range(2):
+        basis = np.linalg.qr(covariance @ basis)[0]
+    vectors = np.linalg.eigh(basis.conj().T @ covariance @ basis)[1]
+    directions = basis @ vectors[:, -PATCHES.features :]
     directions[:, -1] *= PATCHES.brightness_weight
-    return directions, math.sqrt(max(float(values.sum()), 1e-30))
+    return directions, math.sqrt(max(float(np.trace(covariance).real), 1e-30))
 
 
 def split_into_groups(features: Array, size: float, rng: np.random.Generator) -> Array:

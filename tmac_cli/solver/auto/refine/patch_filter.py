@@ -3,7 +3,7 @@
 A group's unfolding is the matrix whose rows are its patches. In each round the patches are taken
 afresh and grouped, and then a few steps are made:
 
-    V ← βV − stride · (the mean over an entry's patches of Wₖ(patch − the group's mean)) off Ω
+    V ← βV − stride · (the mean over the tilings of Wₖ(patch − the group's mean)) off Ω
     Z ← Z + V
 """
 
@@ -35,8 +35,7 @@ def refine(values: Array, known: Array, rounds: list[Round], rng: np.random.Gene
     velocity = np.zeros_like(flat)
     for each in rounds:
         unfoldings = _Unfoldings(values, each, rng)
-        strides = PATCHES.stride * free / unfoldings.cover
-        strides = strides.astype(flat.real.dtype)
+        strides = free * flat.real.dtype.type(PATCHES.stride / each.tilings)
         for _ in range(PATCHES.steps):
             push = unfoldings.unexplained(flat)
             push *= strides
@@ -48,7 +47,7 @@ def refine(values: Array, known: Array, rounds: list[Round], rng: np.random.Gene
 def denoised(values: Array, last: Round, rng: np.random.Generator) -> Array:
     """The block without what its groups do not explain above the ridge."""
     unfoldings = _Unfoldings(values, last, rng)
-    noise = unfoldings.unexplained(values.reshape(-1)) / unfoldings.cover
+    noise = unfoldings.unexplained(values.reshape(-1)) / last.tilings
     return values - noise.reshape(values.shape)
 
 
@@ -58,53 +57,54 @@ class _Unfoldings:
     def __init__(self, values: Array, each: Round, rng: np.random.Generator) -> None:
         flat, patch = values.reshape(-1), tuple(map(min, each.patch, values.shape))
         strides = np.array(values.strides) // values.itemsize
-        corners = groups.tile_corners(values.shape, patch, each.tilings, rng)
-        starts, offsets = corners @ strides, np.indices(patch).reshape(len(patch), -1).T @ strides
+        corners, tiling = groups.tile_corners(values.shape, patch, each.tilings, rng)
+        offsets = np.indices(patch).reshape(len(patch), -1).T @ strides
+        # A patch is copied in runs of entries that lie side by side, which is faster than singly.
+        self._run = np.count_nonzero(offsets == np.arange(len(offsets)))
+        places = (corners @ strides)[:, None] + offsets[:: self._run]
         # In a volume or a video, what is near is more often alike than in a picture.
         reach = 2 if sum(length > 4 for length in values.shape) > 2 else 1
-        features = _features(flat, starts, offsets, corners * reach / max(values.shape))
+        features = self._features(flat, places, corners * reach / max(values.shape))
         members = groups.split_into_groups(features, PATCHES.group_size * len(offsets), rng)
-        self._places = workspace("patch places", (*members.shape, len(offsets)), np.intp)
-        np.add(starts[members][..., None], offsets, out=self._places)
-        step = max(1, _BATCH_ENTRIES // self._places[0].size)
+        self._places, self._tilings = places[members], each.tilings
+        self._places_by_tiling = self._places + flat.size * tiling[members, None]
+        step = max(1, _BATCH_ENTRIES // (members.shape[1] * len(offsets)))
         self._batches = [slice(first, first + step) for first in range(0, len(members), step)]
 
-        self.cover = np.zeros(flat.shape, flat.real.dtype)
-        np.add.at(self.cover, self._places.reshape(-1), self.cover.dtype.type(1))
         self._means = np.empty((len(members), 1, len(offsets)), flat.dtype)
         self._filters = workspace("patch filters", (len(members), *[len(offsets)] * 2), flat.dtype)
         mean = np.full((1, members.shape[1]), 1 / members.shape[1], flat.dtype)
         for first in range(0, len(members), 4 * step):
             batch = slice(first, first + 4 * step)
-            patches = _gather(flat, self._places[batch])
+            patches = self._gather(flat, self._places[batch])
             patches -= np.matmul(mean, patches, out=self._means[batch])
             self._filters[batch] = groups.group_filters(patches, each.ridge)
 
     def unexplained(self, flat: Array) -> Array:
-        """The sum, over each entry's patches, of Wₖ(patch − mean)."""
-        total = workspace("patch total", flat.shape, flat.dtype)
-        total[...] = 0
+        """The sum over the tilings of Wₖ(patch − mean). Of two patches in one, the later counts."""
+        by_tiling = workspace("patch tilings", (self._tilings, flat.size), flat.dtype)
+        runs = self._runs(by_tiling)
         for batch in self._batches:
-            patches = _gather(flat, self._places[batch])
+            patches = self._gather(flat, self._places[batch])
             patches -= self._means[batch]
             filtered = workspace("filtered patches", patches.shape, flat.dtype)
             np.matmul(patches, self._filters[batch], out=filtered)
-            np.add.at(total, self._places[batch].reshape(-1), filtered.reshape(-1))
-        return total
+            runs[self._places_by_tiling[batch].reshape(-1)] = filtered.view(runs.dtype).reshape(-1)
+        return by_tiling.sum(axis=0, out=workspace("patch total", flat.shape, flat.dtype))
 
+    def _features(self, flat: Array, places: Array, positions: Array) -> Array:
+        """Real numbers by which patches are compared: principal components and, weakly, place."""
+        some = self._gather(flat, places[:: math.ceil(len(places) / _PATCHES_FOR_DIRECTIONS)])
+        directions, spread = groups.principal_directions(some)
+        batches = np.array_split(places, math.ceil(places.size * self._run / _BATCH_ENTRIES))
+        components = np.concatenate([self._gather(flat, each) @ directions for each in batches])
+        real, nearness = flat.real.dtype, PATCHES.place_weight * spread * positions
+        return np.hstack([components.view(real), nearness.astype(real)])
 
-def _features(flat: Array, starts: Array, offsets: Array, places: Array) -> Array:
-    """Real numbers by which patches are compared: principal components and, weakly, place."""
-    some = starts[:: math.ceil(len(starts) / _PATCHES_FOR_DIRECTIONS)]
-    directions, spread = groups.principal_directions(_gather(flat, some[:, None] + offsets))
-    runs = np.array_split(starts, math.ceil(len(starts) * len(offsets) / _BATCH_ENTRIES))
-    components = np.concatenate(
-        [_gather(flat, run[:, None] + offsets) @ directions for run in runs]
-    )
-    real = flat.real.dtype
-    return np.hstack([components.view(real), (PATCHES.place_weight * spread * places).astype(real)])
+    def _gather(self, flat: Array, places: Array) -> Array:
+        return self._runs(flat)[places].view(flat.dtype)
 
-
-def _gather(flat: Array, places: Array) -> Array:
-    # "wrap" skips the bounds check, and lets NumPy write straight into the workspace.
-    return flat.take(places, out=workspace("patches", places.shape, flat.dtype), mode="wrap")
+    def _runs(self, values: Array) -> Array:
+        """A view whose item i is the run of entries that starts at entry i."""
+        count, run = values.size - self._run + 1, np.dtype((np.void, self._run * values.itemsize))
+        return np.ndarray(count, run, values, strides=(values.itemsize,))

@@ -41,14 +41,18 @@ class Schedule:
     def begin(self, phase: Phase) -> None:
         self.phase, self.steps, self.idle, self.mark, self.last = phase, 0, 0, math.inf, math.inf
 
-    def begin_closing(self, ridge: float, held_share: float) -> None:
-        """Go back past the best ridge: at that ridge itself, Z is too stiff to take in new data."""
+    def begin_closing(self, ridge: float, held_share: float, weight: float) -> None:
+        """Go back past the best ridge: at that ridge itself, Z is too stiff to take in new data.
+
+        `weight` is the fit's in the blend. As a mere start for later stages it needs few steps.
+        """
         self.begin(Phase.CLOSE)
         fewest, most = SOFT.fewest_closing_steps, SOFT.most_closing_steps
-        self.closing_steps = min(most, max(fewest, round(SOFT.closing_rate * held_share)))
+        steps = min(most, max(fewest, round(SOFT.closing_rate * held_share)))
+        self.closing_steps = math.ceil(steps * min(1, weight / SOFT.full_weight)) or 1
         self.ridge = ridge / (1 - SOFT.ridge_fall) ** (self.closing_steps - 1)
 
-    def advance(self, error: float, noise: float = 0.0) -> None:
+    def advance(self, error: float, noise: float = 0.0, is_hasty: bool = False) -> None:
         """Record a step's error, and set the next ridge. A fall by the share `noise` is chance."""
         self.steps += 1
         self.idle += 1
@@ -58,7 +62,7 @@ class Schedule:
             self.fall += SOFT.fall_memory * (math.log(self.last / error) - self.fall)
         self.last = error
         self.ridge = max(
-            min(self.ridge, SOFT.least_ridge * error), self.ridge * self._shrink(), _TINY
+            min(self.ridge, SOFT.least_ridge * error), self.ridge * self._shrink(is_hasty), _TINY
         )
 
     def search_is_spent(self, sample_ratio: float) -> bool:
@@ -68,12 +72,11 @@ class Schedule:
         )
         return self.idle >= SOFT.patience and self.ridge < deep * self.last
 
-    @property
-    def has_overfitted(self) -> bool:
+    def has_overfitted(self, is_hasty: bool) -> bool:
         """Whether the error climbs step after step, with most of the data explained."""
-        rise = SOFT.clear_rise
+        rise, patience = (0, 2) if is_hasty else (SOFT.clear_rise, SOFT.patience // 2)
         is_climbing = self.fall < -rise / 2 and self.last > (1 + rise) * self.mark
-        is_late = self.idle >= SOFT.patience // 2 and self.ridge < SOFT.stiff_ridge * self.last
+        is_late = self.idle >= patience and self.ridge < SOFT.stiff_ridge * self.last
         return is_climbing and is_late and 100 * SOFT.nearly_exact < self.last < 0.25
 
     @property
@@ -103,9 +106,11 @@ class Schedule:
         freedom = self.ridge / (SOFT.stiff_ridge * self.last or _TINY)
         return self.fall > SOFT.rapid_fall * max(SOFT.progress, min(1 - self.last, freedom))
 
-    def _shrink(self) -> float:
+    def _shrink(self, is_hasty: bool) -> float:
         if self.phase == Phase.CLOSE:
             return 1 - SOFT.ridge_fall if self.steps < self.closing_steps else 1.0
+        if is_hasty and self.phase == Phase.SEARCH and self.ridge > self.last:
+            return 1 - SOFT.hasty_fall
         # A ridge far below a falling error takes that error for signal, and Z freezes.
         if self.phase == Phase.HARDEN or not self._is_falling or self.ridge >= self.last:
             return 1 - SOFT.ridge_fall

@@ -17,6 +17,7 @@ from tmac_cli.solver.auto.soft.schedule import Phase, Schedule
 from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.auto.soft.stepper import Stepper, StepperState
 from tmac_cli.solver.auto.soft.tuning import focus, tempered
+from tmac_cli.solver.base.blocks import BLOCKS
 from tmac_cli.solver.base.planes import MOMENTUM, clear_plane
 from tmac_cli.solver.base.products import squared_norm
 from tmac_cli.solver.fitting.fill import Fill
@@ -128,7 +129,8 @@ class SoftRanks(Stage[SoftState]):
         assert self.run.validation and best
         settings.emphasis, settings.smooth = best.emphasis, best.smooth
         settings.hard_ranks = best.hard_ranks
-        state.schedule.begin_closing(best.ridge, self.run.validation.fraction)
+        weight = math.prod(1 - each.weight for each in self.run.fill.outcomes[1:])
+        state.schedule.begin_closing(best.ridge, self.run.validation.fraction, weight)
         self.run.engine.map_slabs(clear_plane, MOMENTUM)
 
     def restart(self) -> bool:
@@ -213,10 +215,11 @@ class SoftRanks(Stage[SoftState]):
             state.best = Best(
                 untempered, schedule.ridge, {**now.emphasis}, {**now.smooth}, now.hard_ranks, errors
             )
-        schedule.advance(error, noise)
+        is_hasty = run.survey.size > BLOCKS.large_entries
+        schedule.advance(error, noise, is_hasty)
         if schedule.phase == Phase.SEARCH:
             spent = schedule.search_is_spent(run.survey.sample_ratio)
-            spent |= schedule.has_overfitted
+            spent |= schedule.has_overfitted(is_hasty)
             is_ripe = error < SOFT.nearly_exact or (spent and not self._relies_on_smoothing())
             if is_ripe and self._harden(state.least_error, Phase.HARDEN):
                 return None

@@ -13,6 +13,8 @@ class SoftSettings:
     """Lower starts sooner, but at few samples takes the zeros in the gaps for signal."""
     ridge_fall: float = 0.175
     """The share by which the ridge shrinks in a step. Faster is cheaper; Z then lags behind."""
+    hasty_fall: float = 0.3
+    """On a large tensor, while the ridge exceeds the error. Faster leaves no steps for tuning."""
     waiting_fall: float = 0.025
     """The same while the error falls fast. Slower recovers from fewer samples, in more steps."""
     stiff_ridge: float = 0.1
@@ -50,6 +52,8 @@ class SoftSettings:
     """Closing steps for each unit of the held-out share. Fewer leaves those entries half used."""
     fewest_closing_steps: int = 5
     """Fewer do not spread the entries that come back to their neighbours."""
+    full_weight: float = 0.4
+    """With less weight than this in the blend, the fit takes fewer closing steps in proportion."""
     most_closing_steps: int = 40
     """Bounds the cost when a large share was held out."""
 
