@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import fold, low_rank, noisy, read_json, relerr, sample, smooth_field, waves
 from tmac_cli import complete
-from tmac_cli.solver.auto.refine import groups
+from tmac_cli.solver.auto.refine import groups, patch_filter
 from tmac_cli.solver.auto.refine.patch_settings import PATCHES
-from tmac_cli.solver.base.blocks import cut_blocks
+from tmac_cli.solver.base.blocks import BLOCKS, cut_blocks
 
 PICTURE = waves((70, 72))
 SEEN = sample(PICTURE.shape, 0.4)
@@ -28,6 +28,42 @@ def test_a_groups_filter_is_its_formula(size, factor):
     covariances = patches.conj().swapaxes(1, 2) @ patches / 30
     expected = np.linalg.inv(np.eye(size) + covariances / 0.3)
     assert_allclose(groups.group_filters(patches, 0.3), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("patch", [(3, 2, 4), (2, 3, 1), (3, 1, 2), (1, 7, 4)])
+def test_one_group_filters_each_patch_and_averages_where_they_overlap(setting, patch):
+    setting(PATCHES, group_size=100)
+    values = np.random.default_rng(0).standard_normal((8, 7, 4))
+    corners = groups.tile_corners(values.shape, patch, 2, np.random.default_rng(1))
+    boxes = [tuple(map(slice, corner, corner + patch)) for corner in corners]
+    rows = np.array([values[box].ravel() for box in boxes])
+    rows -= rows.mean(axis=0)
+    noise = rows @ np.linalg.inv(np.eye(rows.shape[1]) + rows.T @ rows / len(rows) / 0.5)
+    total, cover = np.zeros((2, *values.shape))
+    for box, row in zip(boxes, noise, strict=True):
+        total[box] += row.reshape(patch)
+        cover[box] += 1
+    found = patch_filter.denoised(
+        values, patch_filter.Round(patch, 0.5, 2), np.random.default_rng(1)
+    )
+    assert_allclose(found, values - total / cover, atol=1e-10)
+
+
+def test_patches_are_compared_along_their_principal_directions():
+    patches = np.random.default_rng(0).standard_normal((500, 90)) * 0.8 ** np.arange(90)
+    directions, spread = groups.principal_directions(patches)
+    leading = np.linalg.svd(patches - patches.mean(axis=0))[2][: PATCHES.features]
+    cosines = np.abs(np.sum(directions[:, ::-1].T * leading, axis=1))
+    assert_allclose(cosines, [PATCHES.brightness_weight, *[1] * (PATCHES.features - 1)], atol=0.01)
+    assert spread == pytest.approx(np.sqrt(patches.var(axis=0).sum()))
+
+
+def test_a_large_tensor_takes_fewer_steps_of_the_global_fit_for_about_the_same_error(setting):
+    usual = complete(PICTURE, SEEN)
+    setting(BLOCKS, large_entries=PICTURE.size - 1)
+    hasty = complete(PICTURE, SEEN)
+    assert hasty.iterations < usual.iterations
+    assert relerr(hasty.tensor, PICTURE) < 1.1 * relerr(usual.tensor, PICTURE)
 
 
 def test_like_patches_share_a_group():

@@ -10,10 +10,8 @@ from tmac_cli.solver.auto.refine.patch_settings import PATCHES
 _SAMPLED_PATCHES = 256
 
 
-def tile_corners(
-    shape: Shape, patch: Shape, tilings: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Patches × axes, and each patch's tiling. A tiling is a grid from an offset of its own.
+def tile_corners(shape: Shape, patch: Shape, tilings: int, rng: np.random.Generator) -> Array:
+    """Patches × axes. Each tiling is a grid from an offset of its own.
 
     Its patches abut, but at the edges, where those that would stick out are moved in and overlap.
     """
@@ -25,7 +23,7 @@ def tile_corners(
             for length, extent, offset in zip(shape, patch, own, strict=True)
         ]
         corners.append(np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, len(shape)))
-    return np.concatenate(corners), np.repeat(range(tilings), list(map(len, corners)))
+    return np.concatenate(corners)
 
 
 def principal_directions(patches: Array) -> tuple[Array, float]:

@@ -3,7 +3,7 @@
 A group's unfolding is the matrix whose rows are its patches. In each round the patches are taken
 afresh and grouped, and then a few steps are made:
 
-    V ← βV − stride · (the mean over the tilings of Wₖ(patch − the group's mean)) off Ω
+    V ← βV − stride · (the mean over an entry's patches of Wₖ(patch − the group's mean)) off Ω
     Z ← Z + V
 """
 
@@ -35,7 +35,7 @@ def refine(values: Array, known: Array, rounds: list[Round], rng: np.random.Gene
     velocity = np.zeros_like(flat)
     for each in rounds:
         unfoldings = _Unfoldings(values, each, rng)
-        strides = free * flat.real.dtype.type(PATCHES.stride / each.tilings)
+        strides = free * (PATCHES.stride / unfoldings.cover)
         for _ in range(PATCHES.steps):
             push = unfoldings.unexplained(flat)
             push *= strides
@@ -47,7 +47,7 @@ def refine(values: Array, known: Array, rounds: list[Round], rng: np.random.Gene
 def denoised(values: Array, last: Round, rng: np.random.Generator) -> Array:
     """The block without what its groups do not explain above the ridge."""
     unfoldings = _Unfoldings(values, last, rng)
-    noise = unfoldings.unexplained(values.reshape(-1)) / last.tilings
+    noise = unfoldings.unexplained(values.reshape(-1)) / unfoldings.cover
     return values - noise.reshape(values.shape)
 
 
@@ -57,7 +57,7 @@ class _Unfoldings:
     def __init__(self, values: Array, each: Round, rng: np.random.Generator) -> None:
         flat, patch = values.reshape(-1), tuple(map(min, each.patch, values.shape))
         strides = np.array(values.strides) // values.itemsize
-        corners, tiling = groups.tile_corners(values.shape, patch, each.tilings, rng)
+        corners = groups.tile_corners(values.shape, patch, each.tilings, rng)
         offsets = np.indices(patch).reshape(len(patch), -1).T @ strides
         # A patch is copied in runs of entries that lie side by side, which is faster than singly.
         self._run = np.count_nonzero(offsets == np.arange(len(offsets)))
@@ -66,11 +66,14 @@ class _Unfoldings:
         reach = 2 if sum(length > 4 for length in values.shape) > 2 else 1
         features = self._features(flat, places, corners * reach / max(values.shape))
         members = groups.split_into_groups(features, PATCHES.group_size * len(offsets), rng)
-        self._places, self._tilings = places[members], each.tilings
-        self._places_by_tiling = self._places + flat.size * tiling[members, None]
+        self._places = places[members]
+        self._entries = workspace("patch entries", (*members.shape, len(offsets)), np.intp)
+        np.add(self._places[..., :1], offsets, out=self._entries)
         step = max(1, _BATCH_ENTRIES // (members.shape[1] * len(offsets)))
         self._batches = [slice(first, first + step) for first in range(0, len(members), step)]
 
+        self.cover = np.zeros(flat.shape, flat.real.dtype)
+        np.add.at(self.cover, self._entries.reshape(-1), self.cover.dtype.type(1))
         self._means = np.empty((len(members), 1, len(offsets)), flat.dtype)
         self._filters = workspace("patch filters", (len(members), *[len(offsets)] * 2), flat.dtype)
         mean = np.full((1, members.shape[1]), 1 / members.shape[1], flat.dtype)
@@ -81,16 +84,16 @@ class _Unfoldings:
             self._filters[batch] = groups.group_filters(patches, each.ridge)
 
     def unexplained(self, flat: Array) -> Array:
-        """The sum over the tilings of Wₖ(patch − mean). Of two patches in one, the later counts."""
-        by_tiling = workspace("patch tilings", (self._tilings, flat.size), flat.dtype)
-        runs = self._runs(by_tiling)
+        """The sum, over each entry's patches, of Wₖ(patch − mean)."""
+        total = workspace("patch total", flat.shape, flat.dtype)
+        total[...] = 0
         for batch in self._batches:
             patches = self._gather(flat, self._places[batch])
             patches -= self._means[batch]
             filtered = workspace("filtered patches", patches.shape, flat.dtype)
             np.matmul(patches, self._filters[batch], out=filtered)
-            runs[self._places_by_tiling[batch].reshape(-1)] = filtered.view(runs.dtype).reshape(-1)
-        return by_tiling.sum(axis=0, out=workspace("patch total", flat.shape, flat.dtype))
+            np.add.at(total, self._entries[batch].reshape(-1), filtered.reshape(-1))
+        return total
 
     def _features(self, flat: Array, places: Array, positions: Array) -> Array:
         """Real numbers by which patches are compared: principal components and, weakly, place."""
@@ -102,9 +105,7 @@ class _Unfoldings:
         return np.hstack([components.view(real), nearness.astype(real)])
 
     def _gather(self, flat: Array, places: Array) -> Array:
-        return self._runs(flat)[places].view(flat.dtype)
-
-    def _runs(self, values: Array) -> Array:
-        """A view whose item i is the run of entries that starts at entry i."""
-        count, run = values.size - self._run + 1, np.dtype((np.void, self._run * values.itemsize))
-        return np.ndarray(count, run, values, strides=(values.itemsize,))
+        count, run = flat.size - self._run + 1, np.dtype((np.void, self._run * flat.itemsize))
+        # Item i of this view is the run that starts at entry i.
+        runs = np.ndarray(count, run, flat, strides=flat.strides)
+        return runs[places].view(flat.dtype)

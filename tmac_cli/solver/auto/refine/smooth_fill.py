@@ -26,6 +26,8 @@ class SmoothSettings:
     """The spline is solved to this share of the held-out error."""
     margin: int = 16
     """Around a block. Less shows seams, and more costs time."""
+    look_margin: int = 3
+    """The same for a first look at a large tensor's scattered gaps, where seams do not matter."""
 
 
 SMOOTH = SmoothSettings()
@@ -39,6 +41,8 @@ class SmoothFill(Refiner):
     accuracy: float
     coarse: Coarse | None = None
     """The answer on a coarse grid, if the tensor takes several blocks."""
+    margin: int | None = None
+    """In place of the usual one."""
 
     @classmethod
     def applies(cls, context: Context) -> bool:
@@ -49,9 +53,11 @@ class SmoothFill(Refiner):
         """Other tensions and weights of the axes are tried for as long as the spline gains."""
         accuracy = SMOOTH.accuracy * math.sqrt(context.fill.mean_square())
         chosen, entries = cls(1, _spline(context, 1.0), accuracy), BLOCKS.trial_entries
+        if math.prod(context.shape) > BLOCKS.large_entries:
+            look = chosen if context.has_wide_gaps else replace(chosen, margin=SMOOTH.look_margin)
+            if attempt(look, entries).gain < SMOOTH.gain_if_large:
+                return None
         best = attempt(chosen, entries)
-        if best.gain < SMOOTH.gain_if_large and math.prod(context.shape) > BLOCKS.large_entries:
-            return None
         if best.gain > 0.75:  # the spline must be exact beside its own error, not the fit's
             chosen = replace(chosen, accuracy=accuracy * math.sqrt(max(1 - best.gain, 1e-4)) / 3)
             best = attempt(chosen, entries)
@@ -67,7 +73,7 @@ class SmoothFill(Refiner):
         return chosen if best.helps else None
 
     def margins(self, shape: Shape) -> dict[int, int]:
-        return dict.fromkeys(self.spline.weights, SMOOTH.margin)
+        return dict.fromkeys(self.spline.weights, self.margin or SMOOTH.margin)
 
     def learn(self, context: Context) -> Self:
         blocks = cut_blocks(context.shape, self.margins(context.shape), BLOCKS.entries)

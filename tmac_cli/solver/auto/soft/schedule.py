@@ -74,9 +74,11 @@ class Schedule:
 
     def has_overfitted(self, is_hasty: bool) -> bool:
         """Whether the error climbs step after step, with most of the data explained."""
-        rise, patience = (0, 2) if is_hasty else (SOFT.clear_rise, SOFT.patience // 2)
+        rise = 0 if is_hasty else SOFT.clear_rise
         is_climbing = self.fall < -rise / 2 and self.last > (1 + rise) * self.mark
-        is_late = self.idle >= patience and self.ridge < SOFT.stiff_ridge * self.last
+        haste = 2 if is_hasty else 1
+        is_deep = self.ridge < haste * SOFT.stiff_ridge * self.last
+        is_late = is_deep and self.idle >= SOFT.patience / (2 * haste)
         return is_climbing and is_late and 100 * SOFT.nearly_exact < self.last < 0.25
 
     @property

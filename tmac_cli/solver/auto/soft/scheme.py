@@ -130,7 +130,8 @@ class SoftRanks(Stage[SoftState]):
         settings.emphasis, settings.smooth = best.emphasis, best.smooth
         settings.hard_ranks = best.hard_ranks
         weight = math.prod(1 - each.weight for each in self.run.fill.outcomes[1:])
-        state.schedule.begin_closing(best.ridge, self.run.validation.fraction, weight)
+        fraction = self.run.validation.fraction
+        state.schedule.begin_closing(best.ridge, fraction, weight if self._is_hasty else 1)
         self.run.engine.map_slabs(clear_plane, MOMENTUM)
 
     def restart(self) -> bool:
@@ -156,6 +157,11 @@ class SoftRanks(Stage[SoftState]):
             stepper = Stepper(self.run, replace(state.stepper, hard_ranks=state.best.hard_ranks))
             ridge = max(ridge, state.best.ridge)
         return stepper.terms(state.alpha, ridge, stride=-1.0).filters
+
+    @property
+    def _is_hasty(self) -> bool:
+        """A large tensor's steps are slow, and its many held-out entries show trends sooner."""
+        return self.run.survey.size > BLOCKS.large_entries
 
     def _has_had_its_time(self) -> bool:
         """Under --max-time. Once the error falls slowly, the later stages gain more."""
@@ -215,11 +221,10 @@ class SoftRanks(Stage[SoftState]):
             state.best = Best(
                 untempered, schedule.ridge, {**now.emphasis}, {**now.smooth}, now.hard_ranks, errors
             )
-        is_hasty = run.survey.size > BLOCKS.large_entries
-        schedule.advance(error, noise, is_hasty)
+        schedule.advance(error, noise, self._is_hasty)
         if schedule.phase == Phase.SEARCH:
             spent = schedule.search_is_spent(run.survey.sample_ratio)
-            spent |= schedule.has_overfitted(is_hasty)
+            spent |= schedule.has_overfitted(self._is_hasty)
             is_ripe = error < SOFT.nearly_exact or (spent and not self._relies_on_smoothing())
             if is_ripe and self._harden(state.least_error, Phase.HARDEN):
                 return None

@@ -53,7 +53,7 @@ class SoftSettings:
     fewest_closing_steps: int = 5
     """Fewer do not spread the entries that come back to their neighbours."""
     full_weight: float = 0.4
-    """With less weight than this in the blend, the fit takes fewer closing steps in proportion."""
+    """With less weight in the blend, a large tensor's fit takes fewer closing steps."""
     most_closing_steps: int = 40
     """Bounds the cost when a large share was held out."""
 
