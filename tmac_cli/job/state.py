@@ -70,7 +70,9 @@ def _record(kind: Any, values: dict[str, Any], place: str) -> Any:
         if not (kind := next((each for each in kind.__subclasses__() if each.name == name), None)):
             raise StateError(f"{place} is of the unknown type {name!r}")
     names, hints = {field.name for field in fields(kind)}, _hints(kind)
-    if missing := sorted(names - values.keys()):
+    # A field whose default is None may be absent, so that one can be added within a version.
+    needed = {field.name for field in fields(kind) if field.default is not None}
+    if missing := sorted(needed - values.keys()):
         raise StateError(f"{place} lacks the field {missing[0]}")
     if unknown := sorted(map(str, values.keys() - names)):
         raise StateError(f"{place} has the unknown field {unknown[0]}")

@@ -15,6 +15,8 @@ from tmac_cli.solver.error_model import ErrorModel, Surroundings
 from tmac_cli.solver.fitting.fill import Fill
 from tmac_cli.solver.fitting.stage import Ending, Needs, Stage, Step
 
+_BLOCKS_FOR_LEVEL = 4
+
 
 @dataclass
 class UncertaintyState:
@@ -22,6 +24,8 @@ class UncertaintyState:
     shift: complex = 0.0
     rmse: float = 0.0
     """The shift and the estimate that held when it was fitted."""
+    level: float | None = None
+    """Its mean logarithm in the gaps then, if a refiner had yet to be applied."""
 
 
 class Uncertainty(Stage[UncertaintyState]):
@@ -53,9 +57,10 @@ class Uncertainty(Stage[UncertaintyState]):
     def end_trial(self) -> Fill:
         fill = self.run.fill
         if fill.errors is not None:
-            self.state = UncertaintyState(
-                self._fit(), fill.shift, fill.outcomes[-1].estimate.rmse or 0.0
-            )
+            model, rmse = self._fit(), fill.outcomes[-1].estimate.rmse or 0.0
+            is_pending = any(each.weight and not each.applied for each in fill.outcomes)
+            level = self._level(model) if is_pending else None
+            self.state = UncertaintyState(model, fill.shift, rmse, level)
         return fill
 
     def finish(self) -> Ending:
@@ -76,9 +81,19 @@ class Uncertainty(Stage[UncertaintyState]):
         surroundings = replace(
             model.surroundings, zero=model.surroundings.zero + state.shift - fill.shift
         )
-        return replace(
-            model, surroundings=surroundings, column_effects=model.column_effects + math.log(factor)
-        )
+        model, rise = replace(model, surroundings=surroundings), math.log(factor)
+        if state.level is not None:
+            # A refined fill varies less, and the model would count that gain a second time.
+            rise += max(0.0, state.level - self._level(model))
+        return replace(model, column_effects=model.column_effects + rise)
+
+    def _level(self, model: ErrorModel) -> float:
+        """The mean logarithm of the standard errors, in the gaps of a few blocks."""
+        run, blocks = self.run, self._blocks(model.surroundings)
+        some = blocks[:: math.ceil(len(blocks) / _BLOCKS_FOR_LEVEL)]
+        found = run.engine.map_pieces(_add_logs, some, run.fill.plane, model, run.survey.shape)
+        total, count = np.sum(found, axis=0)
+        return float(total / (count or 1))
 
     def _blocks(self, surroundings: Surroundings) -> list[Block]:
         return cut_blocks(self.run.survey.shape, surroundings.margins, BLOCKS.entries)
@@ -128,6 +143,14 @@ def _predict(boxes: Boxes, block: Block, model: ErrorModel, shape: Shape) -> Non
     boxes.write_box(
         STANDARD_ERRORS, block.inner, model.predict(fill, observed, block.outer, shape)[block.own]
     )
+
+
+def _add_logs(
+    boxes: Boxes, block: Block, plane: str, model: ErrorModel, shape: Shape
+) -> tuple[float, int]:
+    fill, observed = (boxes.read_box(name, block.outer) for name in (plane, OMEGA))
+    logs = np.log(model.predict(fill, observed, block.outer, shape)[~observed])
+    return float(logs.sum()), len(logs)
 
 
 def _set_all(slab: Slab, value: float) -> None:

@@ -101,6 +101,14 @@ def test_patches_cut_the_error_and_the_estimate_follows(truth):
     assert "patches" not in {row.stage for row in off.history}
 
 
+def test_error_bars_do_not_shrink_because_patches_made_the_fill_smoother(setting):
+    setting(PATCHES, rounds=24)
+    truth, seen = waves((40, 42, 6)), sample((40, 42, 6), 0.15)
+    result = complete(truth, seen, uncertainty=True)
+    is_covered = np.abs(result.tensor - truth) <= 2 * result.uncertainty
+    assert 0.935 < is_covered[~seen].mean() < 0.975
+
+
 def test_exact_data_and_smooth_0_never_enter_the_later_stages():
     exact = np.einsum("i,j,k->ijk", *[np.sin(np.arange(20) / 5) + 2] * 3)
     for result in (complete(exact, sample(exact.shape, 0.4)), complete(PICTURE, SEEN, smooth=0)):
