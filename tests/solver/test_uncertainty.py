@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.helpers import low_rank, noisy, read_json, sample, smooth_field, waves
 from tmac_cli import OptionError, complete
 from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.base.blocks import BLOCKS
 
 SHAPE = (30, 30, 30)
 SEEN = sample(SHAPE, 0.5)
@@ -30,7 +31,8 @@ def test_they_are_in_the_users_units():
 
 def test_they_grow_when_a_limit_cuts_off_a_stage_that_they_counted_on(setting):
     setting(PATCHES, rounds=8)
-    truth, seen = waves((70, 72)), sample((70, 72), 0.4)
+    setting(BLOCKS, entries=3000, least_entries=1, trial_entries=6000)
+    truth, seen = waves((100, 108)), sample((100, 108), 0.4)
     whole = complete(truth, seen)
     cut = complete(truth, seen, uncertainty=True, max_iter=whole.iterations - 1)
     assert cut.holdout_rmse > 1.3 * whole.holdout_rmse

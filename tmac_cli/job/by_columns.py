@@ -130,6 +130,8 @@ class ColumnJob:
         warnings, notes = about_columns(
             report.columns or [], self.is_series, table.spreads(self.encoding)
         )
+        if report.columns is None and inner.run.problem.encoded:
+            warnings = findings.about_skill(report.skill, report.stop_reason)
         self.warnings += warnings
         self.notes += notes
         return report

@@ -97,18 +97,23 @@ def about_result(run: Run, reason: StopReason, fills_slices: bool) -> tuple[list
             "so the fit has probably run away where the data does not hold it. Do not rely on "
             "those; try other ranks, or bound them with --clip."
         )
-    estimate = None if run.problem.encoded else run.fill.estimate  # columns are judged one by one
-    if estimate and estimate.skill is not None and estimate.skill < _LEAST_SKILL:
-        cause = (
-            "The data has too little structure, or too few observations"
-            if reason.converged
-            else "A limit ended the run early"
-        )
-        warnings.append(
-            "The result is no better than filling in the mean, judged on held-out entries. "
-            f"{cause}: do not rely on it."
-        )
+    if run.fill.estimate and not run.problem.encoded:  # columns are judged one by one
+        warnings += about_skill(run.fill.estimate.skill, reason)
     return warnings, notes if is_tensor(run.survey.shape) else []
+
+
+def about_skill(skill: float | None, reason: StopReason) -> list[str]:
+    if skill is None or skill >= _LEAST_SKILL:
+        return []
+    cause = (
+        "The data has too little structure, or too few observations"
+        if reason.converged
+        else "A limit ended the run early"
+    )
+    return [
+        "The result is no better than filling in the mean, judged on held-out entries. "
+        f"{cause}: do not rely on it."
+    ]
 
 
 def about_bounds(problem: Problem, options: Options, survey: Survey) -> list[str]:

@@ -228,6 +228,8 @@ class Job:
         offer(last=True)
         if run.validation:  # a limit came in the first round
             end_trial(stages)
+        for stage in stages:
+            run.fill = stage.after_limit()
         endings = [stage.finish() for stage in stages]
         run.fill = replace(run.fill, plane=ITERATE)
         for ending in endings:

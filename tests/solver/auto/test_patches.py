@@ -1,5 +1,7 @@
 """The patch stage, and what all the later stages promise."""
 
+import time
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +12,7 @@ from tests.helpers import fold, low_rank, noisy, read_json, relerr, sample, smoo
 from tmac_cli import complete
 from tmac_cli.solver.auto.refine import groups, patch_filter
 from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.auto.soft.stepper import Stepper
 from tmac_cli.solver.base.blocks import BLOCKS, cut_blocks
 
 PICTURE = waves((70, 72))
@@ -155,3 +158,27 @@ def test_a_limit_in_any_stage_gives_a_sound_result_and_a_checkpoint_goes_on(tmac
         assert 0.4 < read_json("out.log.json")["result"]["holdout_error"] / error < 2.5
     assert_allclose(np.load("out.npy"), np.load("whole.npy"), atol=1e-5)
     assert_allclose(np.load("sigma.npy"), sigma, atol=1e-5)
+
+
+def test_a_time_limit_is_shared_so_that_the_last_stage_still_runs(monkeypatch, setting):
+    """The clock counts work: 1 s for a step of the global fit, and 2 s for a round of patches."""
+    setting(PATCHES, rounds=16)
+    clock, step, refine = [0.0], Stepper.step, patch_filter.refine
+
+    def timed_step(*arguments):
+        clock[0] += 1
+        return step(*arguments)
+
+    def timed_refine(values, known, rounds, rng):
+        clock[0] += 2 * len(rounds) * values.size / PICTURE.size
+        refine(values, known, rounds, rng)
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(Stepper, "step", timed_step)
+    monkeypatch.setattr(patch_filter, "refine", timed_refine)
+    whole, off = (complete(PICTURE, SEEN, threads=1, patches=way) for way in (None, "off"))
+    limit = 0.6 * whole.seconds
+    hurried = complete(PICTURE, SEEN, threads=1, max_time=limit)
+    assert hurried.stop_reason == "max_time"
+    assert hurried.seconds < 1.1 * limit
+    assert relerr(hurried.tensor, PICTURE) < 0.8 * relerr(off.tensor, PICTURE)

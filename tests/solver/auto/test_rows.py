@@ -10,8 +10,10 @@ from scipy.stats import multivariate_normal
 from tests.helpers import (
     SAMPLES,
     column_errors,
+    noisy,
     read_json,
     records,
+    relerr,
     sample,
     smooth_field,
     weather,
@@ -184,3 +186,20 @@ def test_they_resume_and_run_from_disk_to_the_same_answer(tmac, monkeypatch, mak
     tmac(*words, "disk.npy")
     assert read_json("disk.log.json")["options"]["engine"] == "disk"
     assert_allclose(np.load("disk.npy"), np.load("whole.npy"), rtol=1e-5, atol=1e-5)
+
+
+def test_a_limit_just_after_a_stage_is_chosen_does_not_throw_its_fills_away():
+    truth = noisy(np.sin(np.arange(900) / 3), 0.1)
+    seen = sample((90,), 0.8).repeat(10)
+    whole = complete(truth, seen, patches="off")
+    first = next(row.iteration for row in whole.history if row.stage == "cycles")
+    for limit in range(first, whole.iterations):
+        cut = complete(truth, seen, patches="off", max_iter=limit)
+        assert relerr(cut.tensor, truth, ~seen) < 1.3 * relerr(whole.tensor, truth, ~seen)
+        assert_array_equal(cut.tensor[seen], truth[seen])
+
+
+def test_a_single_series_that_nothing_predicts_is_warned_of():
+    noise = np.random.default_rng(0).standard_normal(600)
+    warnings = complete(noise, sample(noise.shape, 0.8)).warnings
+    assert "no better than filling in the mean" in warnings[-1]

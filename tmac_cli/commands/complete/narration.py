@@ -82,14 +82,14 @@ def summary(report: Report, job: Job | ColumnJob, written: list[Path]) -> list[s
 def _gains(stages: list[StageReport]) -> list[str]:
     """What each stage after the first did to the held-out error."""
     parts, before = [], stages[0].holdout_error if stages else None
-    for stage in stages[1:]:
+    for number, stage in enumerate(stages[1:], 1):
         if before and (after := stage.holdout_error):
             gain = (
                 f"cut the error by {1 - after / before:.0%}" if after < before else "did not help"
             )
-            parts.append(
-                f"{stage.name} {'took over' if after >= before and stage.weight else gain}"
-            )
+            gain = "took over" if after >= before and stage.weight else gain
+            is_unused = after < before and not any(each.weight for each in stages[number:])
+            parts.append(f"{stage.name} {'came too late to be used' if is_unused else gain}")
             before = after
     return [f"After the low-rank fit: {'; '.join(parts)}."] if parts else []
 

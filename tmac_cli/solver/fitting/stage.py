@@ -132,6 +132,10 @@ class Stage(ABC, Generic[State]):
         """Begin the second round. False if there is no step to take."""
         return True
 
+    def after_limit(self) -> Fill:
+        """Called when the steps end, to use work that a limit would otherwise waste."""
+        return self.run.fill
+
     def finish(self) -> Ending:
         """Leave Z as the output needs it. Called on every stage, even if a limit came first."""
         return Ending()

@@ -68,6 +68,17 @@ class Refinement(Stage[RefinerState]):
         )
         return Step(stop=StopReason.HOLDOUT if is_done else None, fill=fill)
 
+    def after_limit(self) -> Fill:
+        """A trial that took in every block has left all its proposals, which cost little to use."""
+        state, fill = self.state, self.run.fill
+        if not state.refiner or fill.outcomes[self._place(fill)].applied:
+            return fill
+        blocks = self._blocks(state.refiner)
+        if len(state.proposals) < len(blocks):
+            return fill
+        state.blocks_done = 0
+        return self._blend_in(blocks, len(blocks), state.refiner, is_trial=True)
+
     def finish(self) -> Ending:
         run = self.run
         if not self._later() and run.fill.plane == BEST_FILL:
@@ -149,11 +160,9 @@ class Refinement(Stage[RefinerState]):
 
     def _apply(self) -> Fill:
         """To the next batch of blocks."""
-        run, state, fill, engine = self.run, self.state, self.run.fill, self.run.engine
-        assert state.refiner and state.shares is not None
-        if fill.plane != BEST_FILL:
-            engine.map_slabs(copy_plane, ITERATE, BEST_FILL)
-        if not (state.blocks_done or run.validation):
+        run, state, is_trial = self.run, self.state, bool(self.run.validation)
+        assert state.refiner
+        if not (state.blocks_done or is_trial):
             state.refiner = state.refiner.learn(self._context())
         blocks = self._blocks(state.refiner)
         left = blocks[state.blocks_done :]
@@ -161,28 +170,32 @@ class Refinement(Stage[RefinerState]):
         # A short last batch would get only what time the others leave, so it joins the one before.
         batch = left if len(left) < 1.5 * size else left[:size]
         refiner = self._in_time(state.refiner, sum(block.size for block in left))
+        fill = self._blend_in(batch, len(blocks), refiner, is_trial)
+        was_hurried = run.fill.was_hurried or refiner.rounds < state.refiner.rounds
+        fill = replace(fill, was_hurried=was_hurried)
+        return self._rescored(fill, blocks) if len(batch) == len(left) and is_trial else fill
+
+    def _blend_in(self, batch: list[Block], count: int, refiner: Refiner, is_trial: bool) -> Fill:
+        """`count` is that of all the blocks. In a trial, earlier proposals are used as they are."""
+        run, state, fill, engine = self.run, self.state, self.run.fill, self.run.engine
+        assert state.shares is not None
+        if fill.plane != BEST_FILL:
+            engine.map_slabs(copy_plane, ITERATE, BEST_FILL)
         blend = kernels.Blend(
             *(state.shares, run.survey.shape, run.problem.long_axis),
             *((run.validation or run.survey).empty_slices, run.survey.mixed_fibre_axis),
         )
         tasks = [(block, state.proposals.get(block.number)) for block in batch]
-        started, is_trial = time.perf_counter(), bool(run.validation)
+        started = time.perf_counter()
         engine.map_pieces(kernels.blend_block, tasks, refiner, run.options.seed, blend, is_trial)
         engine.map_pieces(kernels.accept_block, batch)
         if all(earlier is None for _, earlier in tasks):
             self._note_pace(started, batch, refiner)
         state.blocks_done += len(batch)
         outcomes, place = list(fill.outcomes), self._place(fill)
-        outcomes[place] = replace(outcomes[place], applied=state.blocks_done / len(blocks))
-        is_whole = state.blocks_done == len(blocks)
-        fill = replace(
-            fill,
-            plane=BEST_FILL,
-            outcomes=tuple(outcomes),
-            is_denoised=refiner.denoises and is_whole and not is_trial,
-            was_hurried=fill.was_hurried or refiner.rounds < state.refiner.rounds,
-        )
-        return self._rescored(fill, blocks) if is_whole and is_trial else fill
+        outcomes[place] = replace(outcomes[place], applied=state.blocks_done / count)
+        is_denoised = refiner.denoises and state.blocks_done == count and not is_trial
+        return replace(fill, plane=BEST_FILL, outcomes=tuple(outcomes), is_denoised=is_denoised)
 
     def _rescored(self, fill: Fill, blocks: list[Block]) -> Fill:
         """With the errors beyond the trial's sample measured, now that the blend is there."""

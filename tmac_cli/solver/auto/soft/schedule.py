@@ -41,15 +41,12 @@ class Schedule:
     def begin(self, phase: Phase) -> None:
         self.phase, self.steps, self.idle, self.mark, self.last = phase, 0, 0, math.inf, math.inf
 
-    def begin_closing(self, ridge: float, held_share: float, weight: float) -> None:
-        """Go back past the best ridge: at that ridge itself, Z is too stiff to take in new data.
-
-        `weight` is the fit's in the blend. As a mere start for later stages it needs few steps.
-        """
+    def begin_closing(self, ridge: float, held_share: float, effort: float) -> None:
+        """Go back past the best ridge: at that ridge itself, Z is too stiff to take in new data."""
         self.begin(Phase.CLOSE)
         fewest, most = SOFT.fewest_closing_steps, SOFT.most_closing_steps
         steps = min(most, max(fewest, round(SOFT.closing_rate * held_share)))
-        self.closing_steps = math.ceil(steps * min(1, weight / SOFT.full_weight)) or 1
+        self.closing_steps = max(1, math.ceil(effort * steps))
         self.ridge = ridge / (1 - SOFT.ridge_fall) ** (self.closing_steps - 1)
 
     def advance(self, error: float, noise: float = 0.0, is_hasty: bool = False) -> None:

@@ -129,9 +129,9 @@ class SoftRanks(Stage[SoftState]):
         assert self.run.validation and best
         settings.emphasis, settings.smooth = best.emphasis, best.smooth
         settings.hard_ranks = best.hard_ranks
-        weight = math.prod(1 - each.weight for each in self.run.fill.outcomes[1:])
-        fraction = self.run.validation.fraction
-        state.schedule.begin_closing(best.ridge, fraction, weight if self._is_hasty else 1)
+        state.schedule.begin_closing(
+            best.ridge, self.run.validation.fraction, self._closing_effort()
+        )
         self.run.engine.map_slabs(clear_plane, MOMENTUM)
 
     def restart(self) -> bool:
@@ -162,6 +162,13 @@ class SoftRanks(Stage[SoftState]):
     def _is_hasty(self) -> bool:
         """A large tensor's steps are slow, and its many held-out entries show trends sooner."""
         return self.run.survey.size > BLOCKS.large_entries
+
+    def _closing_effort(self) -> float:
+        """The share of its closing steps to take. Where time is short, refiners gain more."""
+        fill = self.run.fill
+        weight = math.prod(1 - each.weight for each in fill.outcomes[1:])
+        effort = min(1, weight / SOFT.full_weight) if self._is_hasty else 1
+        return min(effort, SOFT.time_share) if fill.was_hurried else effort
 
     def _has_had_its_time(self) -> bool:
         """Under --max-time. Once the error falls slowly, the later stages gain more."""

@@ -47,7 +47,8 @@ class SoftSettings:
     tie: float = 0.1
     """Errors within this many standard errors are a tie, and the later iterate wins it."""
     time_share: float = 0.25
-    """Of --max-time, for the search; twice that while the error falls fast."""
+    """Of --max-time, for the search; twice that while the error falls fast. A run that is short of
+    time also takes this share of the closing steps."""
     closing_rate: int = 300
     """Closing steps for each unit of the held-out share. Fewer leaves those entries half used."""
     fewest_closing_steps: int = 5
