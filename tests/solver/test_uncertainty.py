@@ -31,10 +31,10 @@ def test_they_are_in_the_users_units():
 
 def test_they_grow_when_a_limit_cuts_off_a_stage_that_they_counted_on(setting):
     setting(PATCHES, rounds=8)
-    setting(BLOCKS, entries=3000, least_entries=1, trial_entries=6000)
-    truth, seen = waves((100, 108)), sample((100, 108), 0.4)
-    whole = complete(truth, seen)
-    cut = complete(truth, seen, uncertainty=True, max_iter=whole.iterations - 1)
+    setting(BLOCKS, entries=3000, least_entries=1, trial_entries=4000)
+    truth, seen = waves((90, 83)), sample((90, 83), 0.4)
+    whole = complete(truth, seen, patches="7,7")
+    cut = complete(truth, seen, patches="7,7", uncertainty=True, max_iter=whole.iterations - 1)
     assert cut.holdout_rmse > 1.3 * whole.holdout_rmse
     assert np.mean((np.abs(cut.tensor - truth) <= 2 * cut.uncertainty)[~seen]) > 0.88
 

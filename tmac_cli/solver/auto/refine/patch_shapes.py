@@ -8,7 +8,7 @@ from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 
 _MOST_CHANNELS = 12
 _LONGEST_WHOLE = 100
-_LONG_PIECE = 48
+_LONG_PIECE = 40
 # Between a cube and a whole axis: this deep along that axis, with a wider window.
 _DEEP = 12
 
