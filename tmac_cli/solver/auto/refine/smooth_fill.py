@@ -57,6 +57,8 @@ class SmoothFill(Refiner):
             look = chosen if context.has_wide_gaps else replace(chosen, margin=SMOOTH.look_margin)
             if attempt(look, entries).gain < SMOOTH.gain_if_large:
                 return None
+        if context.fill.was_hurried:  # each attempt costs as much as the trial
+            return chosen
         best = attempt(chosen, entries)
         if best.gain > 0.75:  # the spline must be exact beside its own error, not the fit's
             chosen = replace(chosen, accuracy=accuracy * math.sqrt(max(1 - best.gain, 1e-4)) / 3)
