@@ -177,5 +177,6 @@ def _refuse_misfits(
     for option, value in (("bounds", bounds), ("transform", way if way == "log" else None)):
         if value and value not in (getattr(options, option) or ()) and kind.width:
             raise OptionError(
-                f"--{option} is for numbers, and {title} is a {kind.name}. Drop it, or give --kind."
+                f"--{option} is for numbers, and {title} is of the kind {kind.name}. "
+                "Drop it, or give --kind."
             )

@@ -23,7 +23,7 @@ def named(catalog: Catalog, name: str, option: str) -> Variable:
         return stacking.of_variables(catalog.path, several)
     if not any(variable.name for variable in catalog.variables) and catalog.variables:
         raise InputError(
-            f"{catalog.path} is a {catalog.format.title} file, whose one array has no name. "
+            f"{catalog.path} has one array, with no name, as {catalog.format.title} files do. "
             f"Drop {option}."
         )
     raise InputError(

@@ -51,4 +51,4 @@ class Format:
                 raise
             extra = "parquet" if self.name == "parquet" else _EXTRAS[package]  # it has pandas too
             shown = "Pillow" if package == "PIL" else package
-            raise missing_extra(f"A {self.title} file", shown, extra) from error
+            raise missing_extra(f"The {self.title} format", shown, extra) from error
