@@ -29,6 +29,21 @@ def test_decoding_undoes_encoding(degrees, shift, size):
         assert_allclose(kind.decode(kind.encode(np.array([value]))), [value], atol=1e-9)
 
 
+def test_an_angle_misses_by_the_short_way_round():
+    assert_allclose(
+        Angle(0).misses(np.array([359.0, 1, 90]), np.array([1.0, 359, 270])), [2, 2, 180]
+    )
+
+
+@given(degrees=st.floats(1, 359), radius=st.floats(0.5, 1))
+def test_an_angles_standard_error_is_the_spread_of_the_angles_that_its_parts_allow(degrees, radius):
+    kind, errors = Angle(0), np.array([0.01, 0.04])
+    encoded = radius * kind.encode(np.array([degrees]))
+    angles = kind.decode(encoded + errors * np.random.default_rng(0).standard_normal((4000, 2)))
+    spread = np.sqrt(np.mean(kind.misses(angles, degrees) ** 2))
+    assert_allclose(kind.standard_errors(encoded, errors), spread, rtol=0.08)
+
+
 def test_a_wind_across_north_is_filled_near_north_with_its_error_in_degrees():
     truth = weather().assign(wind_dir=lambda table: (8 * (table.air - 12)).round() % 360)
     gappy = with_gaps(truth)
@@ -167,3 +182,13 @@ def test_a_map_of_classes_is_filled_with_its_own():
     filled = complete(truth, seen, kind="category", patches="off").tensor
     assert set(np.unique(filled)) == {10, 20, 40}
     assert (filled == truth)[~seen].mean() > 0.9
+
+
+def test_a_truths_categories_are_matched_by_name_in_whatever_order_they_first_come(tmac):
+    level = np.arange(90) % 3
+    table = pd.DataFrame({"grain": level**2, "soil": np.array(["clay", "silt", "sand"])[level]})
+    table.to_csv("truth.csv", index=False)
+    table.assign(soil=table.soil[1:]).to_csv("in.csv", index=False)
+    tmac("complete", "in.csv", "--kind", "soil=category", "--truth", "truth.csv", "-o", "out.csv")
+    assert pd.read_csv("out.csv").equals(table)
+    assert read_json("out.log.json")["result"]["true_error"] == 0
