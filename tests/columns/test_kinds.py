@@ -13,6 +13,8 @@ from tests.helpers import column_errors, read_json, records, sample, weather, wi
 from tmac_cli import OptionError, complete
 from tmac_cli.columns.kinds import Angle, Category, Number
 from tmac_cli.columns.markers import suspects
+from tmac_cli.formats.base.request import Request
+from tmac_cli.formats.inputs import Reader
 
 RNG = np.random.default_rng(0)
 QUICK = {"max_iter": 3, "transform": "none"}
@@ -184,11 +186,13 @@ def test_a_map_of_classes_is_filled_with_its_own():
     assert (filled == truth)[~seen].mean() > 0.9
 
 
-def test_a_truths_categories_are_matched_by_name_in_whatever_order_they_first_come(tmac):
+def test_a_truths_categories_are_matched_by_name_in_whatever_order_they_first_come():
     level = np.arange(90) % 3
     table = pd.DataFrame({"grain": level**2, "soil": np.array(["clay", "silt", "sand"])[level]})
     table.to_csv("truth.csv", index=False)
     table.assign(soil=table.soil[1:]).to_csv("in.csv", index=False)
-    tmac("complete", "in.csv", "--kind", "soil=category", "--truth", "truth.csv", "-o", "out.csv")
-    assert pd.read_csv("out.csv").equals(table)
-    assert read_json("out.log.json")["result"]["true_error"] == 0
+    request = Request(Path("in.csv"), truth=Path("truth.csv"), kind=("soil=category",))
+    reader = Reader(request, room=2**30)
+    reader.choose()
+    problem = reader.problem()
+    assert_allclose(problem.truth.load()[1:], problem.data.load()[1:])

@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from tests.formats.savers import SAVERS, save_hdf5, save_mat5, save_netcdf
-from tests.helpers import low_rank, read_json, relerr, sample
+from tests.helpers import low_rank, read_json, records, relerr, sample
 
 OUT = ("-o", "refused.npy")
 
@@ -114,3 +114,12 @@ def test_a_saved_masked_array_is_noticed(tmac, truth, mask, clean):
     np.savez("data.npz", data=array.data, mask=array.mask)
     assert "are all -9999, and the others vary" in tmac.refuses("complete", "data.npz", *OUT)
     assert_array_equal(tmac.fills("data.npz", "--invert-mask"), clean)
+
+
+def test_row_labels_that_repeat_match_only_in_the_same_order(tmac):
+    table = records(60).assign(soil=np.resize(["clay", "silt", "sand"], 60))
+    table.to_csv("truth.csv", index=False)
+    table[::-1].to_csv("reversed.csv", index=False)
+    table.assign(soil=table.soil[1:]).to_csv("result.csv", index=False)
+    assert tmac.json("score", "result.csv", "--truth", "truth.csv")["all"]["rmse"] == 0
+    assert "repeat" in tmac.refuses("score", "truth.csv", "--truth", "reversed.csv")

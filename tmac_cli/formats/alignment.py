@@ -1,5 +1,7 @@
 """Matching a mask, a region or a truth to the tensor by what their files say of the entries."""
 
+from collections import Counter
+
 import numpy as np
 
 from tmac_cli.core.sources import Array, InMemory, Source, Spread
@@ -86,8 +88,11 @@ def _matched(
     """Where each of the tensor's indices is along one axis. None if it is by position."""
     if have.values is None or want.values is None or (places := _places(have, want)) is None:
         return None
+    if is_table and not own.is_long and _are_alike_but_for_blanks(have, want):
+        return None
     is_found = places >= 0
     if is_found.all() or (own.is_long and is_found.any()):  # what a long table lacks is a gap
+        _refuse_repeats(have, places, label)
         return places
     # A wide table may have names of its own, so long as it puts none of the tensor's elsewhere.
     if is_table and not own.is_long and (places == np.arange(len(places)))[is_found].all():
@@ -102,6 +107,24 @@ def _matched(
         f"{label} lacks some of the tensor's coordinates along {want.name}, such as {example}. "
         f"{_REMEDY}"
     )
+
+
+def _are_alike_but_for_blanks(have: Dimension, want: Dimension) -> bool:
+    if not (have.labels and want.labels and len(have.labels) == len(want.labels)):
+        return False
+    return all(a == b or not (a and b) for a, b in zip(have.labels, want.labels, strict=True))
+
+
+def _refuse_repeats(have: Dimension, places: Array, label: str) -> None:
+    """A coordinate that stands twice does not say which of its slices is meant."""
+    values = np.asarray(have.values).tolist()
+    counts = Counter(values)
+    for at in places[places >= 0].tolist():
+        if counts[values[at]] > 1:
+            raise InputError(
+                f"{label} differs from the tensor along {have.name}, and cannot be matched, since "
+                f"{(have.labels or values)[at]!r} repeats there. {_REMEDY}"
+            )
 
 
 def _places(have: Dimension, want: Dimension) -> Array | None:
