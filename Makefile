@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := build/demo
+LOWEST := build/lowest
 
-.PHONY: demo test lint bench bench-large paper clean
+.PHONY: demo test test-lowest lint bench bench-large paper clean
 
 demo: $(VENV)/.has-plot
 	@mkdir -p $(DEMO)
@@ -13,6 +14,10 @@ demo: $(VENV)/.has-plot
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The tests, or those of TESTS, with every direct dependency at its lowest declared version.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 -p no:cacheprovider $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -39,3 +44,8 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	@$(BIN)/python -m compileall -qq -j0 -x '/(tests?|mypy|typeshed)/' $(VENV)/lib || true  # faster than pip's
 	@touch $@ $(if $(filter lint,$*),$(VENV)/.has-test)
+
+$(LOWEST)/.installed: pyproject.toml $(VENV)/.has-lint
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test]"
+	@touch $@

@@ -43,7 +43,7 @@ def test_absent_rows_are_gaps_and_come_back_after_the_others(tmac, truth, mask, 
     assert_array_equal(tmac.fills("in.csv", *KEYS), expected)
     tmac("complete", "in.csv", *KEYS, "--var", "value", "-o", "out.csv", *SHORT_RUN)
     assert Path("out.csv").read_text().startswith(Path("in.csv").read_text())
-    written = pd.read_csv("out.csv", dtype={"site": str})
+    written = pd.read_csv("out.csv", dtype={"site": str}, float_precision="round_trip")
     written = written.sort_values(["site", "date", "kind"])
     assert_array_equal(written.value, expected.ravel())
     assert_array_equal(written.city, full.sort_index().city)

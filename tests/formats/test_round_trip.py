@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
 
-from tests.formats.savers import SAVERS, load
+from tests.formats.savers import SAVERS, load, read
 from tmac_cli.core.sources import InMemory, Staged
 from tmac_cli.formats.base.atomic import Transaction
 from tmac_cli.formats.inputs import read_catalog
@@ -56,3 +56,15 @@ def test_blocks_along_any_axis_stream_out_and_in(name, version, axis):
     write(name, version, Staged(InMemory(tensor), axis, Path(), 9000))
     assert_array_equal(load(name, "B"), tensor)
     assert_array_equal(opened(name).read(axis, 3, 11), tensor.take(range(3, 11), axis))
+
+
+def test_long_numerals_in_a_table_come_back_as_they_were(tmac, gappy, mask):
+    np.savetxt("in.csv", gappy[0], "%.18e", ",")
+    tmac("complete", "in.csv", "-o", "out.csv")
+    assert_array_equal(np.loadtxt("out.csv", delimiter=",")[mask[0]], gappy[0][mask[0]])
+
+
+def test_netcdf_is_written_once_h5py_is_loaded(tmac, gappy, mask):
+    SAVERS["hdf5"]("in.h5", B=gappy)
+    tmac("complete", "in.h5", "-o", "out.nc", "--max-iter", 2)
+    assert_array_equal(read("out.nc")[mask], gappy[mask])
