@@ -13,17 +13,17 @@ from tmac_cli import TmacError, complete
 from tmac_cli.core.sources import Array
 from tmac_cli.experiments.synthetic import random_tensor
 from tmac_cli.solver.auto.outliers.settings import OUTLIERS
-from tmac_cli.solver.auto.refine.blend import BLEND
-from tmac_cli.solver.auto.refine.patch_settings import PATCHES
-from tmac_cli.solver.auto.refine.rows.cycles import CYCLES
-from tmac_cli.solver.auto.refine.rows.kernels import KERNELS
-from tmac_cli.solver.auto.refine.rows.like_rows import ROWS
-from tmac_cli.solver.auto.refine.rows.stationary import SPECTRUM
-from tmac_cli.solver.auto.refine.smooth_fill import SMOOTH
 from tmac_cli.solver.auto.soft.settings import SOFT
-from tmac_cli.solver.holdout.settings import HOLDOUT
+from tmac_cli.solver.estimators.patch_settings import PATCHES
+from tmac_cli.solver.estimators.rows.cycles import CYCLES
+from tmac_cli.solver.estimators.rows.kernels import KERNELS
+from tmac_cli.solver.estimators.rows.like_rows import ROWS
+from tmac_cli.solver.estimators.rows.stationary import SPECTRUM
+from tmac_cli.solver.estimators.smooth_fill import SMOOTH
+from tmac_cli.solver.validation.settings import HOLDOUT
+from tmac_cli.solver.validation.stack import STACK
 
-SETTINGS = (SOFT, HOLDOUT, OUTLIERS, BLEND, CYCLES, SPECTRUM, ROWS, KERNELS, SMOOTH, PATCHES)
+SETTINGS = (SOFT, HOLDOUT, OUTLIERS, STACK, CYCLES, SPECTRUM, ROWS, KERNELS, SMOOTH, PATCHES)
 Case = tuple[Array, Array, dict[str, Any]]
 """The truth, the input, and keywords."""
 

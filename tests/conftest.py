@@ -10,10 +10,10 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from tests.helpers import ROOT, SHORT_RUN, contents, low_rank, sample
+from tests.helpers import ROOT, SHORT_RUN, STARTED, contents, low_rank, sample
 from tmac_cli.commands.main import tmac as command
 from tmac_cli.core import posix
-from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.solver.estimators.patch_settings import PATCHES
 
 settings.register_profile(
     "seeded",
@@ -29,6 +29,15 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def no_process_is_left_running():
+    yield
+    while STARTED:
+        process = STARTED.pop()
+        process.kill()
+        process.wait()
 
 
 class Tmac:

@@ -14,6 +14,8 @@ STORED = ROOT / "tests" / "stored"
 # The flags behind the `clean` fixture: a run that is compared with it must use the same.
 SHORT_RUN = ("--rank", 2, "--max-iter", 4)
 TMAC = [sys.executable, "-m", "tmac_cli"]
+# What `start_process` began. A fixture ends each one after its test.
+STARTED = []
 
 
 def unfold(tensor, mode):
@@ -90,7 +92,9 @@ def run_process(*words, **options):
 
 
 def start_process(*words, **options):
-    return subprocess.Popen([*TMAC, *map(str, words)], stderr=subprocess.PIPE, text=True, **options)
+    words = [*TMAC, *map(str, words)]
+    STARTED.append(subprocess.Popen(words, stderr=subprocess.PIPE, text=True, **options))
+    return STARTED[-1]
 
 
 def wait_for_iteration(process, number):
@@ -143,3 +147,7 @@ def with_gaps(table, share=0.15):
 def column_errors(filled, truth, gappy):
     """Each column's RMSE in its gaps."""
     return ((filled - truth)[gappy.isna()] ** 2).mean() ** 0.5
+
+
+def weights_of(result):
+    return {stage.name: stage.weight for stage in result.stages}

@@ -12,10 +12,11 @@ from numpy.testing import assert_array_equal
 
 from tests.helpers import noisy, read_json, relerr, sample
 from tmac_cli import InputError, OptionError, complete
-from tmac_cli.core.folding import Fold
+from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import Computed, InMemory
-from tmac_cli.job import planning
+from tmac_cli.pipeline import planning
+from tmac_cli.transforms.folding import Fold
 
 SHORT = {"rank": 2, "max_iter": 3}
 
@@ -59,7 +60,7 @@ def test_folding_puts_each_entry_at_its_period_and_phase(data, shape):
     axis = data.draw(st.integers(0, len(shape) - 1))
     period = data.draw(st.integers(2, shape[axis] - 1))
     values = np.arange(np.prod(shape)).reshape(shape)
-    folded = Fold(shape, axis, period).problem(Problem(InMemory(values)))
+    folded = Fold(shape, axis, period).forward(Problem(InMemory(values)), Options.parse())[0]
     found, observed = folded.read(0, 0, folded.shape[0])
     index = list(np.indices(shape))
     index[axis : axis + 1] = np.divmod(index[axis], period)
@@ -69,7 +70,7 @@ def test_folding_puts_each_entry_at_its_period_and_phase(data, shape):
     fold, start = Fold(shape, axis, period), data.draw(st.integers(0, shape[axis] - 1))
     streamed = Computed(partial(folded.data.read, axis), folded.shape, values.dtype, axis)
     rest = values.take(range(start, shape[axis]), axis)
-    assert_array_equal(fold.joined(streamed).read(axis, start, shape[axis]), rest)
+    assert_array_equal(fold._joined(streamed).read(axis, start, shape[axis]), rest)
 
 
 def daily(days=30, period=24, extra=0):

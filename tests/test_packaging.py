@@ -18,9 +18,10 @@ LAYERS = [
     ["reports"],
     ["sklearn"],
     ["formats", "api", "model"],
-    ["job"],
+    ["pipeline"],
     ["solver"],
-    ["columns"],
+    ["transforms"],
+    ["inference"],
     ["engines"],
     ["core", "result", "errors", "version"],
 ]

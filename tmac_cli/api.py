@@ -10,13 +10,10 @@ from numpy.typing import ArrayLike, DTypeLike
 from tmac_cli.core.options import DECLARATIONS, Options
 from tmac_cli.core.parsing import markers
 from tmac_cli.formats.arrays import array_problem, labels_of
-from tmac_cli.job.applying import ModelJob
-from tmac_cli.job.by_columns import ColumnJob
-from tmac_cli.job.learned import Learned
-from tmac_cli.job.starting import job_for
+from tmac_cli.formats.labelled import ListOfEntries
 from tmac_cli.model import Model
+from tmac_cli.pipeline.job import Job
 from tmac_cli.result import Iteration, Result
-from tmac_cli.solver.fitting.model import unfold
 
 Ints = int | Sequence[int] | None
 Floats = float | Sequence[float] | None
@@ -35,9 +32,14 @@ def complete(
     max_gap: int | str | timedelta | None = None,
     inside_only: bool = False,
     add_rows: bool = False,
+    at: Any = None,
     filled_mask: bool = False,
     fold: str | Sequence[int] | None = None,
+    time: str | int | None = None,
+    unit: str | int | Sequence[str | int] | None = None,
+    wrap: str | Ints = None,
     method: str | None = None,
+    nonnegative: bool = False,
     rank_scheme: str | Sequence[str] | None = None,
     rank: Ints = None,
     delta_r: Ints = None,
@@ -65,6 +67,7 @@ def complete(
     invert_fill_region: bool = False,
     uncertainty: bool = False,
     max_uncertainty: float | None = None,
+    draws: int | None = None,
     outlier_mask: bool = False,
     factors: bool = False,
     save_model: bool = False,
@@ -101,12 +104,21 @@ def complete(
         Leave NaN in runs longer than so many steps, or than "6h"; and in gaps that touch an edge.
     add_rows
         Add the rows that a `DataFrame`'s even time step lacks.
+    at
+        Makes a SciPy `coo_array` a list, in which what is not stored is missing. The result has
+        only these entries: another `coo_array`'s, or a tuple of indices, or entries × axes.
     filled_mask
         Also return which entries were filled.
     fold
         (axis, period): solve with that axis split in two, such as days × hours.
+    time, unit, wrap
+        The column or axis of the time; those that tell a panel's units apart; a periodic axis.
+        "none" turns a guess off.
     method
         "tmac", or a rival from the paper: "matcomp", "falrtc", "squaredeal" or "square-lmafit".
+        "cp" and "tucker" fit that model alone, for its components.
+    nonnegative
+        For "cp": no component has a negative entry.
     rank_scheme
         "auto", or the paper's "increase", "decrease" or "fixed", which mix per mode.
     rank, delta_r, r_max, r_min
@@ -141,6 +153,8 @@ def complete(
         Fill only where this is true or, if inverted, false. Other gaps stay NaN.
     uncertainty, max_uncertainty
         Also return each fill's standard error; leave NaN where it is above the maximum.
+    draws
+        Also return so many plausible completions, in `Result.draws`, for multiple imputation.
     outlier_mask
         Also return which entries were taken as outliers.
     factors
@@ -170,10 +184,11 @@ def complete(
     options = Options.parse(**keywords)
     gaps = markers(missing_value)
     learned = (model if isinstance(model, Model) else Model.load(model)).learned if model else None
-    labels = labels_of(array, gaps, learned.kinds if learned else options.kind, add_rows)
+    kinds = learned.kinds if learned else options.kind
+    labels = labels_of(array, gaps, kinds, add_rows) if at is None else ListOfEntries(array, at)
     masks = (mask, invert_mask, fill_region, invert_fill_region)
     problem = array_problem(labels, *masks, truth, gaps, options.standardize)
-    with ModelJob(problem, options, learned) if learned else job_for(problem, options) as job:
+    with Job(problem, options, learned, diagnostics=labels.diagnostics) as job:
         job.prepare()
         report = job.solve(callback)
         asked = [
@@ -181,16 +196,20 @@ def complete(
             for name in ("uncertainty", "outlier_mask", "filled_mask")
             if getattr(options, name)
         ]
-        arrays = {name: job.output(name).load() for name in ("tensor", *asked)}
-        fitted = (
-            Model(Learned.of(job, report)) if isinstance(job, ColumnJob) and save_model else None
-        )
-    pairs = job.factors and {n: (x, unfold(y, n)) for n, (x, y) in job.factors.items()}
+        arrays = {name: getattr(job.outputs, name).load() for name in ("tensor", *asked)}
+        drawn = [each.load() for each in job.outputs.draws]
+        fitted = Model(job.learned(report)) if save_model else None
     shown: dict[str, Any] = {name: labels.shown(each) for name, each in arrays.items()}
+    labelled = labels.labelled(arrays["tensor"], job.levels)
+    drawn = [
+        labels.shown(each) if labelled is None else labels.labelled(each, job.levels)
+        for each in drawn
+    ]
     return Result(
         **vars(report),
         **shown,
-        factors=pairs,
+        factors=job.factors.for_python() if job.factors else None,
         model=fitted,
-        labelled=labels.labelled(arrays["tensor"], job.levels),
+        labelled=labelled,
+        draws=drawn or None,
     )

@@ -11,8 +11,8 @@ import numpy as np
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.atomic import check_destinations, replacing
 from tmac_cli.formats.base.signatures import Head
-from tmac_cli.job.learned import MODEL_VERSION, Learned
-from tmac_cli.job.state import StateError, from_plain, to_plain
+from tmac_cli.pipeline.saved import MODEL_VERSION, Learned
+from tmac_cli.pipeline.state import StateError, from_plain, to_plain
 
 _REMEDY = "Give --model a file that --save-model wrote, or fit the model again."
 
@@ -22,6 +22,8 @@ class Model:
     """From `complete(data, save_model=True).model`. Use it with `complete(new, model=model)`."""
 
     learned: Learned
+    version: int = MODEL_VERSION
+    """Of the file that it was read from."""
 
     def save(self, path: str | PathLike[str]) -> None:
         """As HDF5, with no pickles. It may hold rows of the data: see `describe`."""
@@ -51,7 +53,7 @@ class Model:
         try:
             if not isinstance(state, dict) or _digest(state.get("model")) != state.get("sha256"):
                 raise StateError("its checksum does not match")
-            return cls(from_plain(Learned, state["model"], "model"))
+            return cls(from_plain(Learned, state["model"], "model"), version)
         except StateError as error:
             raise InputError(f"The model {path} is damaged: {error}. {_REMEDY}") from error
 
@@ -59,7 +61,7 @@ class Model:
         """`rows_of_data` counts the rows of the fitted data that can be read back from it."""
         learned = self.learned
         return {
-            "format_version": MODEL_VERSION,
+            "format_version": self.version,
             "shape": learned.shape,
             "axis": learned.axis,
             "is_series": learned.is_series,

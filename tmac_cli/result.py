@@ -110,6 +110,12 @@ class Report:
     stages: list[StageReport] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What was decided for the user, such as to standardize an axis."""
+    codes: dict[str, str] = field(default_factory=dict)
+    """The code of each warning and note, by its text. A code stays when the wording changes."""
+    roles: dict[str, list[Any]] = field(default_factory=dict)
+    """The columns or axes that are `time`, `unit`, `space` and `variable`."""
+    filled: int = 0
+    """The count of entries that were filled."""
 
     @property
     def converged(self) -> bool:
@@ -137,8 +143,8 @@ class Result(Report):
     """The recovered tensor with its report. The other arrays are None unless asked for."""
 
     tensor: NDArray[Any]
-    factors: dict[int, tuple[NDArray[Any], NDArray[Any]]] | None = None
-    """Each mode's (Xₙ, Yₙ)."""
+    factors: dict[Any, Any] | None = None
+    """Each mode's (Xₙ, Yₙ) by its number; for cp and tucker, the arrays of --factors by name."""
     uncertainty: NDArray[Any] | None = None
     """Each filled entry's standard error; 0 where observed, and NaN where left empty."""
     outlier_mask: NDArray[Any] | None = None
@@ -147,3 +153,5 @@ class Result(Report):
     """A `Model`, to fill new data with."""
     labelled: Any = None
     """`tensor` as a `DataArray` or a `DataFrame` with the input's labels, if the input was one."""
+    draws: list[Any] | None = None
+    """Plausible completions, each in the form of `labelled` or else of `tensor`."""

@@ -20,7 +20,7 @@ from tests.helpers import (
     wait_for_iteration,
 )
 from tmac_cli.formats.hdf5.states import read_checkpoint, write_checkpoint
-from tmac_cli.solver.auto.refine.patch_settings import PATCHES, PatchSettings
+from tmac_cli.solver.estimators.patch_settings import PATCHES, PatchSettings
 
 RESUMABLE = ("complete", "in.npy", "-o", "out.npy", "--checkpoint", "state.h5")
 
@@ -160,7 +160,7 @@ def test_a_checkpoint_that_lacks_a_stage_stays_valid(tmac):
     tmac("complete", "in.npy", "-o", "whole.npy")
     tmac(*RESUMABLE, "--max-iter", 10)
     number, state = read_checkpoint(Path("state.h5"))
-    del state["stages"]["smooth fill"]
+    del state["stages"]["stack"]
     write_checkpoint(Path("newer.h5"), number, state)
     tmac(*RESUMABLE[:-1], "newer.h5")
     assert_array_equal(np.load("out.npy"), np.load("whole.npy"))

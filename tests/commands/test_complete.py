@@ -42,10 +42,11 @@ def test_the_output_takes_the_inputs_name_unless_told(tmac, gappy, clean, output
 
 
 def test_the_log_keeps_its_contract(tmac, truth, mask):
-    save_mat5("in.mat", B=(truth * 20 + 100).astype(np.uint8), Omega=mask)
+    save_mat5("in.mat", B=(truth * 15 + 120).astype(np.uint8), Omega=mask)
     tmac("complete", "in.mat", "-o", "out.mat")
     log = read_json("out.log.json")
     assert (log["format_version"], log["tmac_version"], log["warnings"]) == (1, __version__, [])
+    assert log["input"].pop("roles") == ["unknown"] * 3
     assert log["input"] == {
         **{"path": "in.mat", "variable": "B", "shape": [9, 10, 11], "dtype": "uint8"},
         **{"observed": mask.sum(), "sample_ratio": mask.mean()},

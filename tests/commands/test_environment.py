@@ -16,7 +16,7 @@ from tests.formats.savers import SAVERS, read, save_hdf5, save_netcdf
 from tests.helpers import SHORT_RUN, TMAC, names, run_process
 from tmac_cli.commands.complete.pipeline import Pipeline
 from tmac_cli.formats.base.atomic import Transaction
-from tmac_cli.job.job import Job
+from tmac_cli.pipeline.job import Job
 
 COMPLETE = ("complete", "in.npy", "-o", "out.npy", *SHORT_RUN)
 
@@ -109,7 +109,7 @@ for name in "fork preadv pwrite fchmod fchown sched_getaffinity".split():
 for name in "SIGHUP SIGPROF SIGKILL setitimer".split():
     delattr(signal, name)
 from tmac_cli.commands.main import main
-from tmac_cli.job import planning
+from tmac_cli.pipeline import planning
 planning.memory_needed = lambda costs: 2**60
 main()
 """

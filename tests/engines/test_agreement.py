@@ -21,10 +21,10 @@ from tests.helpers import (
     wait_for_iteration,
     waves,
 )
-from tmac_cli.job import planning
-from tmac_cli.solver.auto.refine.patch_settings import PATCHES
+from tmac_cli.pipeline import planning
 from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.base.blocks import BLOCKS
+from tmac_cli.solver.estimators.patch_settings import PATCHES
 
 SHAPE = (40, 36, 50)
 OPTIONS = [
@@ -120,7 +120,7 @@ def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, setting):
     data = waves((40, 44, 3)) * [1, 100, 1e4]
     wild = data + sample(data.shape, 0.02, seed=4) * [4, 400, 4e4]
     np.save("in.npy", np.where(sample(data.shape, 0.4) & sample((40, 1, 1), 0.95), wild, np.nan))
-    words = ("in.npy", "--uncertainty", "sigma.npy", "--outliers", "replace")
+    words = ("in.npy", "--uncertainty", "sigma.npy", "--outliers", "replace", "--seed", 1)
 
     def outputs(*more, engine):
         return np.append(solve(tmac, *words, *more, engine=engine), np.load("sigma.npy"))

@@ -15,7 +15,7 @@ from tests.helpers import names, read_json, run_process, sample, start_process, 
 from tmac_cli.core import posix
 from tmac_cli.core.sizes import parse_size
 from tmac_cli.engines import cluster, machine
-from tmac_cli.job import planning
+from tmac_cli.pipeline import planning
 
 COMPLETE = ("complete", "in.npy", "-o", "out.npy", "--threads", 2)
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.helpers import SHORT_RUN, contents, low_rank, names, read_json, sample
 from tmac_cli.errors import OutputError
 from tmac_cli.formats.zarr import writing
-from tmac_cli.job import planning
+from tmac_cli.pipeline import planning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Consolidated metadata")
 TRUTH, SEEN = low_rank((10, 10, 10), 2), sample((10, 10, 10), 0.7)

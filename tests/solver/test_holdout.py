@@ -9,9 +9,8 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import InMemory
 from tmac_cli.engines.base import FLAGS
-from tmac_cli.job.job import Job
-from tmac_cli.solver.base.planes import HELD
-from tmac_cli.solver.output import plane_source
+from tmac_cli.pipeline.job import Job
+from tmac_cli.solver.base.planes import HELD, plane_source
 
 SHAPE = (40, 40, 40)
 MASKS = {
@@ -25,8 +24,8 @@ def held_out(mask, **options):
     problem = Problem(InMemory(np.where(mask, noisy(np.zeros(mask.shape), 1), np.nan)))
     with Job(problem, Options.parse(**options)) as job:
         job.prepare()
-        job.run.hold_out()
-        return plane_source(job.run.engine, FLAGS).load() == HELD
+        job.solver.run.hold_out()
+        return plane_source(job.solver.run.engine, FLAGS).load() == HELD
 
 
 @pytest.mark.parametrize("pattern", MASKS)
@@ -94,12 +93,11 @@ def test_a_limit_is_named_as_the_cause_of_a_poor_result():
     assert any("A limit ended the run early" in warning for warning in result.warnings)
 
 
-def test_too_few_observations_give_an_answer_and_no_estimate():
+def test_a_few_dozen_observations_give_an_answer_and_an_estimate():
     truth = np.einsum("i,j,k->ijk", *[np.arange(1.0, 5)] * 3)
     mask = sample(truth.shape, 0.7)
     result = complete(truth, mask)
-    assert result.holdout_error is None
-    assert any("no error estimate" in warning for warning in result.warnings)
+    assert result.holdout_error < 0.05
     assert relerr(result.tensor, truth) < 0.05
 
 
@@ -117,5 +115,5 @@ def test_observations_that_come_in_tracks_are_held_out_whole():
     problem = Problem(InMemory(np.where(seen, smooth_field(row.shape, 10), np.nan)))
     with Job(problem, Options.parse()) as job:
         job.prepare()
-        job.run.hold_out()
-        assert set(np.bincount(track[job.run.validation.index])) == {0, 30}
+        job.solver.run.hold_out()
+        assert set(np.bincount(track[job.solver.run.validation.index])) == {0, 30}

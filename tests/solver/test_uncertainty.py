@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import low_rank, noisy, read_json, sample, smooth_field, waves
 from tmac_cli import OptionError, complete
-from tmac_cli.solver.auto.refine.patch_settings import PATCHES
 from tmac_cli.solver.base.blocks import BLOCKS
+from tmac_cli.solver.estimators.patch_settings import PATCHES
 
 SHAPE = (30, 30, 30)
 SEEN = sample(SHAPE, 0.5)

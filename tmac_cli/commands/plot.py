@@ -10,6 +10,8 @@ import click
 from tmac_cli.commands import shared
 from tmac_cli.commands.shared import FILE, input_option
 from tmac_cli.commands.terminal import say
+from tmac_cli.core.diagnostics import Diagnostics
+from tmac_cli.core.options import Options
 from tmac_cli.errors import InputError, OptionError
 
 if TYPE_CHECKING:
@@ -90,7 +92,7 @@ def command(
         paths = [path for request in requests.values() for path in request.paths]
         check_destinations({"--output": output}, [log_path, *paths])
         try:
-            data = _read_data(requests, log["result"], asked, Choice(columns, start, end))
+            data = _read_data(requests, log, asked, Choice(columns, start, end))
         except InputError as error:
             if asked or overrides or result or columns or start or end:
                 raise
@@ -118,8 +120,9 @@ def _parse_cut(text: str) -> tuple[int, int]:
 
 
 def _read_data(
-    requests: dict[str, "Request"], result: dict[str, Any], asked: dict[int, int], choice: "Choice"
+    requests: dict[str, "Request"], log: dict[str, Any], asked: dict[int, int], choice: "Choice"
 ) -> "Slices | Tracks":
+    from tmac_cli.inference.roles import with_roles
     from tmac_cli.reports.pictures.slicing import Cut
     from tmac_cli.reports.pictures.tracks import is_table, read_tracks
 
@@ -127,7 +130,8 @@ def _read_data(
         raise InputError("The run was interrupted and wrote no result. Finish it first.")
     reader = shared.make_reader(asdict(requests["input"]))
     reader.choose()
-    problem = reader.problem()
+    told = {name: log["options"].get(name) for name in ("time", "unit")}
+    problem, result = with_roles(reader.problem(), Options(**told), Diagnostics()), log["result"]
     written = {
         role: reader.written(request.path, request.var, f"The {role}")
         for role, request in requests.items()

@@ -111,6 +111,19 @@ input_options = together(
         "--keys", metavar="LIST", help="The columns that index a long table, one an axis."
     ),
     input_option(
+        "--shape",
+        metavar="LIST",
+        help="The sizes of a list of entries.  [default: its largest indices]",
+    ),
+    input_option(
+        "--at", type=FILE, help="Of a list, write only the entries that FILE names, in its order."
+    ),
+    input_option(
+        "--no-add-rows",
+        is_flag=True,
+        help="Of a long table or a list, fill only the rows that it has.",
+    ),
+    input_option(
         "--header/--no-header", default=None, help="Whether a table has one.  [default: guessed]"
     ),
     input_option(

@@ -22,6 +22,10 @@ class Axes:
     coordinates: dict[int, Array] = field(default_factory=dict)
     seconds: dict[int, float] = field(default_factory=dict)
     """For a time axis whose coordinates are numbers: the seconds in one of their units."""
+    units: dict[int, str] = field(default_factory=dict)
+    """Of the coordinates."""
+    declared: dict[int, str] = field(default_factory=dict)
+    """`time` or `space`, where the format or an attribute says so."""
 
     def in_seconds(self, axis: int) -> Array | None:
         """The coordinates of a time axis."""
@@ -29,12 +33,6 @@ class Axes:
         if values is not None and values.dtype.kind == "M":
             return (values - values[0]) / np.timedelta64(1, "s")
         return None if values is None or axis not in self.seconds else values * self.seconds[axis]
-
-    @property
-    def time_axis(self) -> int | None:
-        timed = [n for n in self.coordinates if self.in_seconds(n) is not None]
-        named = [n for n, name in self.names.items() if name.lower() in ("time", "date")]
-        return min(timed + named, default=None)
 
     def number(self, axis: int) -> int:
         """As the user counts the axes, which differs under --fold."""

@@ -27,6 +27,12 @@ class Column:
     valid_range: tuple[float, float] | None = None
     """If the file declares one for this column alone."""
 
+    @property
+    def spoken(self) -> str:
+        """For a message. A column with no name is counted from 1 there, and from 0 in an option."""
+        is_nameless = self.name == f"column {self.number + 1}"
+        return f"{self.name} ({self.number} in COLUMNS)" if is_nameless else self.name or "the data"
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -42,10 +48,22 @@ class Columns:
     """By number, for those of them that have `levels`: each row's value, or NaN."""
     are_named: bool = True
     """False for the slices of a plain array, of which nothing is guessed."""
+    keys: dict[int, Array] = field(default_factory=dict)
+    """By number, for each of `labels`: each row's number, or else the code of its text."""
+    text_keys: frozenset[int] = frozenset()
+    """Those of them that are text, and so have no order."""
+    time_keys: tuple[int, ...] = ()
+    """The columns from which the times of the rows were read."""
+    is_wide: bool = False
+    """Whether they are those of a table with a row for each record or time."""
+    cell_bounds: tuple[Array, Array] | None = None
+    """The least and the greatest value of each entry, if some cells state a limit such as <0.05."""
 
     @classmethod
-    def of_array(cls, axis: int | None, names: Iterable[str], kind: str | None) -> "Columns":
-        each = [Column(name, number, kind) for number, name in enumerate(names)]
+    def of_array(
+        cls, axis: int | None, names: Iterable[str], kind: str | None, unit: str = ""
+    ) -> "Columns":
+        each = [Column(name, number, kind, unit=unit) for number, name in enumerate(names)]
         return cls(axis, each, are_named=False)
 
     def assigned(self, option: str, given: Iterable[str] | None) -> dict[int, list[str]]:

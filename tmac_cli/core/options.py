@@ -9,8 +9,8 @@ from tmac_cli.errors import OptionError
 
 PAPER_SCHEMES = ("increase", "decrease", "fixed")
 RANK_SCHEMES = ("auto", *PAPER_SCHEMES)
-METHODS = ("tmac", "matcomp", "falrtc", "squaredeal", "square-lmafit")
-KINDS = ("number", "category", "angle", "label")
+METHODS = ("tmac", "matcomp", "falrtc", "squaredeal", "square-lmafit", "cp", "tucker")
+KINDS = ("number", "category", "angle", "radians", "label")
 LMAFIT_METHODS = ("matcomp", "square-lmafit")
 
 DEFAULT_START_RANK = 1
@@ -70,9 +70,31 @@ class Options:
         "AXIS:PERIOD",
         section="Input",
     )
+    time: str | None = _option(
+        parsing.names,
+        "The time. none says that the rows are records.",
+        "COLUMN|AXIS|none",
+        section="Roles",
+        shown_default="guessed",
+    )
+    unit: str | None = _option(
+        parsing.names,
+        "What tells the units of a panel apart, such as firms.",
+        "COLUMNS|AXIS|none",
+        section="Roles",
+        shown_default="guessed",
+    )
+    wrap: str | None = _option(
+        parsing.names,
+        "The axis is periodic.",
+        "AXIS|none",
+        section="Roles",
+        shown_default="a longitude that goes all the way round",
+    )
     kind: tuple[str, ...] | None = _column(
         Choice(KINDS),
-        "Override the guess: number, category, angle (in degrees) or label (never filled).",
+        "Override the guess: number, category, angle (in degrees), radians or label (never "
+        "filled).",
         "COLUMNS=KIND",
     )
     bounds: tuple[str, ...] | None = _column(
@@ -123,7 +145,7 @@ class Options:
         parsing.whole_numbers,
         "Starting or fixed ranks. Alone, it implies fixed.",
         "LIST",
-        users=PAPER_SCHEMES,
+        users=(*PAPER_SCHEMES, "cp", "tucker"),
     )
     delta_r: tuple[int, ...] | None = _option(
         parsing.whole_numbers,
@@ -211,7 +233,14 @@ class Options:
         "DELTA",
         users=("paper",),
     )
-    method: str = _option(Choice(METHODS), "TMac, or a rival from the paper.", default="tmac")
+    method: str = _option(
+        Choice(METHODS),
+        "TMac; a rival from the paper; or cp or tucker, for components.",
+        default="tmac",
+    )
+    nonnegative: bool = _option(
+        parsing.switch, "For cp: no component has a negative entry.", default=False, users=("cp",)
+    )
     seed: int = _option(parsing.index, "The same seed gives the same result.", "N", default=0)
     precision: str = _option(
         Choice(("auto", "single", "double")),
@@ -248,6 +277,12 @@ class Options:
         "X",
         may_change_on_resume=True,
     )
+    draws: int | None = _output(
+        parsing.whole,
+        "Also write N plausible completions, for multiple imputation: out_1.csv and so on.",
+        "N",
+        may_change_on_resume=True,
+    )
     outlier_mask: bool = _output(
         parsing.switch,
         "Also write which entries were taken as outliers.",
@@ -257,10 +292,10 @@ class Options:
     )
     factors: bool = _output(
         parsing.switch,
-        "Also write each mode's X and Y: .npz, .mat or .h5.",
+        "Also write each mode's X and Y, or the components: .npz, .mat or .h5.",
         "FILE",
         default=False,
-        users=("auto", "paper"),
+        users=("auto", "paper", "cp", "tucker"),
     )
     save_model: bool = _option(
         parsing.switch,
@@ -329,7 +364,8 @@ class Options:
 
     @property
     def wants_standard_errors(self) -> bool:
-        return self.save_model or self.uncertainty or self.max_uncertainty is not None
+        asked = (self.save_model, self.uncertainty, self.draws, self.max_uncertainty is not None)
+        return any(asked)
 
     @property
     def takes_logarithms(self) -> bool:
@@ -372,9 +408,11 @@ class Options:
         if "fixed" in self.schemes and self.rank is None:
             raise OptionError("--rank-scheme fixed needs the ranks. Give them with --rank.")
         lists = (self.rank_scheme, self.rank, self.delta_r, self.r_min, self.r_max)
-        if self.method in LMAFIT_METHODS and any(len(set(values or ())) > 1 for values in lists):
+        if self.method in (*LMAFIT_METHODS, "cp") and any(
+            len(set(values or ())) > 1 for values in lists
+        ):
             raise OptionError(
-                f"--method {self.method} factors one matrix. Give its rank options one value each."
+                f"--method {self.method} has one rank. Give its rank options one value each."
             )
         if self.alpha and not any(self.alpha):
             raise OptionError("--alpha is 0 for every mode. Give at least one a positive weight.")
@@ -411,6 +449,9 @@ class Options:
             "The factors of a logarithm do not give the data. Drop --factors, or --transform.": (
                 self.factors and self.takes_logarithms
             ),
+            "Components have no offset. Drop --factors, or --standardize.": self.factors
+            and changes_units
+            and self.method in ("cp", "tucker"),
             "--noise-norm is in the data's units. Drop it, or --standardize and --transform.": (
                 self.noise_norm and changes_units
             ),
@@ -426,6 +467,8 @@ class Options:
         chosen = [f"--method {self.method}"] if self.method != "tmac" else []
         chosen += [f"--rank-scheme {','.join(self.schemes)}"] if self.schemes else []
         takers = [s for s in RANK_SCHEMES if s in users or (s != "auto" and "paper" in users)]
+        if not takers:
+            return f"{flag(name)} is for --method {users[0]}. Give that, or drop it."
         method = "--method tmac with " if self.method != "tmac" else ""
         return (
             f"{' '.join(chosen)} cannot use {flag(name)}. Drop it, or choose "

@@ -125,6 +125,11 @@ def text(_name: str, value: Any) -> str:
     return str(value)
 
 
+def names(name: str, value: Any) -> str:
+    """Of columns or axes, with commas between them."""
+    return value if isinstance(value, str) else ",".join(map(str, _items(name, value)))
+
+
 def byte_count(_name: str, value: Any) -> int:
     return parse_size(str(value))
 

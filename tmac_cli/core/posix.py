@@ -9,8 +9,8 @@ import stat
 import threading
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple, NoReturn, TypeVar
 
@@ -145,6 +145,20 @@ def stop_signals() -> list[int]:
     hang_up = getattr(signal, "SIGHUP", None)
     is_heeded = hang_up and signal.getsignal(hang_up) != signal.SIG_IGN
     return [signal.SIGINT, signal.SIGTERM, *([hang_up] if hang_up and is_heeded else [])]
+
+
+@contextmanager
+def signals_deferred() -> Iterator[None]:
+    """For a library whose threads would go on writing after an exception had left it."""
+    is_main, caught = threading.current_thread() is threading.main_thread(), list[int]()
+    earlier = {n: signal.signal(n, lambda n, _: caught.append(n)) for n in stop_signals() * is_main}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+        for number in caught[:1]:
+            signal.raise_signal(number)
 
 
 def in_child(function: Callable[[], T], seconds: float) -> T:

@@ -9,8 +9,9 @@ import numpy as np
 from tmac_cli.core.axes import Axes
 from tmac_cli.core.columns import Columns
 from tmac_cli.core.parsing import assignment, is_numeral
+from tmac_cli.core.schema import Schema
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.core.sources import Array, Shape, Source, block_index, check_limits
+from tmac_cli.core.sources import Array, Index, Shape, Source, block_index, check_limits
 from tmac_cli.errors import InputError, OptionError
 
 
@@ -24,8 +25,14 @@ class Encoded:
     only informs the others and is never held out."""
     is_trusted: Array
     """For each slice, whether it can hold no outlier, as an indicator cannot."""
-    row_axis: int | None
-    is_series: bool
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Where the items of a list lie in a grid that may be far too large to hold."""
+
+    index: Index
+    shape: Shape
 
 
 @dataclass(frozen=True)
@@ -45,20 +52,19 @@ class Problem:
     column_markers: dict[int, list[float]] = field(default_factory=dict)
     """Missing values for single columns, by their index."""
     encoded: Encoded | None = None
+    name: str = ""
+    """Of the variable, in its file."""
+    schema: Schema = field(default_factory=Schema)
+    coordinates: Coordinates | None = None
+    """For a list of entries. The data is then a vector, with an item for each."""
 
     @property
     def shape(self) -> Shape:
         return self.data.shape
 
     @property
-    def long_axis(self) -> int | None:
-        """The axis that makes the rows, if the tensor is much like a table."""
-        if self.encoded and self.encoded.row_axis is not None:
-            return self.encoded.row_axis
-        axis = int(np.argmax(self.shape))
-        others = [length for n, length in enumerate(self.shape) if n != axis]
-        is_long = self.shape[axis] >= 4 * max(others, default=1)
-        return axis if is_long and self.data.dtype.kind != "c" else None
+    def cell_bounds(self) -> tuple[Array, Array] | None:
+        return self.columns.cell_bounds if self.columns else None
 
     @property
     def sources(self) -> list[Source]:
@@ -93,9 +99,9 @@ class Problem:
         if self.columns:
             return self
         if not isinstance(axis, int) or axis >= len(self.shape):
-            return replace(self, columns=Columns.of_array(None, [""], kind))
+            return replace(self, columns=Columns.of_array(None, [""], kind, self.unit))
         names = (self.axes.label(axis, at) for at in range(self.shape[axis]))
-        return replace(self, columns=Columns.of_array(axis, names, kind))
+        return replace(self, columns=Columns.of_array(axis, names, kind, self.unit))
 
     def read(self, axis: int, start: int, stop: int) -> tuple[Array, Array]:
         """A block's values, and where they are observed."""

@@ -255,3 +255,28 @@ def write_from(descriptor: int, array: Array, offset: int) -> None:
     while view:
         count = posix.write_at(descriptor, view, offset)
         view, offset = view[count:], offset + count
+
+
+def nearest_observations(observed: Array, axis: int) -> tuple[Array, Array]:
+    """Their indices on each side: -1, or the axis's length, where there is none."""
+    length = observed.shape[axis]
+    index = on_axis(np.arange(length, dtype=np.int32), axis, observed.ndim)
+    before = np.maximum.accumulate(np.where(observed, index, -1), axis)
+    backward = np.flip(np.where(observed, index, length), axis)
+    return before, np.flip(np.minimum.accumulate(backward, axis), axis)
+
+
+def distinct(index: Index) -> tuple[Array, Array]:
+    """The first item of each distinct entry; and for each item, which of those it is."""
+    joint = np.zeros(1, np.int64)
+    for at in index:  # numbered afresh at each axis, since the whole grid may pass 2^63 cells
+        _, first, joint = np.unique(
+            joint * (at.max() + 1) + at, return_index=True, return_inverse=True
+        )
+    return first, joint
+
+
+def split_by(groups: Array, count: int) -> list[Array]:
+    """For each group from 0 to `count`, the positions of its items."""
+    ends = np.cumsum(np.bincount(groups, minlength=count))[:-1]
+    return np.split(np.argsort(groups, kind="stable"), ends)

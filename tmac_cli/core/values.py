@@ -7,14 +7,15 @@ import numpy as np
 from tmac_cli.core.sources import Array, rounded
 
 
-def within(values: Array, low: Any, high: Any, digits: int | None = None) -> Array:
-    """Clipped and rounded. The bounds are rounded inward, so rounding cannot cross them."""
-    if digits is None:
+def within(values: Array, low: Any, high: Any, digits: Any = np.nan) -> Array:
+    """Clipped, and rounded where `digits` is not NaN. Rounding never crosses a bound."""
+    if np.isnan(digits).all():
         return np.clip(values, low, high)
     unit = 10.0**digits
     least, most = np.ceil(np.round(low * unit, 6)) / unit, np.floor(np.round(high * unit, 6)) / unit
     # Adding 0 takes the sign off a negative zero.
-    return np.clip(np.clip(values.round(digits), least, most), low, high) + 0.0
+    rounded_values = np.clip(np.rint(values * unit) / unit, least, most) + 0.0
+    return np.clip(np.where(np.isnan(digits), values, rounded_values), low, high)
 
 
 def converted(values: Array, dtype: np.dtype[Any], clip: tuple[float, ...] | None) -> Array:

@@ -9,7 +9,7 @@ from tmac_cli.core.parsing import per_mode
 from tmac_cli.core.problem import Problem, wide_dtype
 from tmac_cli.core.sources import EXACT_INTEGERS, Array, InMemory, Shape, resized
 from tmac_cli.errors import InputError, OptionError
-from tmac_cli.job.planning import require_memory
+from tmac_cli.pipeline.planning import require_memory
 
 _BLOCKS_PER_AXIS = 10
 

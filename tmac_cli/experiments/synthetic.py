@@ -9,7 +9,7 @@ from tmac_cli.core.parsing import per_mode
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import MAX_ORDER, Array, Shape, is_tensor
 from tmac_cli.errors import OptionError
-from tmac_cli.job.planning import require_memory
+from tmac_cli.pipeline.planning import require_memory
 
 
 def check_ranks(shape: Shape, rank: Sequence[int]) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 from tmac_cli.core.sources import Array, InMemory, Source, Spread
 from tmac_cli.core.views import Rearranged
 from tmac_cli.errors import InputError
-from tmac_cli.formats.base.conventions import as_seconds
+from tmac_cli.formats.base.conventions import as_seconds, calendar_of
 from tmac_cli.formats.base.variable import Dimension, Grid, Variable
 
 _REMEDY = "Put it on the tensor's grid or, to match it by position, save it as .npy."
@@ -23,7 +23,7 @@ def aligned(
         if own.grid.numbers != tuple(np.eye(4).ravel()):
             return _turned(source, own.grid, tensor.grid, label)
         warnings.append(f"{label} has the identity as its affine, and was matched by position.")
-    have, want = own.dimensions(), tensor.dimensions()
+    have, want = _by_shared_labels(own, tensor)
     if not (have and want and (axes := _axes_in_tensor(have, want, is_table, label))):
         return source
     order = sorted(range(len(axes)), key=axes.__getitem__)
@@ -39,6 +39,36 @@ def aligned(
     targets = dict(enumerate(sorted(axes)))
     lengths = dict(zip(sorted(axes), source.shape, strict=True))
     return Spread(source, tuple(lengths.get(n, 1) for n in range(len(want))), targets)
+
+
+def _by_shared_labels(own: Variable, tensor: Variable) -> tuple[list[Dimension], list[Dimension]]:
+    """The dimensions of both.
+
+    The rows of two wide tables go by the label columns that they share.
+    """
+    have, want = own.dimensions(), tensor.dimensions()
+    mine, theirs = own.row_labels(), tensor.row_labels()
+    if (
+        not (mine and theirs)
+        or have[0].name == want[0].name
+        or all(as_seconds(each[0]) is not None for each in (have, want))
+    ):
+        return have, want
+    pairs = [
+        (name, labels, other)
+        for name, labels in mine.items()
+        for other_name, other in theirs.items()
+        if name.casefold() == other_name.casefold()
+        or len(set(labels)) == len(labels) == len({*labels} & {*other})
+    ]
+    if not pairs:
+        return have, want
+    names, *sides = zip(*pairs, strict=True)
+    joined = (list(map(" ".join, zip(*side, strict=True))) for side in sides)
+    first, second = (
+        Dimension(" ".join(names), np.array(each, object), {}, each) for each in joined
+    )
+    return [first, *have[1:]], [second, *want[1:]]
 
 
 def with_levels_of(tensor: Variable, own: Variable, source: Source) -> Source:
@@ -148,13 +178,35 @@ def _comparable(have: Dimension, want: Dimension) -> list[Array]:
     """Both as numbers in one unit, or else as their labels."""
     both = [np.asarray(each.values) for each in (have, want)]
     times = [as_seconds(each) for each in (have, want)]
-    if times[0] is not None and times[1] is not None:
+    units = [str(each.attributes.get("units")) for each in (have, want)]
+    is_as_stored = units[0] == units[1] and np.array_equal(both[0], both[1])
+    is_as_stored &= both[0].dtype.kind != "M"  # their labels may be spelt differently
+    if times[0] is not None and times[1] is not None and not is_as_stored:
+        if calendar_of(have) != calendar_of(want):
+            raise InputError(
+                f"Two files count {want.name} in different calendars, {calendar_of(have)} and "
+                f"{calendar_of(want)}. {_REMEDY}"
+            )
         return [times[0], times[1]]
+    if all(" since " in each for each in units) and units[0] != units[1]:
+        raise InputError(
+            f"Two files count {want.name} in units that cannot be compared, {units[0]!r} and "
+            f"{units[1]!r}. {_REMEDY}"
+        )
     if all(each.dtype.kind in "iuf" for each in both):
         is_longitude = str(want.attributes.get("units")).lower() in ("degrees_east", "degree_east")
         turns = is_longitude and np.ptp(both[1]) < 360
         return [each.astype(float) % 360 if turns else each.astype(float) for each in both]
-    return [np.array(each.labels or each.values, object) for each in (have, want)]
+    labels = [np.array(each.labels or each.values, object) for each in (have, want)]
+    folded = [
+        np.array([str(label).strip().casefold() for label in each], object) for each in labels
+    ]
+    # Case does not count, unless it is all that tells two labels apart.
+    return (
+        folded
+        if all(len({*a}) == len({*b}) for a, b in zip(folded, labels, strict=True))
+        else labels
+    )
 
 
 def _turned(source: Source, own: Grid, wanted: Grid, label: str) -> Source:

@@ -15,7 +15,7 @@ from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats.base.conventions import MARKER_ATTRIBUTES
 from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.base.variable import axes_of
-from tmac_cli.formats.labelled import Unlabelled, is_a
+from tmac_cli.formats.labelled import ListOfEntries, Unlabelled, is_a
 
 
 def labels_of(
@@ -71,6 +71,8 @@ def array_problem(
         axes=axes_of(labels.dimensions),
         columns=labels.columns(),
     )
+    if isinstance(labels, ListOfEntries):
+        problem = replace(problem, coordinates=labels.coordinates, region=labels.region)
     is_table = problem.columns is not None
     problem = problem.with_columns_along(column_axis)
     return problem.with_markers((*missing_value, *markers(declared)), is_table)

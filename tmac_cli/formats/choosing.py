@@ -39,7 +39,8 @@ def choose_tensor(catalog: Catalog, name: str | None, option: str) -> Variable:
     tensors = _foremost([v for v in _readable(catalog) if is_tensor(v.shape)])
     data = [v for v in tensors if not _is_mask(v) and _last_name(v) not in _COORDINATE_NAMES]
     data = [v for v in data if not any(_could_flag(v, other) for other in data)]
-    return _only(catalog, data or tensors, "tensor", option)
+    series = _foremost([v for v in _readable(catalog) if v.size > 2 and v.dimensions is not list])
+    return _only(catalog, data or tensors or series, "tensor", option)
 
 
 def choose_mask(catalog: Catalog, name: str | None, option: str) -> Variable:

@@ -46,10 +46,16 @@ class Frame(Unlabelled):
             raise InputError(
                 "The DataFrame has no column of numbers. Convert it with pandas.to_numeric."
             )
-        self._variable = wide.as_variable(sheet, solved, find_time(sheet), {})
-        numeric = [n for n in solved if n in sheet.numbers.keys() - sheet.flags] or solved
+        time = find_time(sheet)
+        leading = set(solved) - set(
+            wide.value_columns(sheet, time)
+        )  # labels, as they are in a file
+        self._variable = wide.as_variable(sheet, solved, time, {}, leading=leading)
+        numeric = sheet.numbers.keys() - sheet.flags
         self._frame, self._series, self._solved = frame, series, solved
-        self._shown = [solved.index(n) for n in numeric]
+        self._shown = [at for at, n in enumerate(solved) if n in numeric] or list(
+            range(len(solved))
+        )
         super().__init__(given, self._variable.dimensions())
 
     def data(self) -> Array:

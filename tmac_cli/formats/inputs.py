@@ -2,31 +2,34 @@
 
 import sys
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
+from tmac_cli.core.axes import Axes
 from tmac_cli.core.masks import as_mask, fit_shape
 from tmac_cli.core.parsing import flag
 from tmac_cli.core.problem import Problem, check_tensor
 from tmac_cli.core.sizes import format_shape, format_size
-from tmac_cli.core.sources import Array, Mapped, Source
+from tmac_cli.core.sources import Array, InMemory, Mapped, Source
 from tmac_cli.core.views import stacked
 from tmac_cli.errors import InputError, OptionError, ResourceError
-from tmac_cli.formats import choosing, registry, stacking
+from tmac_cli.formats import choosing, listed, registry, stacking
 from tmac_cli.formats.alignment import aligned, with_levels_of
 from tmac_cli.formats.base.catalog import Catalog
+from tmac_cli.formats.base.entries import Entries
 from tmac_cli.formats.base.packing import Packing, as_unpacked
 from tmac_cli.formats.base.request import TABLE_OPTIONS, Request
 from tmac_cli.formats.base.stamp import Stamp, Watched
 from tmac_cli.formats.base.variable import Dimension, Variable, axes_of
+from tmac_cli.formats.lists import text as list_text
 from tmac_cli.formats.matlab import index_lists
 
 
 def read_catalog(path: Path, request: Request | None = None, room: int = sys.maxsize) -> Catalog:
     """`room` is the memory that may go on a file that must be read whole in order to be listed."""
-    stamp, found = Stamp(path), registry.format_of(path)
+    stamp, found = Stamp(path), registry.format_of(path, bool(request and request.keys))
     listing = found.part("list_variables")(path, request or Request(path), room)
     return Catalog(path, found, stamp, listing, listing.variables)
 
@@ -50,7 +53,15 @@ class Reader:
     def catalog(self, path: Path | None = None) -> Catalog:
         path = path or self.request.path
         if path not in self._catalogs:
-            self._catalogs[path] = read_catalog(path, self.request, self.room)
+            request, columns = self.request, hasattr(self, "variable") and self.variable.columns()
+            if columns and columns.is_wide:
+                request = replace(
+                    request,
+                    measured=tuple(
+                        each.name.casefold() for each in columns.each if each.kind != "label"
+                    ),
+                )
+            self._catalogs[path] = read_catalog(path, request, self.room)
         return self._catalogs[path]
 
     def choose(self) -> Variable:
@@ -63,10 +74,19 @@ class Reader:
             self.notes.append("Read data, known and Nway as the authors' program takes them.")
             has_mask = bool(request.mask or request.mask_var not in (None, "known"))
         else:
-            variable = choosing.choose_tensor(self._without_roles(catalog), request.var, "--var")
+            variable = self._tensor_in(self._without_roles(catalog), request.var, "--var")
             has_mask = bool(request.mask or request.mask_var)
             if request.var is None and len(catalog.variables) > 1:
                 self.notes.append(f"Took {variable} as the tensor.")
+        if variable.entries:
+            wanted = partial(self._asked, variable) if request.at else None
+            variable = listed.resolved(variable, request, wanted, self.room)
+        elif request.at or request.shape or (request.no_add_rows and not variable.is_long):
+            option = "--at" if request.at else "--shape" if request.shape else "--no-add-rows"
+            raise OptionError(
+                f"{option} is for a list of entries, or a long table with --keys and one "
+                "--var. Drop it."
+            )
         choosing.check_readable(catalog, variable)
         if request.more_paths:
             variable = self._stacked(variable)
@@ -89,12 +109,16 @@ class Reader:
         """The slices of `column_axis` are the columns, unless the file names its own."""
         request, variable = self.request, self.variable
         data, packing = self._values(self.catalog(), variable, is_tensor=True)
-        mask = region = truth = None
+        mask, region, truth = None, variable.region(), None
         if self.mask_variable:
             mask = self.mask(request.mask, self.mask_variable, "The mask", request.invert_mask)
         if request.fill_region or request.fill_region_var:
             path, name = request.fill_region, request.fill_region_var
             chosen = self._choose_mask(path, name, "--fill-region-var")
+            if region or variable.coordinates:
+                raise OptionError(
+                    "--at and --no-add-rows already say what to fill. Drop --fill-region."
+                )
             region = self.mask(path, chosen, "The fill region", request.invert_fill_region)
         if request.truth or request.truth_var:
             truth = self.beside(request.truth, request.truth_var, "The truth", "--truth-var")
@@ -102,12 +126,14 @@ class Reader:
         problem = Problem(
             *(data, mask, (), region, truth),
             valid_range=packing.valid_range if packing else Problem.valid_range,
-            axes=axes_of(self.dimensions),
+            axes=self._axes(),
+            name=variable.name,
             unit=unit if isinstance(unit, str) and unit != "1" else "",
             columns=variable.columns(),
+            coordinates=variable.coordinates,
         )
         problem = problem.with_columns_along(
-            column_axis, "category" if variable.holds_classes else None
+            column_axis, "category" if variable.is_categorical else None
         )
         markers = tuple(dict.fromkeys((*request.missing_value, *self._markers)))
         return problem.with_markers(markers, self.catalog().format.is_table)
@@ -122,8 +148,14 @@ class Reader:
             and stacking.matching(catalog, self.variable.name)
         ):
             name = self.variable.name
-        chosen = choosing.choose_tensor(catalog, name, option)
+        chosen = self._tensor_in(catalog, name, option)
         label = f"{role} ({catalog.label(chosen)})"
+        if chosen.entries and (coordinates := self.variable.coordinates):
+            return InMemory(
+                chosen.entries().checked(coordinates.shape).values_at(coordinates.index)
+            )
+        if chosen.entries and not chosen.is_long:
+            return chosen.entries().checked(self.variable.shape).dense()
         source = self._aligned(self._values(catalog, chosen)[0], catalog, chosen, label)
         source = fit_shape(source, self.variable.shape, label)
         return with_levels_of(self.variable, chosen, source) if catalog.format.is_table else source
@@ -170,6 +202,41 @@ class Reader:
         for catalog in self._catalogs.values():
             catalog.stamp.check(must_exist=False)
 
+    def _axes(self) -> Axes:
+        """A picture's two longest axes are space, and a volume's first three."""
+        axes, shape, found = axes_of(self.dimensions), self.variable.shape, self.catalog().format
+        first = len(self.request.more_paths) > 0
+        if found.name == "nifti":
+            axes.declared.update(dict(enumerate(["space"] * 3 + ["time"], first)))
+        elif found.module.startswith("images."):
+            longest = sorted(range(first, len(shape)), key=shape.__getitem__)[-2:]
+            axes.declared.update(dict.fromkeys(longest, "space"))
+        return axes
+
+    def _tensor_in(self, catalog: Catalog, name: str | None, option: str) -> Variable:
+        found = catalog.format.is_matlab and index_lists.toolbox_tensor(
+            catalog, name, partial(self._load, catalog)
+        )
+        return found or choosing.choose_tensor(catalog, name, option)
+
+    def _asked(self, tensor: Variable, order: int) -> Entries:
+        path = self.request.at
+        assert path
+        if tensor.is_long:
+            catalog = self._catalogs[path] = read_catalog(
+                path, replace(self.request, keys=None, var=None), self.room
+            )
+            if catalog.format.is_table:
+                return listed.rows_of_table(catalog.variables[0].origin.sheet, tensor.dimensions())
+        elif registry.format_of(path).is_matlab:
+            if entries := self._tensor_in(self.catalog(path), None, "--at").entries:
+                return entries()
+        else:
+            return list_text.read(path, self.room, order)
+        raise InputError(
+            f"--at {path} does not list entries in the input's form. Give it one that does."
+        )
+
     def _check_options(self) -> None:
         request = self.request
         if request.invert_mask and not self.mask_variable:
@@ -182,6 +249,15 @@ class Reader:
             if not any(self.catalog(path).format.is_table for path in request.paths):
                 raise OptionError(
                     f"{flag(name)} is for CSV and other tables, and there is none. Drop it."
+                )
+            users = {
+                "sheet": {"xlsx"},
+                "decimal": {"xlsx", "table"},
+                "header": {"xlsx", "table"},
+            }.get(name)
+            if users and not users & {self.catalog(path).format.name for path in request.paths}:
+                self.warnings.append(
+                    f"{flag(name)} does nothing for a {self.catalog().format.title} file."
                 )
 
     def _choose_mask(self, path: Path | None, name: str | None, option: str) -> Variable:

@@ -1,16 +1,18 @@
 """Plain arrays and xarray's `DataArray`. Whoever passes one has imported its package."""
 
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tmac_cli.core.columns import Column, Columns
-from tmac_cli.core.problem import Problem
+from tmac_cli.core.diagnostics import Diagnostics
+from tmac_cli.core.problem import Problem, wide_dtype
 from tmac_cli.core.sources import Array
-from tmac_cli.errors import InputError
+from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats.base import conventions
+from tmac_cli.formats.base.entries import Entries, to_solve
 from tmac_cli.formats.base.packing import Packing
 from tmac_cli.formats.base.variable import Dimension
 
@@ -22,6 +24,8 @@ class Unlabelled:
     given: Any
     dimensions: list[Dimension] = field(default_factory=list)
     attributes: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    """What was found in reading it."""
 
     @staticmethod
     def of(given: Any) -> "Unlabelled":
@@ -69,9 +73,8 @@ class Records(Unlabelled):
         super().__init__(values, [Dimension("row"), Dimension("column", labels=names)])
 
     def columns(self) -> Columns:
-        return Columns(
-            1, [Column(name, n) for n, name in enumerate(self.dimensions[1].labels or ())], 0
-        )
+        each = [Column(name, n) for n, name in enumerate(self.dimensions[1].labels or ())]
+        return Columns(1, each, 0, is_wide=True)
 
 
 class _DataArray(Unlabelled):
@@ -122,3 +125,38 @@ def places_in(own: Any, wanted: Any, label: str) -> Array | None:
             "values alone."
         )
     return places
+
+
+class ListOfEntries(Unlabelled):
+    """A SciPy `coo_array`, with the entries that are asked for."""
+
+    def __init__(self, given: Any, at: Any) -> None:
+        if not is_a(given, "scipy.sparse", "coo_array") and not is_a(
+            given, "scipy.sparse", "coo_matrix"
+        ):
+            raise OptionError("at is for a SciPy coo_array. For an array, give fill_region.")
+        index = getattr(at, "coords", at)
+        index = np.asarray(index) if isinstance(index, tuple) else np.asarray(index).T
+        if index.ndim != 2 or index.dtype.kind not in "iu" or not (index.size and given.nnz):
+            raise InputError("A list needs some entries, and at some whole indices. Give both.")
+        values, place = (
+            given.data.astype(wide_dtype(given.dtype)),
+            "item {}, counting from 0,".format,
+        )
+        known = Entries(
+            tuple(np.array(given.coords, np.int64)), values, given.shape, "the list", place
+        )
+        known.refuse_repeats()
+        wanted = replace(known, index=tuple(index.astype(np.int64)), label="at").checked(
+            given.shape
+        )
+        data, self.coordinates, self.region, self._asked = to_solve(known, wanted.index)
+        super().__init__(data.load())
+
+    def values(self, other: Any, label: str) -> Any:
+        if other is not self.given:
+            raise OptionError(f"{label} does not go with at. Drop one of them.")
+        return other
+
+    def shown(self, result: Array) -> Array:
+        return result.take(self._asked.places)

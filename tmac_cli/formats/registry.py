@@ -57,6 +57,14 @@ FORMATS = (
         is_folder=True,
         extras="coordinates and other variables",
     ),
+    Format(
+        "list",
+        "list of entries",
+        (".tns", ".tns.gz", ".mtx"),
+        signatures.is_list,
+        "lists.text",
+        has_names=False,
+    ),
     Format("npy", "NumPy .npy", (".npy",), starts(b"\x93NUMPY"), "numpy.npy", has_names=False),
     _table("xlsx", "Excel", ".xlsx", signatures.is_workbook, "excel", "other sheets and labels"),
     _table("parquet", "Parquet", ".parquet", starts(b"PAR1"), "parquet", "labels and types"),
@@ -86,16 +94,23 @@ FORMATS = (
 SUFFIXES = tuple(
     dict.fromkeys(
         s
-        for each in sorted(FORMATS, key=lambda f: (f.is_table, f.is_folder))
+        for each in sorted(FORMATS, key=lambda f: (f.is_table or f.name == "list", f.is_folder))
         for s in each.suffixes
     )
 )
 
 
-def format_of(path: Path) -> Format:
-    """Told by the file's first bytes, never by its suffix."""
+def format_of(path: Path, has_keys: bool = False) -> Format:
+    """Told by the file's first bytes. Only its suffix tells a bare list from a table, or --keys."""
     head = Head.read(path)
-    if found := next((each for each in FORMATS if each.recognises(head)), None):
+    if found := next(
+        (
+            each
+            for each in FORMATS
+            if not (has_keys and each.name == "list") and each.recognises(head)
+        ),
+        None,
+    ):
         return found
     raise head.refusal() or InputError(
         f"{path} is not a file of a kind that tmac reads, or is cut off. "

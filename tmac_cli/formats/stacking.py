@@ -12,7 +12,7 @@ from tmac_cli.errors import InputError
 from tmac_cli.formats.alignment import disagreement
 from tmac_cli.formats.base.catalog import Catalog
 from tmac_cli.formats.base.packing import Packing
-from tmac_cli.formats.base.variable import Dimension, Standing, Variable, axes_of
+from tmac_cli.formats.base.variable import Dimension, Standing, Variable
 
 Parts = list[tuple[Path, Variable]]
 
@@ -34,10 +34,8 @@ def of_variables(path: Path, variables: list[Variable]) -> Variable:
     parts, names = [(path, each) for each in variables], [each.name for each in variables]
     _refuse_unlike(parts, names, "Give --var variables that share their dimensions.")
     dimensions, axis = _dimensions(variables[0]), len(variables[0].shape)
-    axes = axes_of(dimensions)
-    time = axes.time_axis if axes.time_axis is not None or axis > 1 else 0
     each = [_column(variable, number) for number, variable in enumerate(variables)]
-    columns = Columns(axis, each, time if axis == 1 else None)
+    columns = Columns(axis, each, 0 if axis == 1 else None)
     across = Dimension("variable", np.array(names, object), {}, names)
     return replace(
         _stack(parts, axis, [*dimensions, across]), name=",".join(names), columns=lambda: columns
@@ -52,14 +50,14 @@ def of_files(parts: Parts) -> Variable:
         raise InputError("Several files take one variable each. Give --var one name.")
     if columns := first.columns():
         axis, rows = (None if n is None else n + 1 for n in (columns.axis, columns.row_axis))
-        columns = replace(columns, axis=axis, row_axis=rows, texts={})
+        columns = replace(columns, axis=axis, row_axis=rows, texts={}, keys={}, is_wide=False)
     across = Dimension("file", np.array(names, object), {}, names)
     return replace(
         _stack(parts, 0, [across, *_dimensions(first)]),
         name=first.name,
         attributes={k: v for k, v in first.attributes.items() if k == "units"},
         columns=lambda: columns,
-        holds_classes=first.holds_classes,
+        holds_classes=first.is_categorical,
     )
 
 
@@ -86,7 +84,7 @@ def _dimensions(variable: Variable) -> list[Dimension]:
 def _column(variable: Variable, number: int) -> Column:
     attributes, dtype = variable.attributes, np.dtype(variable.type)
     packing = Packing.of(dtype, attributes, variable.name)
-    is_flags = dtype.kind == "b" or "flag_values" in attributes
+    is_flags = dtype.kind == "b" or variable.is_categorical
     return Column(
         variable.name,
         number,

@@ -2,10 +2,11 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tmac_cli.core.columns import Columns, listed
 from tmac_cli.core.sources import InMemory, Source
 from tmac_cli.errors import OptionError
 from tmac_cli.formats import registry
@@ -33,18 +34,42 @@ class Output(Destination):
 
     def inherit(self, catalog: Catalog, variable: Variable, dimensions: list[Dimension]) -> None:
         """Keep what describes the input, where the format has a place for it."""
-        self.dimensions = dimensions
+        self.dimensions, self.asked = ([] if variable.asked else dimensions), variable.asked
         if not self.is_companion:
             self.attributes = conventions.descriptive(variable.attributes) | self.attributes
         if variable.stacked_along and self.format.has_names and not self.is_companion:
             self.parts = {self.name(None, part.name): part for _, part in variable.parts}
-        if catalog.format.module == self.format.module:
+        if catalog.format.module == self.format.module or (
+            catalog.format.is_matlab and self.format.is_matlab
+        ):
             self.origin = variable.parts[0][1].origin if self.parts else variable.origin
         elif catalog.format.extras and not self.is_companion:
             self.notes.append(
                 f"{self.path} does not keep all the {catalog.format.extras} of {catalog.path}. "
                 f"A {catalog.format.suffixes[0]} output would."
             )
+
+    def know_levels(self, levels: dict[int, tuple[str, ...]], columns: Columns | None) -> None:
+        """So that a table has the texts of its categories, and not their codes."""
+        each = columns.each if columns else []
+        is_whole = columns and columns.axis is None
+        self.levels = {
+            None if is_whole else n: levels[own.number]
+            for n, own in enumerate(each)
+            if own.number in levels
+        }
+        if self.format.is_table:
+            self.origin = self.origin and self.origin.knowing(levels)
+        elif keys := [f"{each[n or 0].name}: {listed(own, 12)}" for n, own in self.levels.items()]:
+            self.notes.append(
+                f"{self.path} numbers its categories from 0, in this order. {'; '.join(keys)}."
+            )
+
+    def follow(self, result: "Output", tensor: Source) -> None:
+        """A companion that is a table has the rows of the result's table, in their order."""
+        if self.format.is_table and result.format.is_table:
+            self.rows_like = result.origin and result.origin.with_rows_of(tensor.load())
+            self.origin = self.origin and self.rows_like
 
     def name(self, given: str | None, inherited: str = "") -> str:
         """The variable's name: the one given, if it is allowed, or else the input's, made so."""
@@ -68,11 +93,18 @@ class Output(Destination):
 
     def check_fits(self, contents: Contents) -> None:
         """Also finds a missing extra, before any work is done."""
+        if self.asked:
+            contents = replace(contents, shape=self.asked.places.shape, may_have_gaps=False)
         if check := self.format.part("check"):
             check(self, contents)
 
     def save(self, transaction: Transaction, sources: dict[str, Source]) -> str | None:
         """Gives the SHA-256 of a file that is no companion."""
+        if self.asked:
+            sources = {
+                name: InMemory(each.load().take(self.asked.places))
+                for name, each in sources.items()
+            }
         if self.parts:
             whole = np.moveaxis(next(iter(sources.values())).load(), -1, 0)
             sources = {name: InMemory(part) for name, part in zip(self.parts, whole, strict=True)}

@@ -55,12 +55,17 @@ def build_log(
             "outliers": report.outliers,
             "worst_outliers": report.worst_outliers,
             "left_empty": report.left_empty,
+            "filled": report.filled,
             "stages": [asdict(stage) for stage in report.stages],
             "true_error": report.true_error,
             "seconds": report.seconds,
         },
         "notes": report.notes,
         "warnings": report.warnings,
+        "codes": {
+            kind: [report.codes[text] for text in getattr(report, kind)]
+            for kind in ("notes", "warnings")
+        },
     }
 
 
@@ -130,6 +135,9 @@ def logged_requests(log: dict[str, Any], path: Path) -> dict[str, Request]:
         missing_value=markers(options.get("missing_value")),
         kind=tuple(options.get("kind") or ()),
         add_rows=bool(options.get("add_rows")),
+        no_add_rows=bool(options.get("no_add_rows")),
+        shape=options.get("shape"),
+        at=located(options.get("at")),
         truth=located(options.get("truth")),
         truth_var=options.get("truth_var"),
     )

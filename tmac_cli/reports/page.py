@@ -6,8 +6,8 @@ import shlex
 from html import escape
 from typing import Any
 
-from tmac_cli.columns.scores import error_text, worst_first
 from tmac_cli.core.sizes import format_shape
+from tmac_cli.pipeline.column_findings import error_text, worst_first
 from tmac_cli.result import ColumnReport
 
 _STYLE = """

@@ -19,7 +19,7 @@ def find_period(problem: Problem) -> dict[str, int | str] | None:
     longest = problem.shape[axis] // _FEWEST_PERIODS
     if axis in problem.axes.uneven_places() or longest < _SHORTEST_PERIOD:
         return None
-    is_series = axis == problem.long_axis or axis in problem.axes.labels
+    is_series = axis == problem.schema.rows or axis in problem.axes.labels
     is_searched = is_series and problem.data.size <= _LARGEST_TENSOR
     period = _from_dates(problem.axes.coordinates.get(axis))
     if is_searched and (found := _from_values(problem, axis, longest)):

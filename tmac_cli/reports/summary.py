@@ -4,22 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.columns import schema
-from tmac_cli.columns.table import Table
+from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import Array, Source, block_ranges
 from tmac_cli.engines.machine import usable_cpus
 from tmac_cli.engines.pool import Pool
 from tmac_cli.errors import InputError
-from tmac_cli.job.column_checks import ABSENT_ROWS, NOTHING_TO_FILL, suspects_in
-from tmac_cli.job.planning import Costs, memory_needed
+from tmac_cli.inference.quantities import of_columns
+from tmac_cli.inference.roles import with_roles
+from tmac_cli.pipeline.checks import ABSENT_ROWS, suspects_in
+from tmac_cli.pipeline.columns import NOTHING_TO_FILL
+from tmac_cli.pipeline.planning import Costs, memory_needed
 from tmac_cli.reports.periods import find_period
 from tmac_cli.solver.fitting.settings import resolve_modes, with_cleaning, working_dtype
 from tmac_cli.solver.prepare.checks import refuse_unusable, suspected_markers
 from tmac_cli.solver.prepare.preparation import Preparation, prepare
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.surveying import take_survey
+from tmac_cli.transforms.table import Table
 
 _SKEWED = 2.0
 # A coastline is never exact, so this share of the land may hold observations.
@@ -36,27 +39,31 @@ def default_memory(problem: Problem) -> int:
 def describe(problem: Problem) -> dict[str, Any]:
     """`gaps`; an `obstacle` to a run, or None; and what is odd about the `values`."""
     pool, cut = Pool(usable_cpus()), problem.data.axis or 0
-    found: dict[str, Any] = {"obstacle": None, "values": None}
+    problem = with_roles(problem, Options(), guesses := Diagnostics())
+    found: dict[str, Any] = {"obstacle": None, "values": None, "roles": problem.schema.roles}
     try:
         survey = take_survey(problem, cut, pool.sum)
         found["gaps"] = _describe_gaps(problem, survey)
         refuse_unusable(problem, survey)
         if problem.columns and problem.columns.are_named:
-            return found | _describe_columns(problem, survey, found["gaps"])
-        preparation = prepare(problem, survey, cut, pool.sum, with_cleaning(Options(), True))
-        found["values"] = _describe_values(problem, survey, preparation)
+            found |= _describe_columns(problem, survey, found["gaps"], guesses)
+        else:
+            preparation = prepare(problem, survey, cut, pool.sum, with_cleaning(Options(), True))
+            found["values"] = _describe_values(problem, survey, preparation)
     except InputError as error:
         if "gaps" not in found:
             raise
         found["obstacle"] = str(error)
     finally:
         pool.close()
-    return found
+    return found | {"guesses": guesses.notes + guesses.warnings}
 
 
-def _describe_columns(problem: Problem, survey: Survey, gaps: dict[str, Any]) -> dict[str, Any]:
+def _describe_columns(
+    problem: Problem, survey: Survey, gaps: dict[str, Any], guesses: Diagnostics
+) -> dict[str, Any]:
     """Each is a quantity of its own, so scales and extremes of the whole would mean nothing."""
-    table = Table.of(problem, Options())
+    table = Table.of(problem)
     marks = suspects_in(table)
     gaps["suspected_missing_values"] = [
         {"value": each.value, "count": each.count, "arguments": each.arguments} for each in marks
@@ -64,13 +71,11 @@ def _describe_columns(problem: Problem, survey: Survey, gaps: dict[str, Any]) ->
     values = np.where(
         np.isin(table.values, [each.value for each in marks if each.value]), np.nan, table.values
     )
-    guesses = schema.describe(table.columns, values, Options(), problem.valid_range)
-    absent = [ABSENT_ROWS.format(table.rows.absent)] * bool(table.rows.absent)
-    is_fillable = any(each.is_filled for each in guesses.quantities)
+    is_fillable = any(each.is_filled for each in of_columns(problem, values, Options(), guesses))
+    guesses.note("absent-rows", *[ABSENT_ROWS.format(table.rows.absent)] * bool(table.rows.absent))
     plain = {"extreme": 0, "worst": None, "mixed_scales": None, "suits_log": False}
     return {
         "values": plain | {"period": find_period(problem)},
-        "guesses": guesses.notes + guesses.warnings + absent,
         "obstacle": None if is_fillable else NOTHING_TO_FILL,
     }
 

@@ -12,8 +12,8 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.sources import Array, Box, Index, Shape, along, on_axis
-from tmac_cli.solver.auto.refine.kernels import column_of
-from tmac_cli.solver.holdout.validation import Validation
+from tmac_cli.solver.base.blocks import column_of
+from tmac_cli.solver.validation.validation import Validation
 
 _COVERAGE = 0.95
 _DOUBT = 0.5

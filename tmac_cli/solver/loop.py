@@ -99,7 +99,7 @@ def _take_step(stage: Stage[Any], number: int) -> Step:
     run.fill = step.fill or run.fill
     if run.validation and step.fits:
         errors = run.held_out_errors() if step.errors is None else step.errors
-        run.fill = run.with_fit(stage.stages[0].name, errors)
+        run.fill = run.with_fit(stage.fit_name, errors)
     return step
 
 
@@ -125,7 +125,7 @@ def _row(stage: Stage[Any], progress: Progress, step: Step, seconds: float) -> I
         "holdout_error": latest,
         "true_error": run.true_error(),
         "seconds": seconds,
-        "stage": stage.name,
+        "stage": step.label or stage.name,
     }
     if not step.fits:
         return replace(progress.history[-1], relative_change=None, **common)

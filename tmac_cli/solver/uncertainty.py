@@ -68,7 +68,9 @@ class Uncertainty(Stage[UncertaintyState]):
         assert estimate and estimate.rmse is not None
         if not self.state.model:  # a checkpoint of an earlier release, and no iteration since
             run.engine.map_slabs(_set_all, run.scaling.length_inward(estimate.rmse))
-            return Ending(("Every gap has the same standard error. Raise --max-iter to fit them.",))
+            text = "Every gap has the same standard error. Raise --max-iter to fit them."
+            run.diagnostics.warn("flat-errors", text)
+            return Ending()
         model = self.final_model()
         run.engine.map_pieces(_predict, self._blocks(model.surroundings), model, run.survey.shape)
         return Ending()
@@ -100,11 +102,9 @@ class Uncertainty(Stage[UncertaintyState]):
 
     def _fit(self) -> ErrorModel:
         run = self.run
-        validation = self.run.validation
-        fill = self.run.fill
-        survey = self.run.survey
+        validation, fill, survey = run.validation, run.fill, run.survey
         assert validation and fill.errors is not None
-        long_axis = run.problem.long_axis
+        long_axis = run.problem.schema.rows
         surroundings = Surroundings(
             ordered=[
                 n
@@ -123,8 +123,15 @@ class Uncertainty(Stage[UncertaintyState]):
             *run.engine.map_pieces(_describe, pieces, fill.plane, surroundings), strict=True
         )
         order = np.argsort(np.concatenate([own for _, own, _ in located]))
-        described = (np.concatenate(inputs)[order], slopes[0], fill.errors, fill.weights)
-        return ErrorModel.fit(surroundings, *described, validation, survey.shape)
+        described = [np.concatenate(inputs)[order]]
+        for fold in fill.folds:
+            found = surroundings.inputs(fold.values + (fold.offset - fill.shift), fold.known)
+            described.append(
+                np.log([each[fold.validation.index] for each, _ in found], dtype=float).T
+            )
+        pooled = run.pooled()
+        arguments = (np.concatenate(described), slopes[0], fill.all_errors, pooled.weights)
+        return ErrorModel.fit(surroundings, *arguments, pooled, survey.shape)
 
 
 def _describe(

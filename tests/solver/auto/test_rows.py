@@ -17,17 +17,18 @@ from tests.helpers import (
     sample,
     smooth_field,
     weather,
+    weights_of,
     with_gaps,
 )
 from tmac_cli import complete
-from tmac_cli.job import planning
-from tmac_cli.solver.auto.refine.rows import kernels, mixtures
-from tmac_cli.solver.auto.refine.rows.cycles import CYCLES
-from tmac_cli.solver.auto.refine.rows.kernels import KERNELS, Regression
-from tmac_cli.solver.auto.refine.rows.like_rows import ROWS
-from tmac_cli.solver.auto.refine.rows.mixtures import Mixture
-from tmac_cli.solver.auto.refine.rows.stationary import Spectrum
+from tmac_cli.pipeline import planning
 from tmac_cli.solver.base.blocks import BLOCKS
+from tmac_cli.solver.estimators.rows import kernels, mixtures
+from tmac_cli.solver.estimators.rows.cycles import CYCLES
+from tmac_cli.solver.estimators.rows.kernels import KERNELS, Regression
+from tmac_cli.solver.estimators.rows.like_rows import ROWS
+from tmac_cli.solver.estimators.rows.mixtures import Mixture
+from tmac_cli.solver.estimators.rows.stationary import Spectrum
 
 
 def conditional(mean, covariance, values, seen):
@@ -44,10 +45,6 @@ def random_mixture(components, columns):
     return Mixture(
         rng.dirichlet(np.ones(components)), means, roots @ roots.swapaxes(1, 2) / columns
     )
-
-
-def weights_of(result):
-    return {stage.name: stage.weight for stage in result.stages}
 
 
 def test_a_mixture_fills_with_the_dense_conditional_mean(monkeypatch):

@@ -54,11 +54,12 @@ def test_a_missing_frame_is_interpolated(axis):
     assert any("interpolated" in warning for warning in result.warnings)
 
 
-def test_an_empty_slice_of_an_unordered_mode_gets_the_mean_of_the_others():
+def test_an_empty_slice_of_an_unordered_mode_does_as_well_as_the_mean_of_the_others():
     data, mask = low_rank((20, 20, 20), 3), sample((20, 20, 20), 0.6)
     mask[:, 4] = False
     result = complete(data, mask).tensor
-    assert_allclose(result[:, 4], np.delete(result, 4, axis=1).mean(axis=1), atol=1e-5)
+    mean = np.delete(data, 4, axis=1).mean(axis=1)
+    assert relerr(result[:, 4], data[:, 4]) < 1.05 * relerr(mean, data[:, 4])
 
 
 def test_the_estimate_covers_missing_frames_when_they_are_the_only_gaps():

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import noisy, relerr, sample, smooth_field
+from tests.helpers import noisy, relerr, sample, smooth_field, weights_of
 from tmac_cli import complete
-from tmac_cli.solver.auto.refine.spline import Spline
 from tmac_cli.solver.base.blocks import BLOCKS
+from tmac_cli.solver.estimators.spline import Spline
 
 
 def laplacian(length):
@@ -68,7 +68,7 @@ def test_blocks_leave_no_seam_in_a_wide_gap(setting):
     whole = complete(truth, seen, patches="off")
     setting(BLOCKS, entries=3000)
     cut = complete(truth, seen, patches="off")
-    assert min(whole.stages[1].weight, cut.stages[1].weight) > 0.3
+    assert min(weights_of(each)["smooth fill"] for each in (whole, cut)) > 0.3
     for axis in (0, 1):
         steps = [np.abs(np.diff(each.tensor, 2, axis)).max() for each in (cut, whole)]
         assert steps[0] == pytest.approx(steps[1], rel=0.3)

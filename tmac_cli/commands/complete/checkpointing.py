@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tmac_cli.commands.interrupts import Interrupted, Signals
 from tmac_cli.core.options import DEFAULT_CHECKPOINT_SECONDS
-from tmac_cli.job.resume import Stored
+from tmac_cli.pipeline.resume import Stored
 
 
 class Checkpointer:

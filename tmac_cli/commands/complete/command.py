@@ -65,6 +65,7 @@ def _section(title: str) -> Callable[[Any], Any]:
 @shared.input_options
 @click.argument("more_paths", metavar="[FILE]...", type=FILE, nargs=-1)
 @_section("Input")
+@_section("Roles")
 @_section("Columns")
 @_section("What is filled")
 @shared.section("What is filled")(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,20 @@ class Delivery:
             for path in paths
         ]
         self.first = self.files[0]
+
+    def numbered(self, number: int) -> "Delivery":
+        """For a draw: out.csv becomes out_1.csv."""
+
+        def renamed(path: Path) -> Path:
+            stem = stem_of(path)
+            return path.with_name(f"{stem}_{number}{path.name[len(stem) :]}")
+
+        other = copy(self)
+        other.files = [
+            replace(each, option="--draws", path=renamed(each.path)) for each in self.files
+        ]
+        other.path, other.first = renamed(self.path), other.files[0]
+        return other
 
     @contextmanager
     def folder_made(self) -> Iterator[None]:

@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from tmac_cli.columns.scores import error_text, worst_first
 from tmac_cli.commands.terminal import progress_bar, say, table_lines
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.job.by_columns import ColumnJob
-from tmac_cli.job.job import Job
+from tmac_cli.pipeline.column_findings import error_text, worst_first
+from tmac_cli.pipeline.job import Job
 from tmac_cli.result import Iteration, Report, StageReport
 
 _MOST_COLUMNS = 12
@@ -18,9 +17,7 @@ _REDRAW_SECONDS = 0.2
 
 
 @contextmanager
-def following(
-    job: Job | ColumnJob, quiet: bool, verbose: bool
-) -> Iterator[Callable[[Iteration], None]]:
+def following(job: Job, quiet: bool, verbose: bool) -> Iterator[Callable[[Iteration], None]]:
     """A callback that prints a line an iteration. On a terminal, a line shows the running stage."""
     # The number of iterations is not known ahead, so the line counts and has no end.
     layout, done = "{desc} [{elapsed}]", threading.Event()
@@ -29,10 +26,11 @@ def following(
         def redraw() -> None:
             # By the clock, since one iteration of a later stage can take minutes.
             while not done.wait(_REDRAW_SECONDS):
-                history = job.progress.history
+                history = job.solver.progress.history
                 figures = f", {_figures(history[-1])}" if history else ""
                 bar.set_description_str(
-                    f"iteration {len(history) + 1}: {job.progress.running or 'finishing'}{figures}"
+                    f"iteration {len(history) + 1}: "
+                    f"{job.solver.progress.running or 'finishing'}{figures}"
                 )
 
         def follow(row: Iteration) -> None:
@@ -49,14 +47,8 @@ def following(
                 drawer.join()
 
 
-def count_filled(report: Report, job: Job | ColumnJob) -> int:
-    if report.columns:
-        return sum(each.filled for each in report.columns)
-    return job.survey.gaps - report.left_empty
-
-
-def summary(report: Report, job: Job | ColumnJob, written: list[Path]) -> list[str]:
-    data, filled = job.given.data, count_filled(report, job)
+def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
+    data, filled = job.given.data, report.filled
     lines = [
         *report.notes,
         f"Filled {filled:,} entries, {filled / data.size:.1%} of the "
@@ -80,18 +72,12 @@ def summary(report: Report, job: Job | ColumnJob, written: list[Path]) -> list[s
 
 
 def _gains(stages: list[StageReport]) -> list[str]:
-    """What each stage after the first did to the held-out error."""
-    parts, before = [], stages[0].holdout_error if stages else None
-    for number, stage in enumerate(stages[1:], 1):
-        if before and (after := stage.holdout_error):
-            gain = (
-                f"cut the error by {1 - after / before:.0%}" if after < before else "did not help"
-            )
-            gain = "took over" if after >= before and stage.weight else gain
-            is_unused = after < before and not any(each.weight for each in stages[number:])
-            parts.append(f"{stage.name} {'came too late to be used' if is_unused else gain}")
-            before = after
-    return [f"After the low-rank fit: {'; '.join(parts)}."] if parts else []
+    """What the fill is made of, if it is more than the first stage."""
+    used = sorted((each for each in stages if each.weight >= 0.005), key=lambda each: -each.weight)
+    parts = ", ".join(f"{each.name} {each.weight:.0%}" for each in used)
+    return [f"Weights in the fill, chosen on held-out entries: {parts}."] * (
+        bool(used) and used != stages[:1]
+    )
 
 
 def _estimate(report: Report, unit: str) -> list[str]:

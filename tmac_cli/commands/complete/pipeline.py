@@ -14,22 +14,19 @@ from tmac_cli.commands.complete.log_place import LogPlace
 from tmac_cli.commands.interrupts import Interrupted, Signals
 from tmac_cli.commands.shared import make_reader
 from tmac_cli.commands.terminal import say
+from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
 from tmac_cli.core.parsing import flag
+from tmac_cli.core.sources import InMemory
 from tmac_cli.errors import OptionError, OutputError
 from tmac_cli.formats.base.atomic import Transaction, check_destinations, check_scratch, replacing
 from tmac_cli.formats.base.destination import Contents
 from tmac_cli.formats.matlab.common import version_for
 from tmac_cli.formats.writing import Output, check_mat_version
-from tmac_cli.job.applying import ModelJob
-from tmac_cli.job.by_columns import ColumnJob
-from tmac_cli.job.job import Job
-from tmac_cli.job.learned import Learned
-from tmac_cli.job.starting import job_for
 from tmac_cli.model import Model
+from tmac_cli.pipeline.job import Job, with_messages
 from tmac_cli.reports import log as runlog
 from tmac_cli.result import Report, StopReason
-from tmac_cli.solver.fitting.model import factor_sources
 from tmac_cli.solver.fitting.settings import cause_of_gaps
 
 _COMPANIONS = ("uncertainty", "outlier_mask", "filled_mask")
@@ -56,10 +53,11 @@ class Pipeline:
         self.model = Model.load(values["model"]).learned if values["model"] else None
         kinds = {"model_kinds": self.model.kinds} if self.model else {}
         self.reader = make_reader(values | kinds, options.memory_limit)
-        for each in delivery.files[1:]:
-            check_destinations({each.option: each.path}, self.reader.request.paths)
+        self.draws = [delivery.numbered(n + 1) for n in range(options.draws or 0)]
+        self._files = [each for own in (delivery, *self.draws) for each in own.files]
         destinations = {
             **{each.option: each.path for each in (self.output, *self.extras.values())},
+            **{f"{each.option} (file {n})": each.path for n, each in enumerate(self._files[1:], 2)},
             "--checkpoint": values["checkpoint"],
             "--save-model": values["save_model"],
             "--log": self.log.path if self.log.is_file else None,
@@ -82,33 +80,30 @@ class Pipeline:
         path = values["checkpoint"]
         checkpoint = path and Checkpointer(path, values["checkpoint_every"], self.signals)
         problem, options = reader.problem(self.options.standardize), self._rounding()
-        with (
-            ModelJob(problem, options, self.model)
-            if self.model
-            else job_for(problem, options, checkpoint, self._tell)
-        ) as job:
+        diagnostics = Diagnostics()
+        diagnostics.warn("input", *reader.warnings)
+        with Job(problem, options, self.model, checkpoint, self._tell, diagnostics) as job:
             self._describe_outputs(job)
             self._check_fits(job, None)
             job.prepare()
             self._check_fits(
                 job, np.append(job.survey.sample.values, [job.survey.low, job.survey.high])
             )
-            for each in self.delivery.files:
-                if job.levels and each.format.is_table and each.origin:
-                    each.origin = each.origin.knowing(job.levels)
+            for each in self._files:
+                each.know_levels(job.levels, job.given.columns)
             for note in reader.notes:
                 self._tell(note)
-            job.warnings[:0] = reader.warnings
-            early = self._warn(job.warnings)
+            early = self._warn(diagnostics.warnings)
             try:
                 with narration.following(job, values["quiet"], values["verbose"]) as callback:
                     report = job.solve(callback)
-                self._write(job, report)
+                report = self._write(job, report)
             except Interrupted as interrupted:
                 interrupted.note += self._keep_interrupted_log(job)
                 raise
-        self._warn(job.warnings[early:])
+        self._warn(diagnostics.warnings[early:])
         written = [self.delivery.path, *(each.path for each in self.extras.values())]
+        written += [each.path for each in self.draws]
         written += filter(None, [values["save_model"]])
         written += [] if self.log.is_dash else [self.log.path]
         for line in narration.summary(report, job, written):
@@ -125,14 +120,15 @@ class Pipeline:
         is_table = is_text and self.reader.catalog().format.is_table
         return replace(options, round="own") if is_table and options.round is None else options
 
-    def _describe_outputs(self, job: Job | ColumnJob) -> None:
+    def _describe_outputs(self, job: Job) -> None:
         if (uncertainty := self.extras.get("uncertainty")) and job.given.unit:
             uncertainty.attributes = {"units": job.given.unit}
-        self.delivery.inherit(self.reader)
+        for delivery in (self.delivery, *self.draws):
+            delivery.inherit(self.reader)
         for each in filter(None, map(self.extras.get, _COMPANIONS)):
             each.inherit(self.reader.catalog(), self.variable, self.reader.dimensions)
 
-    def _check_fits(self, job: Job | ColumnJob, known: Any) -> None:
+    def _check_fits(self, job: Job, known: Any) -> None:
         """`known` are observed values, once there has been a look at them."""
         may_have_gaps = bool(cause_of_gaps(self.options, job.given))
         contents = Contents(self.variable.shape, job.output_dtype, may_have_gaps, known)
@@ -143,34 +139,40 @@ class Pipeline:
         for mask in filter(None, map(self.extras.get, _COMPANIONS[1:])):
             mask.check_fits(Contents(contents.shape, np.dtype(bool)))
 
-    def _write(self, job: Job | ColumnJob, report: Report) -> None:
+    def _write(self, job: Job, report: Report) -> Report:
         self.reader.check_unchanged()
         with Transaction() as transaction:
             output = {
                 "path": self.delivery.path,
                 "variable": self.name if self.output.format.has_names else None,
-                "sha256": self.delivery.save(transaction, self.name, job.output("tensor")),
+                "sha256": self.delivery.save(transaction, self.name, job.outputs.tensor),
             }
+            for delivery, draw in zip(self.draws, job.outputs.draws, strict=True):
+                delivery.save(transaction, self.name, draw)
             for name, extra in self.extras.items():
                 if name in _COMPANIONS:
-                    sources = {name: job.output(name)}
+                    sources = {name: getattr(job.outputs, name)}
+                    if len(self.delivery.files) == 1:
+                        extra.follow(self.output, job.outputs.tensor)
                 else:
-                    sources = factor_sources(
-                        job.factors or {}, report.alpha, extra.format.is_matlab
-                    )
+                    assert job.factors
+                    arrays = job.factors.for_file(report.alpha, extra.format.is_matlab)
+                    sources = {name: InMemory(each) for name, each in arrays.items()}
                 extra.save(transaction, sources)
             for each in (*self.delivery.files, *self.extras.values()):
-                report.warnings.extend(each.warnings)
-                report.notes.extend(each.notes)
-            if isinstance(job, ColumnJob) and self.values["save_model"]:
-                model = Model(Learned.of(job, report))
+                job.diagnostics.warn("output", *each.warnings)
+                job.diagnostics.note("output", *each.notes)
+            if self.values["save_model"]:
+                model = Model(job.learned(report))
                 with transaction.open(self.values["save_model"]) as file:
                     model.write(file, self.output.scratch)
                 if rows := model.learned.rows_kept:
-                    report.notes.append(
+                    job.diagnostics.note(
+                        "model-holds-data",
                         f"{self.values['save_model']} holds {rows:,} rows of the data. Share it as "
-                        "you would the data."
+                        "you would the data.",
                     )
+            report = with_messages(report, job.diagnostics)
             text = self._log_text(job, report, output)
             if self.log.is_file:
                 with transaction.open(self.log.path) as file:
@@ -181,8 +183,9 @@ class Pipeline:
             self.signals.ignoring = False
         if not self.log.is_file:
             self.log.stream(text)
+        return report
 
-    def _keep_interrupted_log(self, job: Job | ColumnJob) -> str:
+    def _keep_interrupted_log(self, job: Job) -> str:
         text = self._log_text(job, job.report(StopReason.INTERRUPTED), None)
         with suppress(OutputError, OSError):
             if not self.log.is_file:
@@ -195,7 +198,7 @@ class Pipeline:
             return f"The iterations so far are in {path}."
         return ""
 
-    def _log_text(self, job: Job | ColumnJob, report: Report, output: dict[str, Any] | None) -> str:
+    def _log_text(self, job: Job, report: Report, output: dict[str, Any] | None) -> str:
         variable, mask = self.variable, self.reader.mask_variable
         stored = job.given.data.dtype  # a version 4 .mat file's listing does not show complex
         described_input = {
@@ -205,6 +208,7 @@ class Pipeline:
             "dtype": stored.name if stored.kind == "c" else variable.type,
             "observed": job.survey.observed,
             "sample_ratio": job.survey.observed / variable.size,
+            "roles": report.roles,
         }
         unresolved = self.values.keys() - report.options.keys() - {"path"}
         file_options = {name: self.values[name] for name in sorted(unresolved)} | {
@@ -222,9 +226,10 @@ class Pipeline:
             "log": self.log.path,
         }
         folder = self.log.path.parent if self.log.is_file else Path()
-        report = replace(report, notes=self.reader.notes + report.notes)
+        codes = dict.fromkeys(self.reader.notes, "input") | report.codes
+        report = replace(report, notes=self.reader.notes + report.notes, codes=codes)
         log = runlog.build_log(report, described_input, file_options, output, folder, self.command)
-        log["result"]["filled"] = narration.count_filled(report, job) if output else 0
+
         return runlog.to_json(log)
 
     def _warn(self, warnings: list[str]) -> int:

@@ -45,7 +45,7 @@ def display(found: dict[str, Any]) -> None:
 
 
 def display_model(found: dict[str, Any]) -> None:
-    from tmac_cli.columns.scores import error_text
+    from tmac_cli.pipeline.column_findings import error_text
 
     model, rows = found["model"], found["model"]["rows_of_data"]
     show(f"{found['path']} ({found['title']}, format version {model['format_version']})")

@@ -48,12 +48,14 @@ def examine(values: dict[str, Any], scan: bool) -> dict[str, Any]:
         "variables": [
             {"name": v.name or None, "shape": v.shape, "dtype": v.type} for v in catalog.variables
         ],
-        **dict.fromkeys(("tensor", "gaps", "values", "memory_needed", "obstacle", "command")),
+        **dict.fromkeys(
+            ("tensor", "gaps", "values", "roles", "memory_needed", "obstacle", "command")
+        ),
     }
     try:
         variable = reader.choose()
     except InputError as error:
-        if values["var"] or values["mask"] or values["mask_var"]:
+        if values["var"] or values["mask"] or values["mask_var"] or values["at"]:
             raise
         return found | {"obstacle": str(error), "notes": []}
     reader.skims = not scan and variable.size > _MOST_SCANNED_ENTRIES

@@ -8,7 +8,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from io import BufferedRandom
-from itertools import combinations
 from pathlib import Path
 from typing import Any, Self
 
@@ -25,27 +24,34 @@ _CLAIM = "claim"
 def check_destinations(outputs: dict[str, Path | None], inputs: list[Path]) -> None:
     """Refuse, before any work, outputs (by option) that could not or must not be written."""
     given = {option: path for option, path in outputs.items() if path}
+    sources, taken = {_identity(each): each for each in inputs}, dict[object, str]()
+    stores = [each for each in inputs if _is_store_name(each)]
+    own_stores = {option: path for option, path in given.items() if _is_store_name(path)}
     for option, path in given.items():
         with _errors(path):
-            for source in inputs:
-                if _same_file(path, source):
-                    raise OutputError(
-                        f"{option} {path} is the same file as the input {source}, and inputs are "
-                        "never replaced. Choose another name."
-                    )
+            if source := sources.get(_identity(path)):
+                raise OutputError(
+                    f"{option} {path} is the same file as the input {source}, and inputs are "
+                    "never replaced. Choose another name."
+                )
+            for source in inputs if option in own_stores else stores:
                 if _is_inside(source, path) or _is_inside(path, source):
                     raise OutputError(
                         f"{option} {path} and the input {source} lie one inside the other, and "
                         "inputs are never changed. Choose another place."
                     )
             _check_writable(option, path)
-            _clear_abandoned(_resolved(path))
-    for (option, path), (other_option, other) in combinations(given.items(), 2):
-        if _same_file(path, other) or _is_inside(path, other) or _is_inside(other, path):
+        around = (other for other, store in own_stores.items() if _is_inside(path, store))
+        if (other := next(around, None) or taken.setdefault(_identity(path), option)) != option:
             raise OutputError(
-                f"{option} {path} and {other_option} {other} are the same file or store. "
+                f"{other} {given[other]} and {option} {path} are the same file or store. "
                 "Give each a name of its own."
             )
+    targets = list(map(_resolved, given.values()))
+    for folder in {each.parent for each in targets}:
+        _clear_abandoned(
+            folder, {each.name[:_NAME_LENGTH] for each in targets if each.parent == folder}
+        )
 
 
 def check_scratch(folder: Path) -> None:
@@ -117,6 +123,8 @@ class Transaction:
             posix.claim(self._claimed.enter_context((holder / _CLAIM).open("x+b")))
             self._folders[target] = holder / "store"
             yield self._folders[target]
+            with suppress(OSError):
+                shutil.copymode(target, self._folders[target])
             for each in self._folders[target].rglob("*"):
                 posix.flush_folder(each)  # it flushes a file as well
 
@@ -217,21 +225,26 @@ def _resolved(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def _clear_abandoned(target: Path) -> None:
-    """Remove the temporary files that a killed run left for this target."""
-    pattern = re.compile(rf"\.{re.escape(target.name[:_NAME_LENGTH])}\.[0-9a-f]{{12}}\.tmp")
+def _clear_abandoned(folder: Path, names: set[str]) -> None:
+    """Remove the temporary files that a killed run left for these targets."""
     with suppress(OSError):
-        for path in target.parent.iterdir():
+        for path in folder.iterdir():
+            found = re.fullmatch(r"\.(.*)\.[0-9a-f]{12}\.tmp", path.name, re.DOTALL)
             with suppress(OSError):
-                claim = path / _CLAIM if path.is_dir() else path
-                if pattern.fullmatch(path.name) and posix.is_abandoned(claim):
+                if (
+                    found
+                    and found[1] in names
+                    and posix.is_abandoned(path / _CLAIM if path.is_dir() else path)
+                ):
                     _remove(path)
 
 
-def _same_file(first: Path, second: Path) -> bool:
+def _identity(path: Path) -> object:
+    """The same for all names of one file, whether or not it exists yet."""
     with suppress(OSError):
-        return first.samefile(second)
-    return _resolved(first) == _resolved(second)
+        found = path.stat()
+        return found.st_dev, found.st_ino
+    return _resolved(path)
 
 
 def _check_writable(option: str, path: Path) -> None:

@@ -1,13 +1,12 @@
 """The CF conventions of NetCDF and HDF5 files: which attributes describe, and which refer."""
 
-import re
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.parsing import SECONDS_IN
 from tmac_cli.core.sources import Array
 from tmac_cli.formats.base.variable import Dimension, Standing, Variable
 
@@ -51,19 +50,33 @@ def scaled(values: Array, attributes: dict[str, Any]) -> Array:
     return values * float(np.ravel(scale)[0]) + float(np.ravel(offset)[0])
 
 
-def as_seconds(dimension: Dimension) -> Array | None:
-    """Since 1970, if they are times."""
-    values, epoch = np.asarray(dimension.values), np.datetime64(0, "s")
+def as_seconds(dimension: Dimension, calendar: str | None = None) -> Array | None:
+    """Since 1970 in UTC, if they are times. They are counted in their own calendar, or this one."""
+    values, units = np.asarray(dimension.values), str(dimension.attributes.get("units"))
     if values.dtype.kind == "M":
-        return (values - epoch) / np.timedelta64(1, "s")
-    pattern = r"(s|min|h|d)\w* since (\d+)-(\d+)-(\d+)(?:[ T](\d+):(\d+)(?::(\d+))?)?"
-    found = re.match(pattern, str(dimension.attributes.get("units")), re.IGNORECASE)
-    if found and values.dtype.kind in "iuf":
-        parts = [int(part or 0) for part in found.groups()[1:]]
-        with suppress(ValueError):
-            start = np.datetime64("{:04}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*parts))
-            return values * float(SECONDS_IN[found[1].lower()]) + (start - epoch).astype(float)
+        return (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if " since " not in units.lower() or values.dtype.kind not in "iuf":
+        return None
+    import cftime
+
+    calendar = calendar or str(dimension.attributes.get("calendar", "standard")).lower()
+    with suppress(ValueError, OverflowError, TypeError), warnings.catch_warnings(action="ignore"):
+        origin, later = cftime.num2date([0, 1], units, calendar)
+        start = cftime.date2num(origin, "seconds since 1970-01-01", calendar)
+        return values * (later - origin).total_seconds() + float(start)
     return None
+
+
+def calendar_of(dimension: Dimension) -> str:
+    """One name for those that count the days of modern dates alike."""
+    name = str(dimension.attributes.get("calendar", "standard")).lower()
+    same = {
+        "gregorian": "standard",
+        "proleptic_gregorian": "standard",
+        "365_day": "noleap",
+        "366_day": "all_leap",
+    }
+    return same.get(name, name)
 
 
 def storable(dimension: Dimension) -> tuple[Array, dict[str, Any]]:
@@ -89,3 +102,8 @@ def mark_coordinates(variables: list[Variable]) -> list[Variable]:
         else each
         for each in variables
     ]
+
+
+def marks_gaps(fill_value: Any) -> bool:
+    """Whether what unwritten storage holds is plainly no data. 0 or 1 may well be data."""
+    return abs(float(fill_value)) >= 999

@@ -11,6 +11,7 @@ import numpy as np
 from tmac_cli.core.sources import Array, Shape
 from tmac_cli.errors import OptionError
 from tmac_cli.formats.base.conventions import descriptive
+from tmac_cli.formats.base.entries import Asked
 from tmac_cli.formats.base.format import Format
 from tmac_cli.formats.base.variable import Dimension, Variable
 
@@ -49,6 +50,12 @@ class Destination:
     """By name, if the tensor is several variables, and each is to be written on its own."""
     is_companion: bool = False
     """Whether it says something of each entry, as a mask does, and is not the data itself."""
+    levels: dict[int | None, tuple[str, ...]] = field(default_factory=dict)
+    """The texts for which categories stand: by the column's index, or None for the whole tensor."""
+    asked: Asked | None = None
+    """If only these entries are written. The writer is then given a vector of them."""
+    rows_like: Any = None
+    """For a companion of a table: the `Origin` whose rows it must have, in their order."""
     format: Format = field(init=False)
     suffix: str = field(init=False)
     notes: list[str] = field(default_factory=list)

@@ -25,7 +25,12 @@ class Request:
     kind: tuple[str, ...] = ()
     model_kinds: dict[str, str] | None = None
     """By name, from a saved model. `text` is for a column that only informs the others."""
+    measured: tuple[str, ...] = ()
+    """For a mask or a truth: the names of the input's columns of values, which are never labels."""
     add_rows: bool = False
+    no_add_rows: bool = False
+    shape: str | None = None
+    at: Path | None = None
     truth: Path | None = None
     truth_var: str | None = None
     fill_region: Path | None = None
@@ -34,7 +39,7 @@ class Request:
 
     @property
     def paths(self) -> list[Path]:
-        others = (self.mask, self.truth, self.fill_region)
+        others = (self.mask, self.truth, self.fill_region, self.at)
         return [self.path, *self.more_paths, *filter(None, others)]
 
 

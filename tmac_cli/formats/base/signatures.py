@@ -91,6 +91,14 @@ def is_workbook(head: Head) -> bool:
     return False
 
 
+def is_list(head: Head) -> bool:
+    is_named = head.path.name.lower().endswith((".tns", ".tns.gz", ".mtx.gz"))
+    is_text = head.start.startswith(GZIP) or is_table(head)
+    return (is_named and is_text) or head.start.lstrip(b"\xef\xbb\xbf").startswith(
+        (b"%%MatrixMarket", b"sptensor")
+    )
+
+
 def is_hdf5(head: Head) -> bool:
     return head.has_hdf5_signature
 

@@ -14,12 +14,16 @@ import numpy as np
 from tmac_cli.core.axes import Axes
 from tmac_cli.core.columns import Columns
 from tmac_cli.core.parsing import SECONDS_IN
+from tmac_cli.core.problem import Coordinates
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, Shape, Source
 from tmac_cli.errors import InputError
+from tmac_cli.formats.base.entries import Asked, Entries
 
 MAX_NESTING = 32
 MAX_VARIABLES = 50_000
+# By CF's attribute `axis`, or by the coordinate's units.
+_ROLES = {"T": "time"} | dict.fromkeys(("X", "Y", "degrees_east", "degrees_north"), "space")
 
 
 class Dimension(NamedTuple):
@@ -87,6 +91,16 @@ class Variable:
     is_long: bool = False
     """Whether only its labels say where a value belongs, as in a long table."""
     columns: Callable[[], Columns | None] = NoneType
+    row_labels: Callable[[], dict[str, list[str]]] = dict
+    """For a wide table: the cells of each column of labels, by its name."""
+    entries: Callable[[], Entries] | None = None
+    """If the file lists them, so that they can be had without the whole grid."""
+    region: Callable[[], Source | None] = NoneType
+    """Where to fill, if the input options say so."""
+    coordinates: Coordinates | None = None
+    """If it is the vector of a list's items."""
+    asked: Asked | None = None
+    """If only some entries are to be written."""
     holds_classes: bool = False
     """Whether its numbers only name things, as the indices of a palette do."""
     scaling: tuple[float, float] | None = None
@@ -106,6 +120,13 @@ class Variable:
     def is_numeric(self) -> bool:
         return bool(self.open or self.obstacle)
 
+    @property
+    def is_categorical(self) -> bool:
+        """CF's `flag_masks` would make its values bits, which combine."""
+        return self.holds_classes or (
+            "flag_values" in self.attributes and "flag_masks" not in self.attributes
+        )
+
     def __str__(self) -> str:
         return f"{self.name} ({format_shape(self.shape)} {self.type})".strip()
 
@@ -124,6 +145,9 @@ def axes_of(dimensions: list[Dimension]) -> Axes:
     for axis, (name, values, attributes, labels) in enumerate(dimensions):
         if unit := re.match(r"(s|min|h|d)\w* since ", str(attributes.get("units")), re.IGNORECASE):
             axes.seconds[axis] = SECONDS_IN[unit[1].lower()]
+        axes.units[axis] = str(attributes.get("units", ""))
+        if role := _ROLES.get(str(attributes.get("axis"))) or _ROLES.get(axes.units[axis]):
+            axes.declared[axis] = role
         if name:
             axes.names[axis] = name
         if values is not None and values.dtype.kind in "iufM":

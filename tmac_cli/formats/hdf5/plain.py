@@ -5,15 +5,14 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import h5py
 import numpy as np
 
-from tmac_cli.core.sources import Source
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base import conventions
-from tmac_cli.formats.base.destination import Destination
+from tmac_cli.formats.base.conventions import marks_gaps
 from tmac_cli.formats.base.failures import damaged
 from tmac_cli.formats.base.isolation import isolated
 from tmac_cli.formats.base.packing import DEFAULT_FILL
@@ -34,13 +33,12 @@ from tmac_cli.formats.hdf5.access import (
     text_of,
     walk,
 )
-from tmac_cli.formats.hdf5.writing import writing
+from tmac_cli.formats.hdf5.replacing import COMPLETED, Origin, write
 
+__all__ = ["is_netcdf", "list_variables", "write"]
 # How NetCDF marks a dimension that has no coordinate variable.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
-# A dataset's own fill value marks gaps only if it is plainly not data, as 0 or 1 may be.
-_LEAST_MARKING_FILL = 999
 
 
 def is_netcdf(path: Path) -> bool:
@@ -66,22 +64,15 @@ def list_variables(path: Path, *_: Any) -> Listing:
     def lookup(name: str) -> Variable | None:
         found = None if name in variables else variables.get(_resolved(name, links))
         # Another name for a listed dataset can be asked for, but is no second candidate.
-        return found and replace(found, name=name.strip("/"), standing=Standing.NAMED_ONLY)
+        origin = (
+            found and found.origin and replace(found.origin, aliases=frozenset([name.strip("/")]))
+        )
+        return found and replace(
+            found, name=name.strip("/"), standing=Standing.NAMED_ONLY, origin=origin
+        )
 
     aliases = filter(None, map(lookup, links))
     return Listing(conventions.mark_coordinates([*variables.values(), *aliases]), lookup)
-
-
-def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
-    with writing(file, destination.scratch) as writer:
-        for name, source in sources.items():
-            dataset = writer.reserve(name, source)
-            for key, value in destination.for_part(name).attributes.items():
-                # HDF5 1.8's layout holds at most 64 KB in an attribute of numbers.
-                if isinstance(value, str):
-                    dataset.attrs[key] = value.replace("\0", "")
-                elif np.asarray(value).nbytes < 2**15:
-                    dataset.attrs[key] = value
 
 
 def _list(path: Path) -> tuple[dict[str, Variable], dict[str, str]]:
@@ -101,6 +92,9 @@ def _list(path: Path) -> tuple[dict[str, Variable], dict[str, str]]:
                 variables[name] = external_link(name, item)
             elif isinstance(item, h5py.Dataset):
                 variables[name] = _describe(path, name, item)
+        with suppress(TypeError, ValueError, OSError):
+            if own := variables.get(text_of(file.attrs.get(COMPLETED, ""))):
+                variables[own.name] = replace(own, standing=Standing.WRITTEN_BY_TMAC)
     return variables, links
 
 
@@ -123,13 +117,14 @@ def _describe(path: Path, name: str, dataset: h5py.Dataset) -> Variable:
     variable, attributes = describe(path, name, dataset, fortran=False), _attributes(dataset)
     with suppress(RuntimeError, TypeError, ValueError):  # the fill value may be undefined
         is_real = variable.open and dataset.dtype.kind in "iuf" and "_FillValue" not in attributes
-        if is_real and abs(float(dataset.fillvalue)) >= _LEAST_MARKING_FILL:
+        if is_real and marks_gaps(dataset.fillvalue):
             attributes[DEFAULT_FILL] = np.array([dataset.fillvalue])
     is_scale = text_of(attributes.get("CLASS")) == "DIMENSION_SCALE"
     has_scales = "DIMENSION_LIST" in dataset.attrs
     return replace(
         variable,
         attributes=attributes,
+        origin=variable.open and Origin(path.absolute(), name, attributes, np.dtype(variable.type)),
         standing=Standing.NAMED_ONLY if is_scale else Standing.PLAIN,
         dimensions=partial(_dimensions, path, dataset.name) if has_scales else list,
     )

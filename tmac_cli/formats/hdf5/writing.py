@@ -1,6 +1,7 @@
 """Writing HDF5 so that a full disk gives an ordinary error."""
 
 import io
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,8 +10,11 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from tmac_cli.core.sources import Source
+from tmac_cli.core.sources import BLOCK_ENTRIES, Source, along
 from tmac_cli.formats.base.raw import write_raw
+
+# The codes of gzip, shuffle, the checksum, LZF, Blosc, LZ4 and Zstandard.
+_LOSSLESS = {1, 2, 3, 32000, 32001, 32004, 32015}
 
 
 class Writer:
@@ -19,8 +23,8 @@ class Writer:
     HDF5 does not recover from a failed write, so a full disk must never be its to notice.
     """
 
-    def __init__(self, file: h5py.File) -> None:
-        self.file = file
+    def __init__(self, file: h5py.File, guarded: "_DeferredErrors") -> None:
+        self.file, self._guarded = file, guarded
         self.pending: list[tuple[int, Source, bool]] = []
 
     def reserve(
@@ -37,12 +41,39 @@ class Writer:
             self.pending.append((dataset.id.get_offset(), source, fortran))
         return dataset
 
+    def overwrite(self, dataset: h5py.Dataset, source: Source) -> bool:
+        """Put the source where the dataset is stored, if that can hold it exactly."""
+        properties = dataset.id.get_create_plist()
+        filters = {properties.get_filter(n)[0] for n in range(properties.get_nfilters())}
+        if dataset.dtype != source.dtype or dataset.shape != source.shape or filters - _LOSSLESS:
+            return False
+        if not dataset.chunks:
+            if (offset := dataset.id.get_offset()) is not None:
+                self.pending.append((offset, source, False))
+            return offset is not None
+        axis = source.axis or 0
+        # Whole chunks at a time, or each would be compressed many times over.
+        slab = dataset.chunks[axis] * source.size // source.shape[axis]
+        for start, block in source.blocks(axis, max(slab, BLOCK_ENTRIES // slab * slab)):
+            dataset[along(axis, start, start + block.shape[axis])] = block
+            if self._guarded.error:
+                raise self._guarded.error
+        return True
+
 
 @contextmanager
-def writing(file: IO[bytes], scratch: Path, **file_options: Any) -> Iterator[Writer]:
+def writing(
+    file: IO[bytes], scratch: Path, like: Path | None = None, **file_options: Any
+) -> Iterator[Writer]:
+    """A new file, or a copy of `like`. Copying its bytes keeps its links and references whole."""
+    if like:
+        with like.open("rb") as given:
+            shutil.copyfileobj(given, file)
+        file.flush()
     guarded = _DeferredErrors(file.fileno(), "r+", closefd=False)
-    with h5py.File(guarded, "w", libver=("earliest", "v108"), **file_options) as opened:
-        writer = Writer(opened)
+    options = {} if like else {"libver": ("earliest", "v108"), **file_options}
+    with h5py.File(guarded, "r+" if like else "w", **options) as opened:
+        writer = Writer(opened, guarded)
         yield writer
     if guarded.error:
         raise guarded.error

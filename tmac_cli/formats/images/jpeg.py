@@ -17,6 +17,7 @@ from tmac_cli.formats.images import pixels
 from tmac_cli.formats.images.pillow import as_stored, exif_of, open_picture, upright
 
 _KEPT = ("icc_profile", "dpi", "comment", "xmp")
+_LONGEST_SIDE = 65_500
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ def list_variables(path: Path, *_: Any) -> Listing:
 
 def check(destination: Destination, contents: Contents) -> None:
     pixels.check_flat(destination, contents, ("uint8",))
+    if max(contents.shape) > _LONGEST_SIDE:
+        raise OptionError(
+            f"A JPEG's side holds {_LONGEST_SIDE:,} pixels. End {destination.option} in .png "
+            "or .tif."
+        )
     if contents.may_have_gaps:
         raise OptionError(
             f"Some entries will be left empty, and a JPEG cannot show that. End "

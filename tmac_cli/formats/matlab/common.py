@@ -90,9 +90,30 @@ class Place:
         return replace(self, wanted=wanted, name=name, standing=standing, depth=self.depth + 1)
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Where in its file an array is stored."""
+
+    path: Path
+    version: str
+    name: str
+    """As MATLAB would name it."""
+    offset: int = 0
+    starts: tuple[int, ...] = ()
+    """In version 5: the top-level variable; and within it, each container and the array itself."""
+    dataset: str = ""
+    """In version 7.3."""
+
+
 def listing(path: Path, walk: Callable[[Place], list[Variable]]) -> Listing:
     """`walk` gives the variables at and below the places that it is led to."""
     variables = walk(Place(path, None, count(1), count(1)))
+    with path.open("rb") as file:
+        found = re.search(rb"tmac, completed (\w+)(?: |$)", file.read(116))
+    own = found[1].decode() if found else None
+    variables = [
+        replace(v, standing=Standing.WRITTEN_BY_TMAC) if v.name == own else v for v in variables
+    ]
 
     def lookup(name: str) -> Variable | None:
         listed = {variable.name: variable for variable in variables}
@@ -149,10 +170,13 @@ def valid_name(name: str) -> str:
     return name[:_LONGEST_NAME]
 
 
-def file_header(version: str, code: int) -> bytes:
-    text = f"MATLAB {version} MAT-file, Created by: tmac"
+def file_header(version: str, code: int, completed: str = "") -> bytes:
+    """It names the completed tensor, among others that could be taken for it."""
+    text = f"MATLAB {version} MAT-file, Created by: tmac" + f", completed {completed}" * bool(
+        completed
+    )
     schema = " HDF5 schema 1.00 ." if version == "7.3" else ""
-    return (text + schema).encode().ljust(116) + bytes(8) + struct.pack("<H", code) + b"IM"
+    return (text + schema).encode().ljust(116)[:116] + bytes(8) + struct.pack("<H", code) + b"IM"
 
 
 def version_for(asked: str | None, largest: int) -> str:

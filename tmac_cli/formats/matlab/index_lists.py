@@ -1,4 +1,4 @@
-"""The inputs of the authors' MATLAB program: `data` at the indices `known`, in a shape `Nway`."""
+"""Lists of entries in .mat files: the inputs of the authors' program, and the Tensor Toolbox's."""
 
 import math
 from collections.abc import Callable
@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from tmac_cli.core.problem import wide_dtype
 from tmac_cli.core.sources import Array, InMemory, Shape, Source, check_limits, is_tensor
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.catalog import Catalog
+from tmac_cli.formats.base.entries import Entries
 from tmac_cli.formats.base.variable import Variable
 
 
@@ -26,7 +28,7 @@ def authors_tensor(catalog: Catalog, load: Callable[[Variable], Array]) -> Varia
             "known. Save one value for each index."
         )
     opener = partial(_scatter, partial(load, data), partial(load, known), shape, catalog)
-    return Variable(data.name, shape, data.type, opener)
+    return Variable(data.name, shape, data.type, opener, origin=data.origin)
 
 
 def is_index_list(variable: Variable, values: Callable[[], Array]) -> bool:
@@ -68,3 +70,43 @@ def _whole_numbers(values: Array, label: str, meaning: str) -> Array:
     if (whole != values).any() or (whole < 1).any():
         raise InputError(f"{label} must hold whole numbers from 1 up ({meaning}). Correct it.")
     return whole.reshape(-1)
+
+
+def toolbox_tensor(
+    catalog: Catalog, name: str | None, load: Callable[[Variable], Array]
+) -> Variable | None:
+    """The Tensor Toolbox's sparse tensor: `subs`, `vals` and `size`, in a struct or not."""
+    prefixes = [
+        each.name.removesuffix("subs")
+        for each in catalog.variables
+        if each.name.split(".")[-1] == "subs"
+    ]
+    found = {
+        prefix: [catalog.find(prefix + part) for part in ("subs", "vals", "size")]
+        for prefix in prefixes
+    }
+    found = {
+        prefix: parts
+        for prefix, parts in found.items()
+        if all(parts) and name in (None, prefix[:-1])
+    }
+    if len(found) != 1:
+        return None
+    ((prefix, parts),) = found.items()
+    subs, values, size = (load(each) for each in parts if each)
+    label = f"{prefix}subs in {catalog.path}"
+    shape = tuple(_whole_numbers(size, f"{prefix}size in {catalog.path}", "axis lengths").tolist())
+    if subs.shape != (values.size, len(shape)) or (subs != subs.round()).any():
+        raise InputError(
+            f"{label} must have a row of {len(shape)} whole numbers for each value. Save it again."
+        )
+    entries = Entries(
+        tuple(subs.T.astype(np.int64) - 1),
+        values.ravel().astype(wide_dtype(values.dtype)),
+        shape,
+        label,
+        lambda n: f"row {n + 1}",
+    )
+    return Variable(
+        prefix[:-1], shape, entries.values.dtype.name, entries.dense, entries=lambda: entries
+    )

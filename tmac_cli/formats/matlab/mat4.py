@@ -10,6 +10,7 @@ import scipy.io
 from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.formats.base.isolation import isolated
 from tmac_cli.formats.base.variable import Listing, Variable, check_nesting
+from tmac_cli.formats.matlab.common import Origin
 
 
 def list_variables(path: Path, *_: Any) -> Listing:
@@ -19,7 +20,13 @@ def list_variables(path: Path, *_: Any) -> Listing:
         [
             Variable(name, tuple(map(int, shape)), kind)
             if kind == "char"
-            else Variable(name, tuple(map(int, shape)), "float64", partial(_open, path, name))
+            else Variable(
+                name,
+                tuple(map(int, shape)),
+                "float64",
+                partial(_open, path, name),
+                origin=Origin(path, "4", name),
+            )
             for name, shape, kind in found
         ]
     )

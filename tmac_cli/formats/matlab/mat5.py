@@ -1,86 +1,32 @@
-"""MATLAB's .mat from version 5 to 7. SciPy's writer would hold two more copies of the tensor."""
+"""Reading MATLAB's .mat from version 5 to 7."""
 
 import math
-import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import Array, InMemory, Mapped, Source
-from tmac_cli.errors import OutputError
-from tmac_cli.formats.base.destination import Contents, Destination
+from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.formats.base.failures import damaged, reading
-from tmac_cli.formats.base.raw import write_raw
 from tmac_cli.formats.base.variable import Listing, Variable
 from tmac_cli.formats.matlab import common as matlab
 from tmac_cli.formats.matlab.common import CLASSES, Place
 from tmac_cli.formats.matlab.mat5_stream import (
-    ARRAY_CLASSES,
     COMPLEX_FLAG,
-    ELEMENT_TYPES,
     LOGICAL_FLAG,
-    MATRIX,
     Header,
     Stream,
 )
+from tmac_cli.formats.matlab.writing import check, write
+
+__all__ = ["check", "list_variables", "write"]
 
 
 def list_variables(path: Path, *_: Any) -> Listing:
     return matlab.listing(path, partial(_walk_file, path))
-
-
-def check(destination: Destination, contents: Contents) -> None:
-    destination.refuse_half_precision(contents)
-    if destination.mat_version == "5" and contents.size >= matlab.VERSION_5_BYTES:
-        raise OutputError(
-            f"The tensor takes {format_size(contents.size)}, and a version 5 .mat file "
-            "holds less than 2G a variable. Use --mat-version 7.3."
-        )
-
-
-def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
-    largest = max(source.size * source.dtype.itemsize for source in sources.values())
-    if matlab.version_for(destination.mat_version, largest) != "5":
-        from tmac_cli.formats.matlab import mat73
-
-        return mat73.write(file, sources, destination)
-    file.write(matlab.file_header("5.0", 0x0100))
-    for name, source in sources.items():
-        _write_array(file, name, source, destination.scratch)
-
-
-def _write_array(file: IO[bytes], name: str, source: Source, scratch: Path) -> None:
-    is_logical, parts = source.dtype == bool, [source]
-    class_name = "uint8" if is_logical else matlab.class_of(source.dtype)
-    if source.dtype.kind == "c":
-        parts = [Mapped(source, part, CLASSES[class_name]) for part in (np.real, np.imag)]
-    flags = _code(ARRAY_CLASSES, class_name) | COMPLEX_FLAG * (len(parts) - 1)
-    shape = matlab.matlab_shape(source.shape)
-    head = (
-        _element("u4", struct.pack("<II", flags | LOGICAL_FLAG * is_logical, 0))
-        + _element("i4", struct.pack(f"<{len(shape)}i", *shape))
-        + _element("i1", name.encode("ascii"))
-    )
-    size = source.size * parts[0].dtype.itemsize
-    file.write(struct.pack("<II", MATRIX, len(head) + len(parts) * (8 + size + -size % 8)))
-    file.write(head)
-    for part in parts:
-        file.write(struct.pack("<II", _code(ELEMENT_TYPES, CLASSES[class_name].str[1:]), size))
-        write_raw(file, part, True, scratch)
-        file.write(bytes(-size % 8))
-
-
-def _code(table: dict[int, str], meaning: str) -> int:
-    return next(code for code, each in table.items() if each == meaning)
-
-
-def _element(kind: str, payload: bytes) -> bytes:
-    tag = struct.pack("<II", _code(ELEMENT_TYPES, kind), len(payload))
-    return tag + payload + bytes(-len(payload) % 8)
 
 
 def _walk_file(path: Path, root: Place) -> list[Variable]:
@@ -96,14 +42,17 @@ def _walk_file(path: Path, root: Place) -> list[Variable]:
     return variables
 
 
-def _walk(path: Path, stream: Stream, header: Header, place: Place) -> Iterator[Variable]:
+def _walk(
+    path: Path, stream: Stream, header: Header, place: Place, around: tuple[int, ...] = ()
+) -> Iterator[Variable]:
     kind = "double" if header.kind == "sparse" else header.kind
     if kind in CLASSES:
         dtype = CLASSES["logical" if header.flags & LOGICAL_FLAG else kind]
         if header.flags & COMPLEX_FLAG:
             dtype = np.dtype(np.complex64 if kind == "single" else np.complex128)
         opener = partial(_open, path, stream.offset, header.start, dtype)
-        yield place.variable(header.shape, dtype.name, opener)
+        origin = matlab.Origin(path, "5", place.name, stream.offset, (*around, header.start))
+        yield replace(place.variable(header.shape, dtype.name, opener), origin=origin)
         return
     if not (kind == "struct" and math.prod(header.shape) == 1):
         yield place.variable(header.shape, header.class_name or kind)
@@ -116,7 +65,7 @@ def _walk(path: Path, stream: Stream, header: Header, place: Place) -> Iterator[
             stream.skip_to(end)
         end = (inner := stream.header()).end
         if member:
-            yield from _walk(path, stream, inner, member)
+            yield from _walk(path, stream, inner, member, (*around, header.start))
 
 
 def _open(path: Path, offset: int, start: int, dtype: np.dtype[Any]) -> Source:

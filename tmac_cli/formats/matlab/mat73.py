@@ -1,5 +1,6 @@
 """MATLAB's .mat 7.3: HDF5 with reversed axes, behind a 512-byte header."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,9 +11,8 @@ import h5py
 import numpy as np
 
 from tmac_cli.core.sources import Array, InMemory, Shape, Source
-from tmac_cli.formats.base.destination import Destination
 from tmac_cli.formats.base.isolation import isolated
-from tmac_cli.formats.base.variable import Listing, Variable
+from tmac_cli.formats.base.variable import Listing, Variable, is_number
 from tmac_cli.formats.hdf5.access import (
     as_numbers,
     children,
@@ -21,10 +21,19 @@ from tmac_cli.formats.hdf5.access import (
     obstacle_to,
     open_file,
     text_of,
+    walk,
 )
-from tmac_cli.formats.hdf5.writing import writing
+from tmac_cli.formats.hdf5.writing import Writer, writing
 from tmac_cli.formats.matlab import common as matlab
-from tmac_cli.formats.matlab.common import CLASSES, Place, class_of, file_header, matlab_shape
+from tmac_cli.formats.matlab.common import (
+    CLASSES,
+    Origin,
+    Place,
+    class_of,
+    file_header,
+    matlab_shape,
+)
+from tmac_cli.formats.matlab.converting import variables_of
 
 _USER_BLOCK = 512
 
@@ -38,21 +47,66 @@ def list_variables(path: Path, *_: Any) -> Listing:
     return matlab.listing(path, lambda root: isolated(path, partial(walk_file, root)))
 
 
-def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
-    with writing(file, destination.scratch, userblock_size=_USER_BLOCK) as writer:
-        for name, source in sources.items():
-            if len(source.shape) < 2:
-                source = InMemory(source.load().reshape(matlab_shape(source.shape)))
-            class_name = class_of(source.dtype)
-            stored = np.dtype(np.uint8) if class_name == "logical" else CLASSES[class_name]
-            if source.dtype.kind == "c":
-                stored = np.dtype([("real", stored), ("imag", stored)])
-            dataset = writer.reserve(name, source, fortran=True, stored=stored)
-            dataset.attrs["MATLAB_class"] = np.bytes_(class_name)
-            if class_name == "logical":
-                dataset.attrs["MATLAB_int_decode"] = np.int32(1)
+def write(
+    file: IO[bytes], sources: dict[str, Source], origins: dict[str, Origin], scratch: Path
+) -> list[str]:
+    """Gives the names of the input's variables that are left out."""
+    first, lost, everything = next(iter(origins.values()), None), list[str](), dict(sources)
+    like = first.path if first and first.version == "7.3" else None
+    if first and not like:
+        variables, lost = variables_of(
+            first, {origin.name: sources[name] for name, origin in origins.items()}
+        )
+        plain = {
+            name: each
+            for name, each in variables.items()
+            if isinstance(each, np.ndarray) and is_number(each.dtype) and each.size
+        }
+        everything = {name: InMemory(each) for name, each in plain.items()} | sources
+        lost += sorted(variables.keys() - everything.keys())
+    with writing(file, scratch, like, userblock_size=_USER_BLOCK) as writer:
+        for name, origin in origins.items() if like else ():
+            if origin.name != name and name in writer.file:
+                lost.append(name)
+            if origin.dataset != f"/{name}" and not re.fullmatch(r"/\w+", origin.dataset):
+                _replace(writer, origin, sources[name])
+        for name, source in everything.items():
+            if name in writer.file:
+                del writer.file[name]
+            _add(writer, name, source)
     file.seek(0)
-    file.write(file_header("7.3", 0x0200))
+    file.write(file_header("7.3", 0x0200, ",".join(origins)))
+    return lost
+
+
+def _add(writer: Writer, name: str, source: Source) -> h5py.Dataset:
+    if len(source.shape) < 2:
+        source = InMemory(source.load().reshape(matlab_shape(source.shape)))
+    class_name = class_of(source.dtype)
+    stored = np.dtype(np.uint8) if class_name == "logical" else CLASSES[class_name]
+    if source.dtype.kind == "c":
+        stored = np.dtype([("real", stored), ("imag", stored)])
+    dataset = writer.reserve(name, source, fortran=True, stored=stored)
+    dataset.attrs["MATLAB_class"] = np.bytes_(class_name)
+    if class_name == "logical":
+        dataset.attrs["MATLAB_int_decode"] = np.int32(1)
+    return dataset
+
+
+def _replace(writer: Writer, origin: Origin, source: Source) -> None:
+    """A field or a cell's element. The cells that referred to the old array refer to the new."""
+    old = writer.file[origin.dataset]
+    holders = [item for _, item in walk(origin.path, writer.file) if _refers(item)]
+    places = [
+        (item, at)
+        for item in holders
+        for at, each in np.ndenumerate(item[...])
+        if each and writer.file[each] == old
+    ]
+    del writer.file[origin.dataset]
+    new = _add(writer, origin.dataset, source)
+    for item, at in places:
+        item[at] = new.ref
 
 
 def _class_name(item: h5py.Dataset | h5py.Group) -> str:
@@ -69,7 +123,10 @@ def _walk(item: Any, place: Place) -> Iterator[Variable]:
     if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs:
         fields = dict(children(item)) if kind != "function_handle" else {}
     if not fields:
-        yield replace(_describe(place.path, place.name, item), standing=place.standing)
+        origin = Origin(place.path, "7.3", place.name, dataset=item.name)
+        yield replace(
+            _describe(place.path, place.name, item), standing=place.standing, origin=origin
+        )
         return
     # A struct array has, for each field, an array of references with no class of its own.
     is_array = all(_refers(f) and (f is item or not _class_name(f)) for f in fields.values())

@@ -42,7 +42,7 @@ def list_variables(path: Path, *_: Any) -> Listing:
     # Another program may have added what the NetCDF library cannot open.
     from tmac_cli.formats.hdf5 import plain as hdf5
 
-    return hdf5.list_variables(path)
+    return Listing([replace(each, origin=None) for each in hdf5.list_variables(path).variables])
 
 
 class Values(Source):

@@ -1,6 +1,5 @@
 """Writing NetCDF-4: the input with the tensor replaced, or a new file."""
 
-import math
 import posixpath
 import re
 from contextlib import ExitStack
@@ -10,11 +9,11 @@ from typing import IO, Any
 import numpy as np
 
 from tmac_cli.core import posix
-from tmac_cli.core.sources import BLOCK_ENTRIES, Source, Staged, along, streaming_axis
+from tmac_cli.core.sources import BLOCK_ENTRIES, Mapped, Source, Staged, along, streaming_axis
 from tmac_cli.formats.base import conventions
 from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.isolation import allowed_seconds
-from tmac_cli.formats.base.packing import Packing
+from tmac_cli.formats.base.ranges import extremes_of, ranges_that_hold
 from tmac_cli.formats.base.variable import Dimension
 from tmac_cli.formats.netcdf import copying, library
 from tmac_cli.version import __version__
@@ -82,8 +81,18 @@ def _write(path: Path, sources: dict[str, Source], destination: Destination) -> 
 def _add(out: Any, name: str, source: Source, like: Any, destination: Destination) -> None:
     folder, own_name = posixpath.split(name)
     group = out.createGroup(folder) if folder else out
-    low, high, has_gaps = _extremes(source)
+    low, high, has_gaps = extremes_of(source)
     attributes, storage = copying.encoded(destination.attributes), {}
+    no_flag: Any = None
+    if (
+        like is not None
+        and _holds_flags(like)
+        and not (destination.dtype or destination.is_companion)
+    ):
+        no_flag = getattr(like, "_FillValue", library.DEFAULT_FILLS[like.dtype.str[1:]])
+        source = Mapped(
+            source, lambda block: np.nan_to_num(block, nan=no_flag).astype(like.dtype), like.dtype
+        )
     if like is None:
         dimensions = _new_dimensions(group, own_name, source, destination.dimensions)
     else:
@@ -92,7 +101,8 @@ def _add(out: Any, name: str, source: Source, like: Any, destination: Destinatio
         attributes = inherited | (attributes if destination.is_companion else {})
         has_gaps |= bool({*conventions.MARKER_ATTRIBUTES} & {*like.ncattrs()})
     dtype = np.dtype(np.int8) if source.dtype == bool else source.dtype
-    fill = np.nan if has_gaps and dtype.kind == "f" else False
+    fill = np.nan if dtype.kind == "f" else no_flag
+    fill = fill if has_gaps and fill is not None else False
     variable = group.createVariable(own_name, dtype, dimensions, fill_value=fill, **storage)
     variable.set_auto_maskandscale(False)
     copying.set_attributes(
@@ -106,15 +116,11 @@ def _add(out: Any, name: str, source: Source, like: Any, destination: Destinatio
         variable[along(axis, start, start + block.shape[axis])] = block.astype(dtype, copy=False)
 
 
-def _extremes(source: Source) -> tuple[float, float, bool]:
-    """The least and the greatest value, and whether any is NaN."""
-    low, high, has_gaps = math.inf, -math.inf, False
-    for _, block in source.blocks(source.axis or 0):
-        known = block[block == block].real
-        has_gaps |= known.size < block.size
-        if known.size:
-            low, high = min(low, float(known.min())), max(high, float(known.max()))
-    return low, high, has_gaps
+def _holds_flags(like: Any) -> bool:
+    """Then every fill is one of its own values, and it can keep its type."""
+    names = set(like.ncattrs())
+    is_plain = not names & {"flag_masks", "scale_factor", "add_offset", "_Unsigned"}
+    return "flag_values" in names and is_plain and np.dtype(like.dtype).kind in "iu"
 
 
 def _inherited(
@@ -126,16 +132,10 @@ def _inherited(
         return {key: value for key, value in stored.items() if key in conventions.PLACING}
     gone = (*conventions.PACKING, "actual_range", "dtype")
     kept = {key: value for key, value in stored.items() if key not in gone}
-    if "actual_range" in stored and source.dtype.kind != "c":
-        kept["actual_range"] = np.array(extremes, source.dtype)
-    packing = Packing.of(np.dtype(like.dtype), library.plain_attributes(like), "")
-    if packing and packing.bounds and source.dtype.kind == "f":
-        low, high = np.array(packing.valid_range, source.dtype)
-        # Readers would hide the values outside a range that no longer holds.
-        if low <= extremes[0] and extremes[1] <= high:
-            bounds = {"valid_range": np.array([low, high]), "valid_min": low, "valid_max": high}
-            kept |= {k: v for k, v in bounds.items() if k in stored and np.isfinite(v).any()}
-    return kept
+    if "flag_values" in kept and source.dtype.kind in "iuf" and np.ndim(kept["flag_values"]):
+        kept["flag_values"] = np.asarray(kept["flag_values"], source.dtype)  # CF asks for one type
+    plain = library.plain_attributes(like)
+    return kept | ranges_that_hold(plain, np.dtype(like.dtype), source.dtype, extremes)
 
 
 def _new_dimensions(group: Any, name: str, source: Source, given: list[Dimension]) -> list[str]:

@@ -71,9 +71,9 @@ class CellSheet(Sheet):
             self.warnings.append(
                 f"The last {parts.blank_rows:,} rows of {path} are blank, and stay so."
             )
-        if delimiter:
+        if delimiter or request.decimal:
             self.decimal = (
-                _MARKS[request.decimal] if request.decimal else self._find_decimal(delimiter)
+                _MARKS[request.decimal] if request.decimal else self._find_decimal(delimiter or "")
             )
         for column in range(self.width):
             self._read_numbers(column)
@@ -133,6 +133,21 @@ class CellSheet(Sheet):
             np.nan if w in markers else _FLAGS.get(w.lower(), numbers.parse(w, self.decimal))
             for w in words.distinct
         ]
+        limits = {
+            n: found
+            for n, w in enumerate(words.distinct)
+            if parsed[n] is None and (found := numbers.limit_in(w, self.decimal))
+        }
+        # Beside other words, or with no number at all, they are classes such as <18 and 18-24.
+        if (
+            limits
+            and len(limits) == parsed.count(None)
+            and any(map(numbers.is_number, words.distinct))
+            and column not in self.kinds
+        ):
+            ends = [limits.get(n, (-np.inf, np.inf)) for n in range(len(parsed))]
+            self.limits[column] = np.array(ends)[words.codes]
+            parsed = [np.nan if each is None else each for each in parsed]
         strays = [word for word, value in zip(words.distinct, parsed, strict=True) if value is None]
         is_text = np.array([value is None for value in parsed])[words.codes]
         is_number = np.array([numbers.is_number(word) for word in words.distinct])[words.codes]

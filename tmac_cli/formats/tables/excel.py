@@ -1,6 +1,8 @@
 """Excel workbooks, through openpyxl. One sheet is completed, and the rest is kept."""
 
 import datetime
+import math
+import re
 import warnings
 import zipfile
 from contextlib import closing
@@ -47,7 +49,7 @@ class BookSheet(CellSheet):
                 "the sheet as CSV."
             )
         check_size(path, 0, 0, _BYTE_COST * unpacked, room)
-        sheets = _read_sheets(path, request.sheet, room)
+        sheets = _read_sheets(path, request.sheet, "," if request.decimal == "comma" else ".", room)
         self.title_of_sheet = max(sheets, key=lambda name: _count_of_numbers(sheets[name]))
         rows = sheets[self.title_of_sheet]
         width = max(map(len, rows), default=0) or 1
@@ -94,12 +96,12 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
         for row, cells in enumerate([*[header] * bool(header), *zip(*columns, strict=True)], 1):
             for column, value in enumerate(cells, 1):
                 _put(book.active.cell(row, column), value)
-        return book.save(file)
+        return _save(book, file)
     sheet = origin.sheet
     with sheet.path.open("rb") as given, warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(given, rich_text=True)
     kept = _edit(book[sheet.title_of_sheet], origin, values, destination.is_companion)
-    book.save(file)
+    _save(book, file)
     if kept:
         destination.warnings.append(
             f"{kept:,} gaps of {destination.path} are formulas or merged cells, and were left as "
@@ -134,8 +136,16 @@ def _edit(page: Any, origin: Origin, values: Array, is_companion: bool) -> int:
     for at, column in enumerate(origin.columns):
         known = {} if is_companion else origin.levels(column)
         levels = [cell(row, column).value if row >= 0 else w for w, row in known.items()]
+        observed = np.flatnonzero(~np.isnan(origin.values(column)))
+        usual = (
+            cell(observed[len(observed) // 2], column)
+            if len(observed) and not is_companion
+            else None
+        )
         for row in np.flatnonzero(edits.is_changed[:, at]).tolist():
             value, target = edits.values[row, at], cell(row, column)
+            if usual and target.number_format in ("General", "@"):
+                target.number_format = usual.number_format
             if isinstance(target, MergedCell) or (target.data_type == "f" and not is_companion):
                 kept += 1
             else:
@@ -143,7 +153,9 @@ def _edit(page: Any, origin: Origin, values: Array, is_companion: bool) -> int:
     return kept
 
 
-def _read_sheets(path: Path, wanted: str | None, room: int) -> dict[str, list[list[str]]]:
+def _read_sheets(
+    path: Path, wanted: str | None, decimal: str, room: int
+) -> dict[str, list[list[str]]]:
     """The rows of the sheet that is wanted, or of each."""
     with (
         reading(path),
@@ -157,30 +169,58 @@ def _read_sheets(path: Path, wanted: str | None, room: int) -> dict[str, list[li
                 f"{', '.join(book.sheetnames)}."
             )
         pages = [each for each in book.worksheets if wanted in (None, each.title)]
-        return {each.title: _rows_of(path, each, room) for each in pages}
+        return {each.title: _rows_of(path, each, decimal, room) for each in pages}
 
 
 def _count_of_numbers(rows: list[list[str]]) -> int:
     return sum(numbers.is_number(cell) for row in rows[:1000] for cell in row)
 
 
-def _rows_of(path: Path, page: Any, room: int) -> list[list[str]]:
+def _rows_of(path: Path, page: Any, decimal: str, room: int) -> list[list[str]]:
     """As text, without the empty cells at their ends."""
     page.reset_dimensions()  # the size that a sheet declares may be wrong
     rows, count, room = list[list[str]](), 0, min(room, _CELL_COST * MAX_UNPACKED // 16)
     for values in page.iter_rows(values_only=True):
-        row, count = list(map(_text, values)), count + len(values)
+        row, count = [_text(each, decimal) for each in values], count + len(values)
         check_size(path, len(rows), len(row), _CELL_COST * count, room)
         while row and not row[-1]:
             row.pop()
         rows.append(row)
+    for left, top, right, bottom in _merged_ranges(page):
+        if (
+            left == right and top <= len(rows) and left <= len(rows[top - 1])
+        ):  # it holds for all its rows
+            for row in rows[top:bottom]:
+                row += [""] * (left - len(row))
+                row[left - 1] = rows[top - 1][left - 1]
     return rows
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, datetime.datetime):  # Excel's days are fractions, and not quite exact
-        return f"{value + datetime.timedelta(seconds=0.5):%Y-%m-%d %H:%M:%S}"
+def _merged_ranges(page: Any) -> list[tuple[int, int, int, int]]:
+    """A sheet that is read as a stream does not tell them, so they are sought in its XML."""
+    with page._get_source() as source:
+        found = re.findall(
+            rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""", source.read()
+        )
+    return [openpyxl.utils.range_boundaries(each.decode()) for each in found]
+
+
+def _text(value: Any, decimal: str) -> str:
+    if isinstance(value, datetime.datetime):  # Excel's days are fractions, exact to a millisecond
+        stamp = (value + datetime.timedelta(microseconds=500)).isoformat(" ", "milliseconds")
+        return stamp.removesuffix(".000")
+    if isinstance(value, float):
+        return str(value).replace(".", decimal)
     return "" if value is None else str(value).strip()
+
+
+def _save(book: Any, file: IO[bytes]) -> None:
+    """With all 17 digits, of which openpyxl would write 16. It writes text as it is."""
+    for page in book.worksheets:
+        for cell in page._cells.values():
+            if isinstance(cell.value, float) and math.isfinite(cell.value):
+                cell._value = repr(cell.value)
+    book.save(file)
 
 
 def _put(cell: Any, value: Any) -> None:

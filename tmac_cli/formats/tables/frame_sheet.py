@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.kinds import MOST_CATEGORIES
 from tmac_cli.core.sources import EXACT_INTEGERS
 from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.tables.sheet import Sheet
@@ -25,8 +26,8 @@ class FrameSheet(Sheet):
                 and all(isinstance(each, bool | np.bool) for each in known)
             ):
                 kind = "b"  # pandas keeps flags with gaps as objects
-            if own.dtype.name == "category":
-                self.categories.add(column)
+            if own.dtype.name == "category":  # with many values, it only names or dates the rows
+                self.categories |= {column} if known.nunique() <= MOST_CATEGORIES else set()
             elif kind == "M":
                 naive = own.dt.tz_convert(None) if own.dt.tz else own
                 self.dates[column] = naive.to_numpy("datetime64[us]")

@@ -7,6 +7,7 @@ from tmac_cli.errors import OptionError
 from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.variable import Dimension
 from tmac_cli.formats.tables import numbers
+from tmac_cli.formats.tables.origin import Origin, row_order
 
 
 def check(destination: Destination, contents: Contents) -> None:
@@ -20,19 +21,33 @@ def fresh_table(
     name: str, values: Array, destination: Destination
 ) -> tuple[list[str], list[Array]]:
     """The header, which is empty for a bare matrix, and the columns. Those of labels hold text."""
+    if destination.rows_like:
+        return _like(destination.rows_like, values)
+    if asked := destination.asked:
+        names = list(asked.keys) or [f"axis{n}" for n in range(len(asked.coordinates.shape))]
+        own = zip(names, asked.coordinates.index, strict=True)
+        keys = [np.array(asked.keys[key], object)[at] if asked.keys else at + 1 for key, at in own]
+        return [*names, name], [*keys, values]
     axes = destination.dimensions or [Dimension(f"axis{n}") for n in range(values.ndim)]
     labels = [_labels(axis, length) for axis, length in zip(axes, values.shape, strict=True)]
     if values.ndim == 2:
+        columns = [
+            _spelt(each, destination.levels.get(n, destination.levels.get(None)))
+            for n, each in enumerate(values.T)
+        ]
         if all(axis.values is None for axis in axes):
-            return [], list(values.T)
-        return [axes[0].name, *labels[1]], [labels[0], *values.T]
+            return [], columns
+        return [axes[0].name, *labels[1]], [labels[0], *columns]
     names = [axis.name.replace(",", " ") or f"axis{n}" for n, axis in enumerate(axes)]
     if values.ndim > 2:
         destination.notes.append(
             f"{destination.path} is a long table: read it with --keys {','.join(names)}."
         )
     keys = [own[at.ravel()] for own, at in zip(labels, np.indices(values.shape), strict=True)]
-    return [*names, "value" if name in names else name], [*keys, values.ravel()]
+    return [*names, "value" if name in names else name], [
+        *keys,
+        _spelt(values.ravel(), destination.levels.get(None)),
+    ]
 
 
 def _labels(axis: Dimension, length: int) -> Array:
@@ -40,3 +55,28 @@ def _labels(axis: Dimension, length: int) -> Array:
     return np.array(
         [each if isinstance(each, str) else numbers.spelt(each, ".") for each in values], object
     )
+
+
+def _spelt(values: Array, levels: tuple[str, ...] | None) -> Array:
+    """A category's texts in place of their codes."""
+    if not levels:
+        return values
+    return np.array([*levels, np.nan], object)[np.nan_to_num(values, nan=-1).round().astype(int)]
+
+
+def _like(origin: Origin, values: Array) -> tuple[list[str], list[Array]]:
+    """With the rows and the labels of a table in another format."""
+    sheet, edits, columns = origin.sheet, origin.edits(values, True), []
+    for number in range(sheet.width):
+        if number in origin.filled_columns:
+            columns.append(edits.values[:, origin.filled_columns[number]])
+            continue
+        texts, added = sheet.words(number).texts, edits.added.get(number)
+        if added and added.key:
+            texts = np.r_[texts, np.array(added.key.labels, object)[added.index]]
+        elif added:
+            texts = np.r_[texts, np.append(texts, "")[added.donors]]
+        columns.append(texts)
+    return list(map(sheet.name, range(sheet.width))), [
+        each[row_order(origin, edits)] for each in columns
+    ]

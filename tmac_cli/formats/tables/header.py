@@ -42,13 +42,15 @@ class _Body:
         numeric = [
             n
             for n, own in enumerate(zip(*rows, strict=True))
-            if sum(is_word(c) and c not in markers for c in own) <= sum(map(numbers.is_number, own))
+            if sum(is_word(c) and c not in markers and c[0] not in "<>≤≥" for c in own)
+            <= sum(map(numbers.is_number, own))
         ]
         usual = markers | {row[n] for row in rows for n in numeric}
         return cls(rows, numeric, usual, _is_numbered(rows))
 
     def strange_words(self, row: list[str]) -> int:
-        return sum(is_word(row[n]) and row[n] not in self.usual for n in self.numeric)
+        cells = (row[n].lstrip("<>≤≥= ") for n in self.numeric if row[n] not in self.usual)
+        return sum(map(is_word, cells))
 
     def is_data(self, row: list[str]) -> bool:
         is_stamped = self.is_dated and re.search(r"\d[-/.:]\d", row[0])
@@ -101,6 +103,8 @@ def find_parts(
     # Without labels, a row of empty cells is a row of gaps. With them, it is only spacing.
     if 0 in body.numeric and names[:1] != [""]:
         is_row |= is_empty_row | (is_blank & (width == 1))
+        while len(body.numeric) == width > 1 and end < len(is_row) and is_empty_row[end]:
+            end += 1
         top = 0 if header is None else max([header, *worded]) + 1
         while first > top and is_blank[first - 1] and is_row[first - 1]:
             first -= 1

@@ -1,15 +1,19 @@
 """A long table: key columns that say which entry a row is, and columns with its values."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
+from types import NoneType
 from typing import Any
 
 import numpy as np
 
 from tmac_cli.core.columns import Column, Columns
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.core.sources import Array, InMemory, Source
+from tmac_cli.core.sources import Array, InMemory, Shape, Source
 from tmac_cli.errors import InputError
+from tmac_cli.formats.base.entries import SPARSE, Entries
 from tmac_cli.formats.base.variable import Dimension, Listing, Variable
 from tmac_cli.formats.tables import labels
 from tmac_cli.formats.tables.dates import read_dates
@@ -18,6 +22,7 @@ from tmac_cli.formats.tables.sheet import Sheet
 
 MOST_ENTRIES_A_ROW = 10_000
 _MOST_KEYS = 8
+_LONG_LIST = 2000
 # A table with a few repeated rows is still long, and should be told about them.
 _NEARLY_ALL = 0.98
 
@@ -43,7 +48,11 @@ def listing(sheet: Sheet, names: str) -> Listing:
             dimensions=dimensions.copy,
             origin=origin,
             is_long=True,
-            columns=partial(_columns, origin),
+            entries=partial(_entries, origin) if len(values) == 1 else None,
+            region=partial(_rows_present, origin, lengths)
+            if sheet.request.no_add_rows
+            else NoneType,
+            columns=lambda: replace(_columns(origin), cell_bounds=origin.cell_bounds(lengths)),
             warnings=tuple(sheet.warnings),
             notes=(f"Read {sheet.path} as a long table, with the axes {described}.", *sheet.notes),
         )
@@ -69,12 +78,15 @@ def _keys_and_places(sheet: Sheet, columns: list[int]) -> tuple[dict[int, Dimens
     axes, indices = zip(*reading, strict=True)
     keys = dict(zip(columns, axes, strict=True))
     shape, rows = _shape(keys), sheet.count
-    if math.prod(shape) > MOST_ENTRIES_A_ROW * rows:
+    request = sheet.request
+    if math.prod(shape) > (
+        2**62 if request.no_add_rows or request.at else MOST_ENTRIES_A_ROW * rows
+    ):
         raise InputError(
             f"The keys of {sheet.path} make a {format_shape(shape)} tensor of "
             f"{math.prod(shape):,} entries from {rows:,} rows: under one in {MOST_ENTRIES_A_ROW:,} "
             "would be observed. Drop a key that follows from another, or round dates and numbers "
-            "to a common grid."
+            "to a common grid; or fill only what you need, with --no-add-rows or --at."
         )
     return keys, np.asarray(np.ravel_multi_index(indices, shape))
 
@@ -84,12 +96,12 @@ def marker_advice(sheet: Sheet) -> dict[str, Any]:
     return {"missing_value": markers} if sheet.likely_markers else {}
 
 
-def likely_keys(sheet: Sheet, numeric: list[int]) -> tuple[str, str] | None:
-    """--keys and --var, if a table that was read as wide looks long."""
+def likely_keys(sheet: Sheet, numeric: list[int]) -> dict[str, Any]:
+    """The options that read it as long, if a table that was read as wide looks so."""
     numeric = [column for column in numeric if column in sheet.numbers]
     rows, last = sheet.count, max(numeric, default=0)
     if not numeric or sheet.width - len(numeric) > 2 * _MOST_KEYS:
-        return None
+        return {}
 
     @cache
     def codes(column: int) -> Array:
@@ -113,20 +125,30 @@ def likely_keys(sheet: Sheet, numeric: list[int]) -> tuple[str, str] | None:
             break
         keys.append(column)
     if (most := combinations(keys)) < _NEARLY_ALL * rows:
-        return None
+        return {}
     for column in sorted(keys, key=lambda n: codes(n).max()):
         if combinations(fewer := [n for n in keys if n != column]) == most:
             keys = fewer
     values = [n for n in numeric if n not in keys and _is_a_value(sheet, n)]
     entries = math.prod(int(codes(n).max()) + 1 for n in keys)
     has_names = any(n not in sheet.numbers and not read_dates(sheet, n, False) for n in keys)
-    is_dense = entries <= (MOST_ENTRIES_A_ROW if has_names else 100) * rows
-    if len(keys) < 2 or not values or not (has_names or len(values) == 1) or not is_dense:
-        return None
+    if len(keys) < 2 or not values or not (has_names or len(values) == 1):
+        return {}
+    has_empty_cells = any(np.isnan(sheet.numbers[n]).any() for n in values)
+    is_list = len(keys) + 1 == sheet.width and rows >= _LONG_LIST and entries > SPARSE * rows
+    # Any few columns may happen to tell the rows of plain records apart, but not fill a grid.
+    most_entries = 2 if has_empty_cells else SPARSE if len(values) > 1 else 100
+    if (entries > most_entries * rows and not is_list) or (has_empty_cells and most < rows):
+        return {}
     spelt = (
         ",".join(sheet.names[n] or str(n + 1) for n in part) for part in (sorted(keys), values)
     )
-    return next(spelt), next(spelt)
+    advice: dict[str, Any] = {"keys": next(spelt), "var": next(spelt)}
+    with suppress(InputError):
+        entries = math.prod(_shape(_keys_and_places(sheet, keys)[0]))  # with the skipped steps
+    return advice | (
+        {"no_add_rows": True} if is_list or (has_empty_cells and entries > rows) else {}
+    )
 
 
 def _combinations(codes: list[Array]) -> int:
@@ -199,3 +221,19 @@ def _open(origin: Origin, shape: tuple[int, ...]) -> Source:
                 "average one, or add to --keys the column that tells them apart."
             )
     return InMemory(matrix.reshape(shape), unstreamable=str(sheet.path))
+
+
+def _entries(origin: Origin) -> Entries:
+    """An item for each row. Two rows with the same keys are refused."""
+    sheet, values = origin.sheet, origin.values(origin.columns[0])
+    rows = replace(origin, places=np.arange(sheet.count), shape=(sheet.count,), keys={})
+    index = np.unravel_index(origin.places, origin.shape)
+    return Entries(
+        index, values, origin.shape, str(sheet.path), lambda n: f"line {sheet.line(n)}", rows
+    )
+
+
+def _rows_present(origin: Origin, shape: Shape) -> Source:
+    present = np.zeros((math.prod(origin.shape), len(origin.columns)), bool)
+    present[origin.places] = True
+    return InMemory(present.reshape(shape))

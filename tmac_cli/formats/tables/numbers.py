@@ -1,5 +1,6 @@
 """Numbers as people write them: with a point or a comma, thousands marks and other minus signs."""
 
+import math
 import re
 from collections.abc import Iterable
 
@@ -69,3 +70,11 @@ def find_decimal(cells: Iterable[str], delimiter: str) -> tuple[str, str | None]
     mark = "." if "." in doubtful else ","
     is_clear = (mark == "." and delimiter != ";") or (delimiter == ";" and not has_plain)
     return mark, None if is_clear else doubtful
+
+
+def limit_in(cell: str, decimal: str) -> tuple[float, float] | None:
+    """The least and the greatest value of a cell such as <0.05 or >200."""
+    found = re.fullmatch(r"([<>≤≥])=? ?(.+)", cell)
+    if not found or (value := parse(found[2], decimal)) is None or not math.isfinite(value):
+        return None
+    return (-math.inf, value) if found[1] in "<≤" else (value, math.inf)

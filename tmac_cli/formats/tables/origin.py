@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,6 +52,11 @@ class Origin:
 
     more_levels: dict[int, tuple[str, ...]] = field(default_factory=dict)
     """By column: all of its levels, where a saved model knows some that the table lacks."""
+    rows_wanted: Array | None = None
+    """For each row of the matrix: whether the table is to have it.
+
+    By default, if it holds a value.
+    """
 
     def levels(self, column: int) -> dict[str, int]:
         """For a column of categories that are no numbers: each, with a row that has it, or -1."""
@@ -72,6 +78,16 @@ class Origin:
     def knowing(self, levels: dict[int, tuple[str, ...]]) -> "Origin":
         return replace(self, more_levels=levels)
 
+    @cached_property
+    def filled_columns(self) -> dict[int, int]:
+        """For each of the table's columns that is written: its place among the value columns."""
+        return {column: at for at, column in enumerate(self.columns) if column not in self.labels}
+
+    def with_rows_of(self, tensor: Array) -> "Origin":
+        return replace(
+            self, rows_wanted=~np.isnan(tensor.reshape(-1, len(self.columns))).min(axis=1)
+        )
+
     def values(self, column: int) -> Array:
         """A category of text has the index of its level."""
         sheet = self.sheet
@@ -86,6 +102,15 @@ class Origin:
         codes = np.array([numbered.get(word, math.nan) for word in words.distinct], float)
         return codes[words.codes]
 
+    def cell_bounds(self, shape: Shape) -> tuple[Array, Array] | None:
+        """The least and the greatest value of each entry, if any cell states a limit."""
+        if not self.sheet.limits.keys() & {*self.columns}:
+            return None
+        ends = np.tile([-np.inf, np.inf], (math.prod(self.shape), len(self.columns), 1))
+        for number, column in enumerate(self.columns):
+            ends[self.places, number] = self.sheet.limits.get(column, (-np.inf, np.inf))
+        return ends[..., 0].reshape(shape), ends[..., 1].reshape(shape)
+
     def edits(self, tensor: Array, is_companion: bool) -> Edits:
         sheet, matrix = self.sheet, tensor.reshape(-1, len(self.columns))
         new, old = matrix[self.places], np.column_stack([self.values(n) for n in self.columns])
@@ -96,7 +121,8 @@ class Origin:
         with np.errstate(over="ignore"):
             old = old.astype(new.dtype) if new.dtype.kind == "f" else old
         is_changed = is_companion | ((new != old) & ((new == new) | ~is_gap))
-        is_new = (matrix == matrix).any(axis=1) & bool(self.keys)
+        wanted = ~np.isnan(matrix).min(axis=1) if self.rows_wanted is None else self.rows_wanted
+        is_new = wanted & bool(self.keys)
         is_new[self.places] = False
         absent, anchors = self._in_order(np.flatnonzero(is_new))
         is_changed = np.concatenate([is_changed, np.ones((len(absent), len(self.columns)), bool)])
@@ -136,3 +162,8 @@ class Origin:
             own = donors[axes[0]][index[axes[0]]] if axes else np.full(len(absent), -1)
             added[column] = Added(own if codes.any() else np.zeros_like(own))
         return added
+
+
+def row_order(origin: Origin, edits: Edits) -> Array:
+    """Of the table's rows and, numbered after them, the added ones."""
+    return np.argsort(np.r_[np.arange(origin.sheet.count), edits.anchors], kind="stable")

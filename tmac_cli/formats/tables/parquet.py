@@ -1,15 +1,17 @@
 """Parquet, through pyarrow. The schema and its metadata come back as they were."""
 
+import decimal
 import json
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tmac_cli.core.kinds import MOST_CATEGORIES
 from tmac_cli.core.sources import Source
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.destination import Destination
@@ -20,6 +22,7 @@ from tmac_cli.formats.tables import typed, wide
 from tmac_cli.formats.tables.cells import check_size
 from tmac_cli.formats.tables.frame_sheet import FrameSheet
 from tmac_cli.formats.tables.fresh import check, fresh_table
+from tmac_cli.formats.tables.origin import Edits, Origin, row_order
 
 __all__ = ["check", "list_variables", "write"]
 
@@ -38,15 +41,30 @@ class ParquetSheet(FrameSheet):
             if not rows * columns:
                 raise InputError(f"{path} is an empty table. Check the file.")
             self.table = file.read(use_threads=False)
+            self.stamps_as_int96 = any(each.physical_type == "INT96" for each in file.schema)
+            if self.stamps_as_int96:
+                self.table = _with_far_dates(
+                    self.table, pq.read_table(opened, coerce_int96_timestamp_unit="us")
+                )
             self.compression = groups[0].column(0).compression
             self.series = [
-                column.to_pandas(date_as_object=False, types_mapper=_nullable)
+                _plain(column).to_pandas(date_as_object=False, types_mapper=_nullable)
                 for column in self.table.columns
             ]
             names, described = self.table.column_names, self.table.schema.pandas_metadata or {}
         index = {names.index(each) for each in described.get("index_columns", ()) if each in names}
         super().__init__(path, request, names, self.series, index)
-        self.categories.clear()  # a dictionary is only how Parquet stores text
+        # A dictionary is only how Parquet stores text, unless pandas wrote it as a categorical.
+        declared = {
+            each.get("field_name")
+            for each in described.get("columns", ())
+            if each.get("pandas_type") == "categorical"
+        }
+        self.categories = {
+            n
+            for n, own in enumerate(self.series)
+            if names[n] in declared and own.hasnans and 0 < own.nunique() <= MOST_CATEGORIES
+        }
 
 
 def list_variables(path: Path, request: Request, room: int) -> Listing:
@@ -60,19 +78,9 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
         arrays = list(map(partial(pa.array, from_pandas=True), columns))
         return pq.write_table(pa.table(arrays, header or list(map(str, range(len(columns))))), file)
     sheet, edits = origin.sheet, origin.edits(source.load(), destination.is_companion)
-    table, schema, arrays = sheet.table, sheet.table.schema, []
-    for number, (field, series) in enumerate(zip(schema, sheet.series, strict=True)):
-        is_value = number in origin.columns and number not in origin.labels
-        if not (is_value or (number in edits.added and edits.added[number].key)):
-            donors = edits.added[number].donors if edits.added else edits.anchors
-            rows = np.r_[np.arange(sheet.count), donors][typed.row_order(origin, edits)]
-            arrays.append(table.column(number).take(pa.array(rows, mask=rows < 0)))
-        else:
-            new = pa.array(
-                pd.Series(typed.edited(origin, edits, number, series, destination.is_companion)),
-                from_pandas=True,
-            )
-            arrays.append(new if is_value and destination.is_companion else new.cast(field.type))
+    schema, arrays = sheet.table.schema, []
+    for number, field in enumerate(sheet.table.schema):
+        arrays.append(_edited(origin, edits, number, destination.is_companion))
         schema = schema.set(
             number,
             field.with_type(arrays[-1].type).with_nullable(
@@ -87,7 +95,73 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
         ]
         schema = schema.with_metadata(schema.metadata | {b"pandas": json.dumps(described)})
     compression = sheet.compression.replace("UNCOMPRESSED", "NONE").replace("LZ4_RAW", "LZ4")
-    pq.write_table(pa.table(arrays, schema=schema), file, compression=compression)
+    pq.write_table(
+        pa.table(arrays, schema=schema),
+        file,
+        compression=compression,
+        use_deprecated_int96_timestamps=sheet.stamps_as_int96,
+    )
+
+
+def _edited(origin: Origin, edits: Edits, number: int, is_companion: bool) -> Any:
+    """One column of the output, in its own type wherever that can hold the new cells."""
+    sheet = origin.sheet
+    assert isinstance(sheet, ParquetSheet)
+    column, order, added = (
+        sheet.table.column(number),
+        row_order(origin, edits),
+        edits.added.get(number),
+    )
+    at = origin.filled_columns.get(number)
+    has_new_cells = bool(added and added.key) if at is None else edits.is_changed[:, at].any()
+    if not (has_new_cells or len(edits.anchors)):
+        return column
+    if not has_new_cells:
+        rows = np.r_[np.arange(sheet.count), added.donors if added else -1 + 0 * edits.anchors][
+            order
+        ]
+        kind = (
+            pa.large_string() if column.type == pa.string_view() else column.type
+        )  # a view has no take
+        return column.cast(kind).take(pa.array(rows, mask=rows < 0)).cast(column.type)
+    if at is not None and pa.types.is_decimal(column.type) and not is_companion:
+        cells = np.array(column.to_pylist() + [None] * len(edits.anchors), object)
+        unit, changed = decimal.Decimal(1).scaleb(-column.type.scale), edits.is_changed[:, at]
+        most = (10**column.type.precision - 1) * unit
+        cells[changed] = [
+            None if np.isnan(value) else max(-most, min(most, round(value / float(unit)) * unit))
+            for value in edits.values[changed, at].tolist()
+        ]
+        return pa.array(cells[order], column.type)
+    new = pa.array(
+        pd.Series(typed.edited(origin, edits, number, sheet.series[number], is_companion)),
+        from_pandas=True,
+    )
+    # A column that was empty has no type yet, and a dictionary's indices may need more bits.
+    is_free = pa.types.is_null(column.type) or (
+        pa.types.is_dictionary(new.type)
+        and new.type.index_type.bit_width > column.type.index_type.bit_width
+    )
+    return new if is_free or (at is not None and is_companion) else new.cast(column.type)
+
+
+def _plain(column: Any) -> Any:
+    """In a type that pandas reads as numbers or as text."""
+    if pa.types.is_decimal(column.type):
+        return column.cast(pa.string()).cast(pa.float64())  # a direct cast is not correctly rounded
+    return column.cast(pa.large_string()) if column.type == pa.string_view() else column
+
+
+def _with_far_dates(table: Any, in_microseconds: Any) -> Any:
+    """Nanoseconds reach only to the year 2262, and an INT96 stamp beyond it wraps round."""
+    for number, (own, coarse) in enumerate(
+        zip(table.columns, in_microseconds.columns, strict=True)
+    ):
+        if own.type != coarse.type and not (
+            pa.types.is_timestamp(own.type) and own.cast(coarse.type, safe=False).equals(coarse)
+        ):
+            table = table.set_column(number, in_microseconds.field(number), coarse)
+    return table
 
 
 def _nullable(kind: pa.DataType) -> object:

@@ -49,8 +49,10 @@ class Sheet(ABC):
         self.warnings: list[str] = []
         self.numbers: dict[int, Array] = {}
         """The columns that are mostly numbers, with NaN in the gaps."""
+        self.limits: dict[int, Array] = {}
+        """For those with cells such as <0.05: rows × (the least value, the greatest)."""
         self.flags: set[int] = set()
-        """Those of them that are true or false."""
+        """The columns of numbers that are true or false."""
         self.dates: dict[int, Array] = {}
         """The columns that the format itself gives as dates."""
         self.categories: set[int] = set()
@@ -89,6 +91,10 @@ class Sheet(ABC):
     def title(self, column: int) -> str:
         """For a message."""
         return f"column {self.names[column] or column + 1}"
+
+    def is_measured(self, column: int) -> bool:
+        """Whether the table that this one goes with has values under the same name."""
+        return self.name(column).casefold() in self.request.measured
 
     def error(self, row: int, column: int, complaint: str) -> InputError:
         words = self.words(column)

@@ -6,12 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tmac_cli.core.sources import Array, rounded
-from tmac_cli.formats.tables.origin import Edits, Origin
-
-
-def row_order(origin: Origin, edits: Edits) -> Array:
-    """Of the table's rows and, numbered after them, the added ones."""
-    return np.argsort(np.r_[np.arange(origin.sheet.count), edits.anchors], kind="stable")
+from tmac_cli.formats.tables.origin import Edits, Origin, row_order
 
 
 def edited(origin: Origin, edits: Edits, column: int, series: Any, is_companion: bool) -> Any:
@@ -19,8 +14,7 @@ def edited(origin: Origin, edits: Edits, column: int, series: Any, is_companion:
     count, order = origin.sheet.count, row_order(origin, edits)
     added = edits.added.get(column)
     rows = np.r_[np.arange(count), added.donors if added else np.full(len(edits.anchors), -1)]
-    if column in origin.columns and column not in origin.labels:
-        at = origin.columns.index(column)
+    if (at := origin.filled_columns.get(column)) is not None:
         values, is_changed = edits.values[:, at], edits.is_changed[:, at]
         if is_companion:
             return pd.array(values[order], values.dtype)
@@ -47,7 +41,10 @@ def edited(origin: Origin, edits: Edits, column: int, series: Any, is_companion:
             values[is_absent] = np.array(added.key.labels, float)[index]
             new = _with_numbers(new, is_absent, values, series.dtype)
         else:
-            new[is_absent] = np.array(added.key.labels, object)[index]
+            labels = np.array(added.key.labels, object)[index]
+            if series.dtype.name == "category":
+                new = new.add_categories(sorted({*labels} - {*new.categories}))
+            new[is_absent] = labels
     return new[order]
 
 

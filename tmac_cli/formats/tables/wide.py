@@ -2,13 +2,13 @@
 
 import re
 import shlex
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from tmac_cli.columns.kinds import Label
 from tmac_cli.core.columns import Column, Columns, listed
 from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.core.timeline import timeline
@@ -18,6 +18,7 @@ from tmac_cli.formats.tables import labels, long, numbers
 from tmac_cli.formats.tables.origin import Origin
 from tmac_cli.formats.tables.sheet import Sheet
 from tmac_cli.formats.tables.times import Time, find_time
+from tmac_cli.inference.kinds import is_label
 
 _LABEL_NAMES = re.compile(
     r"|unnamed: 0|(.*[ _])?(id|no\.?|nr|index|row|code|name|label|sample|station|site|subject"
@@ -32,10 +33,9 @@ def listing(sheet: Sheet) -> Listing:
     if sheet.request.keys:
         return long.listing(sheet, sheet.request.keys)
     time = find_time(sheet)
-    columns = _value_columns(sheet, time)
+    columns = value_columns(sheet, time)
     is_series = time and len(np.unique(time.stamps)) > 0.9 * sheet.count
-    keys = None if is_series or sheet.request.model_kinds else long.likely_keys(sheet, columns)
-    advice: dict[str, Any] = {"keys": keys[0], "var": keys[1]} if keys else {}
+    advice = {} if is_series or sheet.request.model_kinds else long.likely_keys(sheet, columns)
     return Listing(
         [as_variable(sheet, columns, time, advice)],
         lambda names: as_variable(sheet, sheet.find(names, "--var"), time, {}, are_chosen=True),
@@ -43,7 +43,7 @@ def listing(sheet: Sheet) -> Listing:
     )
 
 
-def _value_columns(sheet: Sheet, time: Time | None) -> list[int]:
+def value_columns(sheet: Sheet, time: Time | None) -> list[int]:
     columns = sorted(sheet.numbers.keys() - sheet.index | sheet.categories)
     # A delimiter at the end of each line makes a column with no name and nothing in it.
     while (
@@ -65,7 +65,7 @@ def _value_columns(sheet: Sheet, time: Time | None) -> list[int]:
 def _names_rows(sheet: Sheet, column: int) -> bool:
     """For a column of numbers at the left: whether they name the rows, and measure nothing."""
     values = sheet.numbers.get(column)
-    if values is None or not np.isfinite(values).all():
+    if values is None or not np.isfinite(values).all() or sheet.is_measured(column):
         return False
     if any(map(numbers.is_code, list(sheet.cells(column))[:20])):
         return True
@@ -74,8 +74,9 @@ def _names_rows(sheet: Sheet, column: int) -> bool:
     is_named = _LABEL_NAMES.fullmatch(sheet.names[column]) and (
         (values % 1 == 0).all() or (steps > 0).all()
     )
-    is_label = Label.recognises(Column(sheet.names[column], column), values, len(values))
-    return bool(sheet.has_header and (is_count or is_named or is_label))
+    return bool(
+        sheet.has_header and (is_count or is_named or is_label(sheet.names[column], values))
+    )
 
 
 def as_variable(
@@ -84,9 +85,10 @@ def as_variable(
     time: Time | None,
     advice: dict[str, Any],
     are_chosen: bool = False,
+    leading: Iterable[int] = (),
 ) -> Variable:
     guessed = [] if are_chosen else [n for n in columns if n not in sheet.kinds]
-    inside = {n for n in guessed if _is_label(sheet, n, time)}
+    inside = {n for n in guessed if n in leading or _is_label(sheet, n, time)}
     inside |= {n for n in columns if sheet.kinds.get(n) == "label"}
     origin = Origin(
         sheet, columns, np.arange(sheet.count), (sheet.count,), labels=frozenset(inside)
@@ -97,8 +99,8 @@ def as_variable(
         for n in sorted(set(range(sheet.width)) - set(columns))
         if sheet.names[n] or n < last or n in sheet.index
     ]
-    leading = [n for n in outside if n < min(columns, default=0) or n in sheet.index]
-    rows = _rows(sheet, leading or outside[:1], time)
+    naming = [n for n in outside if n < min(columns, default=0) or n in sheet.index]
+    rows = _rows(sheet, naming or outside[:1], time)
     if sheet.request.add_rows:
         origin, rows = _with_absent_rows(origin, rows, time)
     shape = (origin.shape[0], len(columns))
@@ -111,8 +113,12 @@ def as_variable(
     )
     if advice:
         hint = shlex.join(["--keys", advice["keys"], "--var", advice["var"]])
+        hint += " --no-add-rows" * ("no_add_rows" in advice)
         notes.append(f"It looks like a long table, which {hint} would read.")
-        if "," not in advice["var"]:
+        # Its only gaps are then the rows that it lacks, which a wide table would not see.
+        if "," not in advice["var"] and not any(
+            np.isnan(sheet.numbers.get(n, 0)).any() for n in columns
+        ):
             obstacle = f"is a long table, with one value a row. Name its keys: {hint}"
     names = [sheet.name(column) for column in columns]
     across = Dimension("column", np.array(names, object) if sheet.has_header else None, {}, names)
@@ -121,7 +127,10 @@ def as_variable(
         obstacle=obstacle,
         dimensions=[rows, across].copy,
         origin=origin,
-        columns=partial(_columns, origin, outside, time),
+        columns=cache(partial(_columns, origin, outside, time)),
+        row_labels=lambda: {
+            sheet.name(n): sheet.words(n).texts.tolist() for n in outside if shape[0] == sheet.count
+        },
         notes=tuple(notes),
         warnings=tuple(sheet.warnings),
     )
@@ -129,12 +138,11 @@ def as_variable(
 
 def _is_label(sheet: Sheet, column: int, time: Time | None) -> bool:
     values = sheet.numbers.get(column)
-    if values is None or values.dtype.kind == "c":
+    if values is None or values.dtype.kind == "c" or sheet.is_measured(column):
         return False
     if time and column in time.spellers:
         return True
-    observed = values[values == values]
-    return Label.recognises(Column(sheet.names[column], column), observed, len(values))
+    return is_label(sheet.names[column], values)
 
 
 def _open(origin: Origin) -> Source:
@@ -148,7 +156,13 @@ def _columns(origin: Origin, outside: list[int], time: Time | None) -> Columns:
     sheet, each, others, texts = origin.sheet, [], [], {}
     for n in origin.columns:
         levels = tuple(origin.levels(n))
-        kind = "label" if n in origin.labels else "category" if levels else None
+        kind = (
+            "label"
+            if n in origin.labels
+            else "category"
+            if levels or n in sheet.categories
+            else None
+        )
         each.append(Column(sheet.name(n), n, kind, levels, sheet.units[n]))
     typed = {*sheet.numbers, *sheet.dates, *sheet.kinds, *(time.spellers if time else ())}
     for n in outside:
@@ -160,7 +174,27 @@ def _columns(origin: Origin, outside: list[int], time: Time | None) -> Columns:
             texts[n] = np.full(origin.shape, np.nan)
             texts[n][origin.places] = origin.codes(n)
         others.append(Column(sheet.name(n), n, "label", levels))
-    return Columns(1, each, 0, time is not None, others, texts)
+    keys = {n: np.full(origin.shape, np.nan) for n in outside if n not in sheet.dates}
+    for n, own in keys.items():
+        own[origin.places] = sheet.numbers[n].real if n in sheet.numbers else origin.codes(n)
+    text_keys, time_keys = (
+        frozenset(keys.keys() - sheet.numbers.keys()),
+        tuple(time.spellers if time else ()),
+    )
+    return Columns(
+        1,
+        each,
+        0,
+        time is not None,
+        others,
+        texts,
+        True,
+        keys,
+        text_keys,
+        time_keys,
+        is_wide=True,
+        cell_bounds=origin.cell_bounds((*origin.shape, -1)),
+    )
 
 
 def _rows(sheet: Sheet, naming: list[int], time: Time | None) -> Dimension:

@@ -15,7 +15,9 @@ import zarr
 
 from tmac_cli.core.sources import Array, Shape, Source, along, streaming_axis
 from tmac_cli.formats.base import conventions
+from tmac_cli.formats.base.conventions import marks_gaps
 from tmac_cli.formats.base.failures import reading
+from tmac_cli.formats.base.packing import DEFAULT_FILL
 from tmac_cli.formats.base.variable import (
     Dimension,
     Listing,
@@ -95,6 +97,10 @@ def attributes_of(array: Any) -> dict[str, Any]:
             found["_FillValue"] = np.array(struct.unpack("<d", base64.b64decode(fill)))
     elif DIMENSIONS in array.attrs and array.fill_value is not None and array.dtype.kind in "iuf":
         found["_FillValue"] = np.array(array.fill_value)
+    elif fill is None and array.dtype.kind in "iuf" and marks_gaps(array.fill_value or 0):
+        found[DEFAULT_FILL] = np.array(
+            [array.fill_value]
+        )  # what a chunk that was never written holds
     return found
 
 
@@ -124,10 +130,11 @@ def _is_pickled(array: Any) -> bool:
 
 
 def _dimensions(origin: Origin, arrays: dict[str, Any]) -> list[Dimension]:
-    found, group = [], "".join(origin.name.rpartition("/")[:2])
+    found, steps = [], origin.name.split("/")
+    groups = ["".join(f"{step}/" for step in steps[:n]) for n in reversed(range(len(steps)))]
     array = arrays[origin.name]
     for name, length in zip(names_of(array), array.shape, strict=False):
-        own = arrays.get(group + name)
+        own = next((arrays[each + name] for each in groups if each + name in arrays), None)
         if own is None or own.shape != (length,) or _is_pickled(own):
             found.append(Dimension(name))
             continue

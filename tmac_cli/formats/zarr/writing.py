@@ -1,5 +1,6 @@
 """Writing a Zarr store: the input with the tensor replaced, or a new store of version 3."""
 
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,15 @@ from typing import Any
 import numpy as np
 import zarr
 
+from tmac_cli.core import posix
 from tmac_cli.core.sources import BLOCK_ENTRIES, Source, along, resized
+from tmac_cli.errors import OutputError
 from tmac_cli.formats.base import conventions
+from tmac_cli.formats.base.conventions import marks_gaps
 from tmac_cli.formats.base.destination import Destination
+from tmac_cli.formats.base.ranges import extremes_of, ranges_that_hold
 from tmac_cli.formats.base.variable import Dimension
-from tmac_cli.formats.zarr.reading import DIMENSIONS, names_of, opened, quietly
+from tmac_cli.formats.zarr.reading import DIMENSIONS, attributes_of, names_of, opened, quietly
 
 _CHUNK_ENTRIES = 2**20
 
@@ -21,35 +26,66 @@ def write(folder: Path, sources: dict[str, Source], destination: Destination) ->
     store = zarr.storage.LocalStore(folder)
     with quietly():
         if origin and origin.name:
-            replaced = {origin.path / destination.for_part(name).origin.name for name in sources}
-            shutil.copytree(
-                origin.path,
-                folder,
-                copy_function=shutil.copyfile,
-                ignore=lambda place, names: [n for n in names if Path(place, n) in replaced],
-            )
-        elif not origin:
-            zarr.create_group(store)
+            _copy_others(origin.path, folder, list(sources), destination)
         for name, source in sources.items():
             part = destination.for_part(name)
-            if origin:
-                settings = _like(opened(origin.path, part.origin.name), source)
-            else:
-                settings = _fresh(store, name, source, part)
-            name = "" if origin and not origin.name else name  # the store is one array
-            _fill(
-                zarr.create_array(
+            if origin and not origin.name and name != "tensor":
+                destination.warnings.append(
+                    f"--out-var does nothing: {origin.path} is one array, and so is its output."
+                )
+            with posix.signals_deferred():
+                if origin:
+                    settings = _like(opened(origin.path, part.origin.name), source)
+                else:
+                    zarr.open_group(store, mode="a")
+                    settings = _fresh(store, name, source, part)
+                place = name if not origin or origin.name else ""
+                array = zarr.create_array(
                     store,
-                    name=name,
+                    name=place,
                     shape=source.shape,
                     dtype=source.dtype,
                     overwrite=True,
                     **settings,
-                ),
-                source,
-            )
+                )
+            _fill(array, source)
         if not origin or _is_consolidated(origin.path):
-            zarr.consolidate_metadata(store)
+            with posix.signals_deferred():
+                zarr.consolidate_metadata(store)
+
+
+def _copy_others(store: Path, folder: Path, names: list[str], destination: Destination) -> None:
+    """Links stay links, since a file must not make tmac copy another that lies outside it."""
+    own = {store / destination.for_part(name).origin.name for name in names}
+    taken = {store / name for name in names if (store / name).exists()} - own
+    for each in taken:
+        destination.warnings.append(
+            f"The array {each.relative_to(store)} of {store} is replaced in {destination.path}."
+        )
+    shutil.copytree(
+        store,
+        folder,
+        symlinks=True,
+        copy_function=shutil.copyfile,
+        ignore=lambda place, found: [n for n in found if Path(place, n) in own | taken],
+    )
+    if links := [each for each in folder.rglob("*") if each.is_symlink()]:
+        for link in links:
+            target = (store / link.relative_to(folder)).resolve()
+            link.unlink()
+            link.symlink_to(target)
+        if any(
+            link.name.startswith((".z", "zarr.json")) or link in (folder / name).parents
+            for link in links
+            for name in names
+        ):
+            raise OutputError(
+                f"The groups or the metadata of {store} are links, which would be written "
+                "through. Copy the store with cp -rL."
+            )
+        destination.warnings.append(
+            f"{len(links):,} links in {store} were kept as links, and not copied."
+        )
 
 
 def _is_consolidated(path: Path) -> bool:
@@ -67,8 +103,28 @@ def _like(array: Any, source: Source) -> dict[str, Any]:
         "attributes": {key: value for key, value in array.attrs.items() if key not in gone},
         "fill_value": _no_value(source, version),
     }
-    if array.dtype == source.dtype:  # a compressor may be set up for the size of an entry
+    attributes = attributes_of(array)
+    if attributes.keys() & {*conventions.RANGE_ATTRIBUTES, "actual_range"}:
+        ranges = ranges_that_hold(attributes, array.dtype, source.dtype, extremes_of(source)[:2])
+        settings["attributes"] |= _as_json(ranges)
+    if version == 2:
+        settings["order"] = array.metadata.order
+        settings["chunk_key_encoding"] = {
+            "name": "v2",
+            "separator": array.metadata.dimension_separator,
+        }
+    else:
+        settings["chunk_key_encoding"] = array.metadata.chunk_key_encoding
+    if array.dtype == source.dtype:  # a codec may be set up for the size of an entry
         settings["compressors"] = array.compressors
+        # Other filters round or pack the values, and could not hold the fills.
+        settings["filters"] = [
+            each for each in array.filters if re.search("Shuffle|Transpose", repr(each))
+        ] or None
+        if array.dtype.kind == "f" and (
+            DIMENSIONS not in array.attrs or marks_gaps(array.fill_value or 0)
+        ):
+            settings["fill_value"] = array.fill_value
     return settings | ({"dimension_names": names_of(array) or None} if version == 3 else {})
 
 
@@ -115,4 +171,5 @@ def _fill(array: Any, source: Source) -> None:
     axis = source.axis or 0
     slab = (array.shards or array.chunks)[axis] * source.size // source.shape[axis]
     for start, block in source.blocks(axis, max(slab, BLOCK_ENTRIES // slab * slab)):
-        array[along(axis, start, start + block.shape[axis])] = block
+        with posix.signals_deferred():
+            array[along(axis, start, start + block.shape[axis])] = block

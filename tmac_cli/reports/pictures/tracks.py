@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.columns.scores import error_text, worst_first
-from tmac_cli.columns.table import Table
 from tmac_cli.core.columns import select
-from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import Array, Source, is_tensor
 from tmac_cli.errors import OptionError
 from tmac_cli.formats.base.conventions import as_seconds
 from tmac_cli.formats.base.variable import Dimension
+from tmac_cli.pipeline.column_findings import error_text, worst_first
 from tmac_cli.result import ColumnReport
+from tmac_cli.transforms.table import Table
 
 _MOST_SHOWN = 8
 
@@ -64,7 +63,7 @@ def read_tracks(
     choice: Choice,
 ) -> Tracks:
     """`written` has the run's files by role, and `result` is its log's."""
-    table = Table.of(problem, Options())
+    table = Table.of(problem)
     columns, rows = table.columns, table.rows
     times = _times(table, dimensions[rows.axis] if dimensions else Dimension(""))
     span = _span(times, choice)
@@ -117,7 +116,7 @@ def _by_row(table: Table, written: dict[str, Source], result: dict[str, Any]) ->
             given["outlier_mask"][tuple(place)] = 1
     arrays = {"data": table.values}
     for role, each in given.items():
-        arrays[role] = table.columns_last(table.rows.onto_grid(each, np.nan))
+        arrays[role] = table.arranged(each)
     return {role: np.moveaxis(each, table.row_axis, 0) for role, each in arrays.items()}
 
 
@@ -131,11 +130,11 @@ def _caption(report: ColumnReport | None) -> str:
 def _times(table: Table, dimension: Dimension) -> Array | None:
     if table.rows.stamps is not None:
         return table.rows.stamps
-    if not table.is_series:
+    if not table.given.schema.is_series and is_tensor(table.given.shape):
         return None
     if dimension.values is None or dimension.values.dtype == object:
         return np.arange(table.rows.count)
-    seconds = as_seconds(dimension)
+    seconds = as_seconds(dimension, "proleptic_gregorian")
     return dimension.values if seconds is None else seconds.astype("M8[s]")
 
 

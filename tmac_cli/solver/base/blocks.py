@@ -48,6 +48,16 @@ class Block:
         chosen = np.flatnonzero(np.logical_and.reduce(inside))
         return chosen, tuple(at[chosen] - s.start for at, s in zip(index, self.outer, strict=True))
 
+    def widened(self, margins: dict[int, int], shape: Shape) -> "Block":
+        """With other margins."""
+        outer = (
+            slice(
+                max(0, side.start - margins.get(n, 0)), min(shape[n], side.stop + margins.get(n, 0))
+            )
+            for n, side in enumerate(self.inner)
+        )
+        return Block(self.number, self.inner, tuple(outer))
+
 
 def cut_blocks(shape: Shape, margins: dict[int, int], entries: int) -> list[Block]:
     """Blocks of at most about `entries`. Each cut goes where its margins cost the least.
@@ -69,14 +79,9 @@ def cut_blocks(shape: Shape, margins: dict[int, int], entries: int) -> list[Bloc
         if not room(axis):
             break
         counts[axis] = min(shape[axis], counts[axis] + max(1, counts[axis] // 8))
-    blocks: list[Block] = []
-    for sides in product(*(split(0, n, count) for n, count in zip(shape, counts, strict=True))):
-        outer = [
-            slice(max(0, start - margins.get(n, 0)), min(shape[n], stop + margins.get(n, 0)))
-            for n, (start, stop) in enumerate(sides)
-        ]
-        blocks.append(Block(len(blocks), tuple(slice(*side) for side in sides), tuple(outer)))
-    return blocks
+    sides = product(*(split(0, n, count) for n, count in zip(shape, counts, strict=True)))
+    boxes = (tuple(slice(*side) for side in each) for each in sides)
+    return [Block(number, box, box).widened(margins, shape) for number, box in enumerate(boxes)]
 
 
 def richest(blocks: list[Block], index: Index, weights: Array, entries: float) -> list[Block]:
@@ -88,3 +93,12 @@ def richest(blocks: list[Block], index: Index, weights: Array, entries: float) -
     # Two blocks take two threads no longer than one does.
     count = max(1, min(max(2, round(entries / blocks[0].size)), int(np.count_nonzero(totals))))
     return [blocks[number] for number in np.argsort(-totals, kind="stable")[:count]]
+
+
+def column_of(index: Index, shape: Shape, rows: int | None) -> Array:
+    """Each entry's column in the table whose rows run along that axis; 0 without one."""
+    columns = np.zeros_like(index[0][:1])
+    for axis, (at, length) in enumerate(zip(index, shape, strict=True)):
+        if rows not in (None, axis):
+            columns = columns * length + at
+    return columns

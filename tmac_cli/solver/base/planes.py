@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from tmac_cli.core.sources import Source, block_ranges
-from tmac_cli.engines.base import Slab
+from tmac_cli.core.sources import Computed, Source, block_ranges
+from tmac_cli.engines.base import Engine, Slab, plane_dtype
 
 DATA = "data"
 """The observed values, for when Z may leave them, packed at the start of each slab."""
@@ -34,3 +34,11 @@ def blocks(slab: Slab) -> Iterator[tuple[int, int, slice]]:
     """Small runs of the slab's rows: where each starts and stops, and its slice of the slab."""
     for start, stop in block_ranges(slab.layout.shape, slab.layout.cut, slab.start, slab.stop):
         yield start, stop, slice(start - slab.start, stop - slab.start)
+
+
+def plane_source(engine: Engine, name: str) -> Source:
+    """A plane as it is, with the user's axes."""
+    layout, dtype = engine.layout, plane_dtype(name, engine.dtype)
+    return Computed(
+        lambda *rows: layout.outward(engine.read(name, *rows)), layout.shape, dtype, layout.cut
+    )

@@ -12,6 +12,8 @@ class Sampler:
     hashes: list[Array]
     """A random number for each index of each axis."""
     fraction: float
+    skipped: float = 0.0
+    """The share that earlier folds have drawn. With the same seed, none of those is drawn again."""
 
     @classmethod
     def make(cls, shape: Shape, fraction: float, *seed: int) -> "Sampler":
@@ -28,4 +30,5 @@ class Sampler:
             mixed = np.add.outer(mixed, hashes[start:stop] if axis == cut else hashes)
         mixed ^= mixed >> 15
         mixed *= np.uint32(0x2C1B3C6D)
+        mixed -= np.uint32(self.skipped * 2**32)
         return mixed < self.fraction * 2**32

@@ -1,13 +1,17 @@
 """What the stages have achieved so far. Each takes the last `Fill` and returns the next."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.sources import Array
-from tmac_cli.engines.base import ITERATE
-from tmac_cli.solver.holdout.estimate import Estimate
+from tmac_cli.core.lines import Neighbours
+from tmac_cli.core.sources import Array, Box
+from tmac_cli.engines.base import ITERATE, OMEGA
 from tmac_cli.solver.prepare.order import Roughness
+from tmac_cli.solver.validation.estimate import Estimate
+from tmac_cli.solver.validation.validation import Validation
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,37 @@ class Outcome:
     """Its share in that blend; 0 if it was dropped."""
     applied: float = 1.0
     """The share of the tensor that has the blend so far."""
+    shares: dict[str, float] | None = None
+    """How `weight` divides among its candidates, by their names."""
+
+
+@dataclass(frozen=True)
+class ExtraFold:
+    """A small tensor with other entries held out. It can be read as an engine can, in one block."""
+
+    validation: Validation
+    values: Array
+    """The observations, and the best fill so far in the gaps."""
+    known: Array
+    errors: Array
+    """At the held-out entries."""
+    offset: complex
+    """What `values` lack to be in the units of `validation.values`."""
+
+    def read_box(self, name: str, box: Box) -> Array:
+        return (self.known if name == OMEGA else self.values)[box].copy()
+
+    def map_pieces(
+        self, kernel: Callable[..., Any], pieces: Sequence[Any], *args: Any
+    ) -> list[Any]:
+        return [kernel(self, piece, *args) for piece in pieces]
+
+    def line_along(self, axis: int) -> Array:
+        """The plain fill of a series at the held-out entries."""
+        return (
+            Neighbours.along(self.known, axis).line(self.values)[self.validation.index]
+            + self.offset
+        )
 
 
 @dataclass(frozen=True)
@@ -45,6 +80,23 @@ class Fill:
     """Whether a stage has flagged any."""
     was_hurried: bool = False
     """Whether a stage did less than it would have without --max-time."""
+    folds: tuple[ExtraFold, ...] = ()
+    best_plain: tuple[str, float] | None = None
+    """The name of the best plain fill, and the mean square of its held-out errors."""
+
+    @property
+    def all_errors(self) -> Array:
+        """At the held-out entries of every fold."""
+        assert self.errors is not None
+        return np.concatenate([self.errors, *(each.errors for each in self.folds)])
+
+    def with_all_errors(self, errors: Array) -> "Fill":
+        ends = np.cumsum([len(self.weights), *(len(each.errors) for each in self.folds)])
+        own, *others = np.split(errors, ends[:-1])
+        folds = tuple(
+            replace(each, errors=new) for each, new in zip(self.folds, others, strict=True)
+        )
+        return replace(self, errors=own, folds=folds)
 
     @property
     def estimate(self) -> Estimate | None:

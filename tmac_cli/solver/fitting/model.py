@@ -1,11 +1,12 @@
 """The fitted model Σ αₙ foldₙ(XₙYₙ): its factors, and its values everywhere."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, InMemory, Source
-from tmac_cli.engines.base import ITERATE, Engine, Slab
+from tmac_cli.core.sources import Array
+from tmac_cli.engines.base import ITERATE, OMEGA, Engine, Slab
 from tmac_cli.solver.base.planes import PROPOSAL, clear_plane
 from tmac_cli.solver.base.products import adjoint, multiply
 from tmac_cli.solver.fitting.settings import ModeSettings
@@ -20,8 +21,8 @@ class Model:
     bases: dict[int, Array]
     gains: dict[int, Array]
 
-    def replace_iterate(self, engine: Engine) -> None:
-        """Overwrite Z with the model, on Ω too."""
+    def replace_iterate(self, engine: Engine, keeps_gaps: bool = False) -> None:
+        """Overwrite Z with the model: on Ω and, unless `keeps_gaps`, in the gaps too."""
         lefts = {
             mode: (self.alpha[mode] * basis * self.gains[mode]).astype(engine.dtype)
             for mode, basis in self.bases.items()
@@ -30,9 +31,9 @@ class Model:
         engine.map_slabs(clear_plane, PROPOSAL)
         if cut in lefts:
             engine.map_panels(_rebuild_panel, lefts[cut], self.bases[cut], into=PROPOSAL)
-        engine.map_slabs(_rebuild_slab, lefts, self.bases)
+        engine.map_slabs(_rebuild_slab, lefts, self.bases, keeps_gaps)
 
-    def factors(self, engine: Engine, scaling: Scaling) -> dict[int, tuple[Array, Array]]:
+    def factors(self, engine: Engine, scaling: Scaling) -> "Factors":
         """Each Xₙ (Iₙ × rₙ), and Yₙ as a tensor with rₙ along axis n, in the user's units."""
         layout, factors = engine.layout, {}
         for mode, basis in self.bases.items():
@@ -43,7 +44,7 @@ class Model:
             lengths = [basis.shape[1] if a == mode else layout.shape[a] for a in layout.order]
             right = inner.reshape(lengths).transpose(np.argsort(layout.order))
             factors[mode] = scaling.factors_outward(basis * self.gains[mode], right, mode)
-        return factors
+        return UnfoldingFactors(factors)
 
 
 def unfold(tensor: Array, mode: int, fortran: bool = False) -> Array:
@@ -52,14 +53,27 @@ def unfold(tensor: Array, mode: int, fortran: bool = False) -> Array:
     return moved.reshape((len(moved), -1), order="F" if fortran else "C")
 
 
-def factor_sources(
-    factors: dict[int, tuple[Array, Array]], alpha: list[float], fortran: bool
-) -> dict[str, Source]:
-    """The variables of a factors file."""
-    arrays = {"alpha": np.array(alpha)}
-    for mode, (left, right) in factors.items():
-        arrays |= {f"X{mode}": left, f"Y{mode}": unfold(right, mode, fortran)}
-    return {name: InMemory(array) for name, array in arrays.items()}
+class Factors(Protocol):
+    """What --factors gives."""
+
+    def for_python(self) -> dict[Any, Any]: ...
+
+    def for_file(self, alpha: list[float], is_matlab: bool) -> dict[str, Array]: ...
+
+
+@dataclass(frozen=True)
+class UnfoldingFactors:
+    pairs: dict[int, tuple[Array, Array]]
+    """Each mode's Xₙ, and Yₙ as a tensor."""
+
+    def for_python(self) -> dict[Any, Any]:
+        return {n: (left, unfold(right, n)) for n, (left, right) in self.pairs.items()}
+
+    def for_file(self, alpha: list[float], is_matlab: bool) -> dict[str, Array]:
+        arrays = {"alpha": np.array(alpha)}
+        for mode, (left, right) in self.pairs.items():
+            arrays |= {f"X{mode}": left, f"Y{mode}": unfold(right, mode, is_matlab)}
+        return arrays
 
 
 def _rebuild(view: Array, left: Array, basis: Array) -> Array:
@@ -70,14 +84,16 @@ def _rebuild_panel(panel: Array, _: int, left: Array, basis: Array) -> tuple[Arr
     return _rebuild(panel[None], left, basis)[0], None
 
 
-def _rebuild_slab(slab: Slab, lefts: dict[int, Array], bases: dict[int, Array]) -> None:
+def _rebuild_slab(
+    slab: Slab, lefts: dict[int, Array], bases: dict[int, Array], keeps_gaps: bool
+) -> None:
     for rows in slab.tile_rows():
         tile, total = slab.edit(ITERATE)[rows], slab.plane(PROPOSAL)[rows].copy()
         for mode, left in lefts.items():
             unfolding = slab.layout.unfoldings[mode]
             if not unfolding.is_cut:
                 total += _rebuild(unfolding.view(tile), left, bases[mode]).reshape(tile.shape)
-        tile[...] = total
+        np.copyto(tile, total, where=slab.plane(OMEGA)[rows] if keeps_gaps else True)
 
 
 def _project_slab(slab: Slab, mode: int, basis: Array) -> list[Array]:

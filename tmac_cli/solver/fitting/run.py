@@ -3,24 +3,27 @@
 import math
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import FLAGS, ITERATE, Engine, Slab
+from tmac_cli.solver.base.blocks import column_of
 from tmac_cli.solver.base.planes import OUTLIER
 from tmac_cli.solver.base.products import widened
 from tmac_cli.solver.fitting.fill import Fill, Outcome
 from tmac_cli.solver.fitting.settings import ModeSettings
-from tmac_cli.solver.holdout import draw
-from tmac_cli.solver.holdout.estimate import Estimate, estimate
-from tmac_cli.solver.holdout.validation import Validation
 from tmac_cli.solver.prepare import loading, truth
 from tmac_cli.solver.prepare.order import measure_roughness
 from tmac_cli.solver.prepare.preparation import Preparation
-from tmac_cli.solver.prepare.scaling import Limits, Scaling
+from tmac_cli.solver.prepare.scaling import Scaling
+from tmac_cli.solver.validation import draw
+from tmac_cli.solver.validation.estimate import Estimate, estimate
+from tmac_cli.solver.validation.validation import Validation
 
 
 class Run:
@@ -38,7 +41,12 @@ class Run:
         modes: list[ModeSettings],
     ) -> None:
         self.engine, self.options, self.modes = engine, options, modes
-        self.problem, self.survey = preparation.problem, preparation.survey
+        self.preparation, self.problem, self.survey = (
+            preparation,
+            preparation.problem,
+            preparation.survey,
+        )
+        self.diagnostics = Diagnostics()
         self.fill = Fill()
         self.held_out: Validation | None = None
         """The validation set, even after its entries have been put back."""
@@ -67,12 +75,28 @@ class Run:
         """The whole tensor's squared norm about its mean, judged from the observed entries."""
         return self.survey.size * self.scaling.length_inward(self.survey.std) ** 2
 
+    @cached_property
+    def column_spreads(self) -> Array:
+        """Of each column of a table, in the solver's units."""
+        sample, shape, rows = self.survey.sample, self.survey.shape, self.problem.schema.rows
+        if rows is None:
+            return np.ones(1)
+        columns, count = (
+            column_of(sample.index, shape, rows) + 0 * sample.index[0],
+            self.survey.size // shape[rows],
+        )
+        values = self.first_scaling.standard(sample.values).real
+        counts = np.maximum(np.bincount(columns, minlength=count), 1)
+        means = np.bincount(columns, values, count) / counts
+        spreads = np.sqrt(np.bincount(columns, (values - means[columns]) ** 2, count) / counts)
+        return np.where(spreads > 1e-6 * spreads.max(), spreads, spreads.max() or 1)
+
     def seed(self, mode: int, step: int) -> tuple[int, ...]:
         """For a mode's random numbers. Axes of length 1 are not counted, so they change nothing."""
         return self.options.seed, list(self.engine.layout.unfoldings).index(mode), step
 
-    def hold_out(self) -> None:
-        arguments = (self.problem, self.survey, self.options.holdout, self.options.seed)
+    def hold_out(self, fold: int = 0) -> None:
+        arguments = (self.problem, self.survey, self.options.holdout, self.options.seed, fold)
         self.validation = self.held_out = draw.hold_out(self.engine, *arguments)
         if self.validation:
             self.fill = replace(self.fill, weights=self.validation.weights)
@@ -96,16 +120,27 @@ class Run:
         """Whether neighbours along the mode are alike, as the user says or the data shows."""
         if (given := self.modes[mode].smooth) is not None:
             return given > 0
+        if mode in self.problem.schema.unordered:
+            return False
         found = self.fill.roughness.get(mode)
         return bool(found and found.shows_order)
 
     @property
     def is_series(self) -> bool:
-        """Whether the tensor is a table whose rows are ordered, in some columns at least."""
-        if (axis := self.problem.long_axis) is None:
+        """Whether the tensor is a table whose rows follow one another, in some columns at least."""
+        schema = self.problem.schema
+        if schema.rows is None:
             return False
-        encoded, is_free = self.problem.encoded, self.modes[axis].smooth is None
-        return self.is_ordered(axis) or bool(is_free and encoded and encoded.is_series)
+        is_free = self.modes[schema.rows].smooth is None
+        if is_free and schema.is_order_judged:
+            return schema.is_series
+        return self.is_ordered(schema.rows) or (is_free and schema.is_series)
+
+    def pooled(self) -> Validation:
+        """The held-out entries of every fold, with no weight on the outliers among them."""
+        assert self.held_out
+        own = replace(self.held_out, weights=self.fill.weights)
+        return own.joined([each.validation for each in self.fill.folds]) if self.fill.folds else own
 
     def with_outliers_unweighted(self) -> Fill:
         """Once the flags have changed: no fit is judged on an outlier."""
@@ -123,22 +158,22 @@ class Run:
         return widened(predicted) + self.fill.shift - self.validation.values
 
     def judge(self, errors: Array) -> Estimate:
-        validation, fills = self.validation, None
-        assert validation
+        """`errors` are those at the held-out entries of every fold."""
+        validation, fills = self.pooled(), None
         if validation.is_weighted and validation.gaps and validation.gap_positions:
             fills = validation.gap_positions.read(self.engine, self.fill.plane)
             fills = self.scaling.outward(fills, validation.gaps)
-        weights, mean = self.fill.weights, self.survey.mean
+        weights, mean = validation.weights, self.survey.mean
         return estimate(validation, weights, errors, self.first_scaling, mean, fills)
 
     def with_fit(self, stage: str, errors: Array) -> Fill:
         """With the global fit's held-out errors."""
         return replace(self.fill, errors=errors, outcomes=(Outcome(stage, self.judge(errors)),))
 
-    def true_error(self, limits: Limits | None = None) -> float | None:
+    def true_error(self) -> float | None:
         if not self._truth_norm:
             return None
-        arguments = (self.fill.plane, self.first_scaling, self.fill.shift, limits)
+        arguments = (self.fill.plane, self.first_scaling, self.fill.shift)
         return self.engine.map_slabs(truth.distance, *arguments).value / self._truth_norm
 
     def overshoot(self) -> float:

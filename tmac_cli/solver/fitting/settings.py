@@ -33,7 +33,7 @@ class ModeSettings:
     """None leaves it to the held-out error."""
 
 
-def resolve_modes(options: Options, shape: Shape) -> list[ModeSettings]:
+def resolve_modes(options: Options, shape: Shape, is_list: bool = False) -> list[ModeSettings]:
     """Each mode's settings. Raises if the options do not suit the shape."""
     size = math.prod(shape)
     modes = resolve_ranks(options, [min(length, size // length) for length in shape])
@@ -47,7 +47,15 @@ def resolve_modes(options: Options, shape: Shape) -> list[ModeSettings]:
             raise OptionError(
                 f"A patch takes 2 to {_LARGEST_PATCH:,} entries, and --patches has {patch:,}."
             )
-    if not is_tensor(shape):
+    if is_list:
+        if options.family not in ("cp", "tucker") and (
+            options.family != "auto" or options.factors or options.denoise
+        ):
+            raise OptionError(
+                "A list is solved under auto, or with --method cp or tucker, which alone give "
+                "--factors and --denoise. Choose one of those, or complete the whole grid."
+            )
+    elif not is_tensor(shape):
         if options.family != "auto" or options.factors or options.denoise:
             raise InputError(
                 f"The data is a vector ({format_shape(shape)}), which has no factors. Drop "

@@ -13,6 +13,7 @@ from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.result import StopReason
 from tmac_cli.solver.fitting.fill import Fill
+from tmac_cli.solver.fitting.model import Factors
 from tmac_cli.solver.fitting.run import Run
 
 State = TypeVar("State")
@@ -69,15 +70,15 @@ class Step:
     smooth: dict[int, float] | None = None
     fill: Fill | None = None
     """None if the step changed nothing but Z."""
+    label: str | None = None
+    """For the log, in place of the stage's name."""
 
 
 @dataclass(frozen=True)
 class Ending:
     """What a stage hands over when the run ends."""
 
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    factors: dict[int, tuple[Array, Array]] | None = None
+    factors: Factors | None = None
     options: dict[str, Any] = field(default_factory=dict)
     """Those that it resolved in a way of its own, for the log."""
     lacked_memory: bool = False
@@ -97,6 +98,11 @@ class Stage(ABC, Generic[State]):
     def __init__(self, run: Run, stages: "list[Stage[Any]]") -> None:
         """`stages` are all those of the job, to read. The list is whole before any is started."""
         self.run, self.stages, self.state = run, stages, self.state_type()
+
+    @property
+    def fit_name(self) -> str:
+        """Of the global fit that its steps improve."""
+        return self.name
 
     @classmethod
     def needs(cls, options: Options) -> Needs:

@@ -118,7 +118,8 @@ class PaperScheme(Stage[PaperState]):
         warnings = (no_gap_warning(state.seeking_gap),) if state.seeking_gap else ()
         if "decrease" in run.options.schemes and not (warnings or state.is_exact or run.held_out):
             warnings = (UNSURE_RANKS,)
-        return Ending(warnings, factors=factors)
+        run.diagnostics.warn("unsure-ranks", *warnings)
+        return Ending(factors=factors)
 
     @property
     def _model_is_wanted(self) -> bool:

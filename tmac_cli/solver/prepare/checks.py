@@ -1,5 +1,9 @@
 """What the survey says about whether a problem can be solved, and how well."""
 
+import numpy as np
+
+from tmac_cli.core.columns import listed
+from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import EXACT_INTEGERS
@@ -71,42 +75,62 @@ def refuse_rounding(problem: Problem, survey: Survey, options: Options) -> None:
         )
 
 
-def input_warnings(
-    problem: Problem, survey: Survey, options: Options, gross: Outliers
-) -> list[str]:
-    warnings = []
+def warn_of_input(
+    problem: Problem, survey: Survey, options: Options, gross: Outliers, diagnostics: Diagnostics
+) -> None:
+    warn = diagnostics.warn
     if count := survey.tallies["marked_nan"]:
-        warnings.append(
-            f"{count:,} entries that the mask marks observed are NaN: taken as missing."
-        )
+        text = f"{count:,} entries that the mask marks observed are NaN: taken as missing."
+        warn("nan-under-mask", text)
     if not (survey.gaps or options.save_model):
-        where = (
-            " where gaps are to be filled"
-            if options.max_gap is not None or options.inside_only
-            else " in the fill region" * bool(problem.region)
-        )
-        written = "denoised" if options.denoise else "unchanged"
-        warnings.append(f"Nothing is missing{where}: the tensor is written {written}.")
+        warn("nothing-missing", _nothing_missing(problem, options))
     is_left_empty = survey.observed + survey.gaps < problem.data.size
     if problem.region and is_left_empty and not survey.tallies["in_region"]:
-        warnings.append(
+        warn(
+            "empty-region",
             "The fill region holds no observation, and the gaps outside it stay empty. If it "
-            "marks where not to fill, as a land mask does, add --invert-fill-region (or drop it)."
+            "marks where not to fill, as a land mask does, add --invert-fill-region (or drop it).",
         )
-    if not _knows_markers(problem):
-        warnings += [
-            f"{count:,} observed entries are {value:g} and were taken as data. "
-            f"If they are gaps, add --missing-value {value:g}."
-            for value, count in suspected_markers(survey).items()
-            if value and value not in (gross.repeated or ())[:1]  # that has its own message
-        ]
+    for value, count in ({} if _knows_markers(problem) else suspected_markers(survey)).items():
+        if value and value not in (gross.repeated or ())[:1]:  # that has its own message
+            warn(
+                "suspected-marker",
+                f"{count:,} observed entries are {value:g} and were taken as data. "
+                f"If they are gaps, add --missing-value {value:g}.",
+            )
     has_fibres = survey.fibre_share(survey.fibre_axis) > NOTABLE_FIBRE_SHARE
     if options.alpha_mode == "dynamic" and (has_fibres or survey.sample_ratio < _LOW_SAMPLE_RATIO):
         cause = "with empty fibres" if has_fibres else "at low sample ratios"
-        warnings.append(f"Dynamic weights often hurt {cause}. Compare with --alpha-mode fixed.")
-    if options.clip and (survey.low < options.clip[0] or survey.high > options.clip[1]):
-        warnings.append(
-            f"The observed values run from {survey.low:g} to {survey.high:g}, "
-            "so --clip changes some of them too."
+        warn(
+            "dynamic-weights",
+            f"Dynamic weights often hurt {cause}. Compare with --alpha-mode fixed.",
         )
-    return warnings
+    if options.clip and (survey.low < options.clip[0] or survey.high > options.clip[1]):
+        warn(
+            "clipped-observations",
+            f"The observed values run from {survey.low:g} to {survey.high:g}, "
+            "so --clip changes some of them too.",
+        )
+
+
+def _nothing_missing(problem: Problem, options: Options) -> str:
+    columns = problem.columns
+    if columns and (
+        texts := [
+            c.name
+            for c in columns.labels
+            if c.number in columns.text_keys and np.isnan(columns.keys[c.number]).any()
+        ]
+    ):
+        return (
+            f"The only gaps are in the text of {listed(texts)}, and stay empty. To fill them, add "
+            "--kind COLUMNS=category."
+        )
+    is_limited = options.max_gap is not None or options.inside_only
+    where = (
+        " where gaps are to be filled"
+        if is_limited
+        else " in the fill region" * bool(problem.region)
+    )
+    written = "denoised" if options.denoise else "unchanged"
+    return f"Nothing is missing{where}: the tensor is written {written}."

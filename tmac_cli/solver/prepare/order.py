@@ -7,12 +7,11 @@ import numpy as np
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.base import ITERATE, Engine, Slab
 from tmac_cli.engines.pool import add
+from tmac_cli.inference.order import ORDERED
 from tmac_cli.solver.base.products import squared_norm
 
 SHORTEST_ORDERED = 5
 """A shorter axis, such as colour, holds channels and not places."""
-# Below this roughness a neighbour predicts an entry better than its fibre's mean does.
-_ORDERED = 0.5
 _FEWEST_PAIRS = 10
 
 
@@ -22,10 +21,11 @@ class Roughness:
 
     neighbours: float
     anywhere: float
+    two_apart: float | None = None
 
     @property
     def shows_order(self) -> bool:
-        return self.neighbours < _ORDERED * self.anywhere
+        return self.neighbours < ORDERED * self.anywhere
 
 
 def measure_roughness(engine: Engine) -> dict[int, Roughness]:
@@ -40,7 +40,10 @@ def measure_roughness(engine: Engine) -> dict[int, Roughness]:
         near, next_nearest, anywhere = (totals / np.maximum(counts, 1)).tolist()
         if counts[:2].max() >= _FEWEST_PAIRS and anywhere > 0:
             # Where every other entry is missing, the nearest observed pairs are two apart.
-            found[mode] = Roughness(near if counts[0] >= _FEWEST_PAIRS else next_nearest, anywhere)
+            near = near if counts[0] >= _FEWEST_PAIRS else next_nearest
+            found[mode] = Roughness(
+                near, anywhere, next_nearest if counts[1] >= _FEWEST_PAIRS else None
+            )
     return found
 
 

@@ -65,7 +65,7 @@ def prepare(
     sample = survey.sample.subset(~np.isin(survey.sample.values, markers))
     sample = replace(sample, values=units.inward(sample.values, sample.index))
     quantiles = SliceQuantiles.along_each_axis(sample, problem.shape)
-    mixed = mixed_axis(quantiles)
+    mixed = mixed_axis(quantiles, problem.schema.space)
     axis = standardize if isinstance(standardize, int) else None
     axis = mixed[0] if mixed and standardize == "auto" else axis
     # Outliers are judged within their own slice's units, even if the solver is not to use them.

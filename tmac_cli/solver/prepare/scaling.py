@@ -8,7 +8,6 @@ import numpy as np
 
 from tmac_cli.core.problem import wide_dtype
 from tmac_cli.core.sources import Array, Index, block_index, on_axis, resized
-from tmac_cli.core.values import within
 from tmac_cli.engines.layout import Layout
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.units import Units
@@ -94,19 +93,3 @@ class Scaling:
         values *= self._scale
         values += self._offset
         return values
-
-
-@dataclass(frozen=True)
-class Limits:
-    """Bounds on the fills, in the user's units."""
-
-    lows: Array
-    """One for all, or one for each slice of `axis`."""
-    high: float
-    axis: int | None
-    digits: int | None = None
-
-    def apply(self, values: Array, index: Index) -> Array:
-        return within(
-            values, self.lows[0 if self.axis is None else index[self.axis]], self.high, self.digits
-        )

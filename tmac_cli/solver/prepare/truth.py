@@ -9,7 +9,7 @@ from tmac_cli.engines.base import Slab
 from tmac_cli.solver.base.planes import blocks
 from tmac_cli.solver.base.products import safe_norm, squared_norm
 from tmac_cli.solver.prepare.preparation import Prepared
-from tmac_cli.solver.prepare.scaling import Limits, Scaling
+from tmac_cli.solver.prepare.scaling import Scaling
 
 TRUTH = "truth"
 """The plane with the truth in the gaps, and NaN elsewhere."""
@@ -41,19 +41,17 @@ def load_truth(slab: Slab, problem: Prepared, scaling: Scaling) -> Norm:
     return norm
 
 
-def distance(
-    slab: Slab, plane: str, scaling: Scaling, shift: complex, limits: Limits | None
-) -> Norm:
+def distance(slab: Slab, plane: str, scaling: Scaling, shift: complex) -> Norm:
     """Between a fill and the truth over the gaps, in the user's units."""
     layout, norm = slab.layout, Norm()
     for start, stop, rows in blocks(slab):
         fill, truth = slab.plane(plane)[rows] + shift, slab.plane(TRUTH)[rows]
-        if scaling.units.is_plain and not limits:
+        if scaling.units.is_plain:
             norm += Norm(scaling.length_outward(math.sqrt(squared_norm(_known(fill - truth)))))
         else:
             index = block_index(layout.shape, layout.cut, start, stop)
             fill, truth = (scaling.outward(layout.outward(part), index) for part in (fill, truth))
-            norm += Norm(safe_norm(_known((limits.apply(fill, index) if limits else fill) - truth)))
+            norm += Norm(safe_norm(_known(fill - truth)))
     return norm
 
 

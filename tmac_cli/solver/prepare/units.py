@@ -123,8 +123,8 @@ class Jump:
     large: int
 
 
-def mixed_axis(quantiles: list[SliceQuantiles]) -> tuple[int, Jump] | None:
+def mixed_axis(quantiles: list[SliceQuantiles], space: tuple[int, ...]) -> tuple[int, Jump] | None:
     """The axis whose slices are plainly in different units, if there is one, with the evidence."""
     jumps = {axis: jump for axis, each in enumerate(quantiles) if (jump := each.largest_jump())}
-    axis = max(jumps, key=jumps.__getitem__, default=None)
+    axis = max(sorted(jumps.keys() - {*space}), key=jumps.__getitem__, default=None)
     return None if axis is None or jumps[axis].ratio < _PLAIN_JUMP else (axis, jumps[axis])

@@ -74,8 +74,9 @@ class LMaFit(DenseScheme):
         if self.run.options.denoise:
             self.tensor[...] = fold(self.model, self.axes, self.run.survey.shape)
         logged = as_logged(self.run.options, [self.settings])
+        if self.seeking_gap:
+            self.run.diagnostics.warn("unsure-ranks", no_gap_warning(list(self.axes)))
         return Ending(
-            warnings=(no_gap_warning(list(self.axes)),) if self.seeking_gap else (),
             options={n: logged[n] for n in ("rank_scheme", "rank", "delta_r", "r_min", "r_max")},
         )
 

@@ -37,13 +37,17 @@ class OutlierSearch(Stage[OutlierState]):
     def needs(cls, options: Options) -> Needs:
         return Needs(frozenset([] if options.outliers == "keep" else [BEST_FILL]), cleans=True)
 
+    @property
+    def fit_name(self) -> str:
+        return SoftRanks.name
+
     def saved_planes(self) -> set[str]:
         if not self.state.refit:
             return set()
         return {FLAGS, BEST_FILL} if self.state.first else {FLAGS}
 
     def start(self) -> bool:
-        run, engine, first = self.run, self.run.engine, self.stages[0]
+        run, engine, first = self.run, self.run.engine, self.stages[self.stages.index(self) - 1]
         if run.options.outliers == "keep" or not run.validation or run.fill.is_exact:
             return False
         if len(run.survey.sample.values) < OUTLIERS.fewest_to_review:
@@ -75,14 +79,14 @@ class OutlierSearch(Stage[OutlierState]):
         if not state.steps:
             run = run.having(replace(run.with_order_measured(), has_outliers=True))
             run = run.having(run.with_outliers_unweighted())
-            self._refit(run).start()
-        step, state.steps = self._refit(run).step(), state.steps + 1
+            self.refit(run).start()
+        step, state.steps = self.refit(run).step(), state.steps + 1
         assert step.fill
         is_due = state.steps % OUTLIERS.review_every == 0 and state.steps >= SOFT.patience
         if not (state.first if step.stop else is_due):
             return step
         run = run.having(step.fill)
-        thresholds = review.measure(run, self._refit(run).filters())
+        thresholds = review.measure(run, self.refit(run).filters())
         step = replace(step, fill=_flagged(run, thresholds).fill)
         if step.stop and (first := state.first):
             state.first = None
@@ -99,25 +103,25 @@ class OutlierSearch(Stage[OutlierState]):
 
     def take_back_held_out(self) -> None:
         if self.state.refit:
-            self._refit(self.run).take_back_held_out()
+            self.refit(self.run).take_back_held_out()
 
     def restart(self) -> bool:
         """It takes the closing steps, since the entries that come back need a review too."""
         return self.run.fill.has_outliers
 
     def finish(self) -> Ending:
-        return self._refit(self.run).leave_result() if self.run.fill.has_outliers else Ending()
+        return self.refit(self.run).leave_result() if self.run.fill.has_outliers else Ending()
 
     def _cell(self) -> Shape:
         """A square that holds a few observations, in a picture or a volume; else one entry."""
         run, shape = self.run, self.run.survey.shape
         sides = [n for n, length in enumerate(shape) if length > 4 and run.is_ordered(n)]
-        is_spatial = len(sides) > 1 and run.problem.long_axis is None
+        is_spatial = len(sides) > 1 and run.problem.schema.rows is None
         sides = [n for n in sides if n != run.engine.layout.cut][:2] if is_spatial else []
         side = round((OUTLIERS.cell_entries / run.survey.sample_ratio) ** (1 / (len(sides) or 1)))
         return tuple(min(side, length) if n in sides else 1 for n, length in enumerate(shape))
 
-    def _refit(self, run: Run) -> SoftRanks:
+    def refit(self, run: Run) -> SoftRanks:
         assert self.state.refit
         fit = SoftRanks(run, [])
         fit.state = self.state.refit
@@ -129,7 +133,7 @@ class OutlierSearch(Stage[OutlierState]):
         """A few steps without the suspects tell edges, which the fit needs, from outliers."""
         self.state.refit = state = deepcopy(first)
         for age in range(OUTLIERS.promise_steps):
-            move = self._refit(run).stepper.step(state.alpha, state.schedule.ridge, age, tune=False)
+            move = self.refit(run).stepper.step(state.alpha, state.schedule.ridge, age, tune=False)
             run = move.run
         assert move.errors is not None
         before, after = self._on_good_entries(errors, move.errors, thresholds)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -29,6 +30,10 @@ from tmac_cli.solver.paper.weights import choose_alpha, normalised
 # The held-out entries of a few wide gaps still tell two iterates apart, since both meet the same
 # gaps.
 _FEWEST_CELLS = 50
+# Fewer held-out entries would steer the search by chance, so it then does without them.
+_FEWEST_TO_STEER = 8
+# A held-out mean square, where the data's variance is 1.
+_CLOSE_FIT = 0.01
 
 
 @dataclass(frozen=True)
@@ -75,14 +80,25 @@ class SoftRanks(Stage[SoftState]):
 
     @property
     def stepper(self) -> Stepper:
-        return Stepper(self.run, self.state.stepper)
+        run = self.run
+        if not self._is_steered:
+            run = copy(run)
+            run.validation = None
+        return Stepper(run, self.state.stepper)
+
+    @property
+    def _is_steered(self) -> bool:
+        return bool(self.run.validation and len(self.run.validation.values) >= _FEWEST_TO_STEER)
 
     def saved_planes(self) -> set[str]:
         return {MOMENTUM}
 
     def start(self) -> bool:
         state, run = self.state, self.run
-        state.schedule.begin(Phase.SEARCH if run.validation else Phase.BLIND)
+        if run.fill.is_exact:  # an earlier stage has recovered the tensor
+            state.has_stopped = True
+            return False
+        state.schedule.begin(Phase.SEARCH if self._is_steered else Phase.BLIND)
         state.stepper.emphasis = dict.fromkeys(self._given_alpha(), 1.0)
         state.stepper.smooth = {
             n: SOFT.first_smooth * self._smoothing_may_help(n)
@@ -113,7 +129,10 @@ class SoftRanks(Stage[SoftState]):
         if not stop and move.errors is not None and self._has_had_its_time():
             stop, fill = StopReason.HOLDOUT, replace(fill, was_hurried=True)
         if stop:
-            fill, errors = replace(fill, is_exact=self._is_exact()), self._settle(move.run)
+            fill, errors = (
+                replace(fill, is_exact=self._is_exact()),
+                self._settle(self.run.having(move.run.fill)),
+            )
         tuned = (ridge, emphasis, smooth)
         return Step(move.fits, alpha, ranks, stop, errors, move.user_fits, *tuned, fill)
 
@@ -126,7 +145,9 @@ class SoftRanks(Stage[SoftState]):
     def take_back_held_out(self) -> None:
         state = self.state
         best, settings = state.best, state.stepper
-        assert self.run.validation and best
+        if not (self.run.validation and best):
+            self.state = SoftState()
+            return
         settings.emphasis, settings.smooth = best.emphasis, best.smooth
         settings.hard_ranks = best.hard_ranks
         state.schedule.begin_closing(
@@ -135,7 +156,27 @@ class SoftRanks(Stage[SoftState]):
         self.run.engine.map_slabs(clear_plane, MOMENTUM)
 
     def restart(self) -> bool:
-        return not self.run.fill.has_outliers  # then the outlier stage has a fit of its own
+        if self.run.fill.has_outliers:  # then the outlier stage has a fit of its own
+            return False
+        return bool(self.state.stepper.spectra) or self.start()
+
+    def repeated_on(self, run: Run) -> Run:
+        """The fit with other entries held out. It keeps these settings, and so never sees them."""
+        state, other = self.state, SoftRanks(run, [])
+        chosen = state.best or state.stepper
+        other.start()
+        own, ridge = other.state.stepper, state.best.ridge if state.best else state.schedule.ridge
+        own.emphasis, own.smooth = chosen.emphasis, chosen.smooth
+        count = max(state.stepper.steps - SOFT.patience, 2 * SOFT.patience)
+        # A ridge that falls faster than the error freezes Z, which matters only to a close fit.
+        if not (state.best and state.best.error < _CLOSE_FIT):
+            count = min(count, SOFT.most_repeated_steps)
+        for age, each in enumerate(np.geomspace(SOFT.first_ridge, ridge, count).tolist()):
+            own.hard_ranks = chosen.hard_ranks if 3 * age > 2 * count else {}
+            run = Stepper(run, own).step(state.alpha, each, age, tune=False).run
+        assert run.validation
+        other._fill_slices(run.validation.empty_slices)
+        return run
 
     def finish(self) -> Ending:
         return Ending() if self.run.fill.has_outliers else self.leave_result()
@@ -147,7 +188,8 @@ class SoftRanks(Stage[SoftState]):
             model = self._model()
             factors = model.factors(run.engine, run.scaling) if run.options.factors else None
             if run.options.denoise:
-                model.replace_iterate(run.engine)
+                # The gaps keep the fill that was validated, unless factors must give the output.
+                model.replace_iterate(run.engine, keeps_gaps=not run.options.factors)
         return Ending(factors=factors)
 
     def filters(self) -> dict[int, Filter]:
@@ -232,8 +274,8 @@ class SoftRanks(Stage[SoftState]):
         if schedule.phase == Phase.SEARCH:
             spent = schedule.search_is_spent(run.survey.sample_ratio)
             spent |= schedule.has_overfitted(self._is_hasty)
-            is_ripe = error < SOFT.nearly_exact or (spent and not self._relies_on_smoothing())
-            if is_ripe and self._harden(state.least_error, Phase.HARDEN):
+            may_be_exact = error < SOFT.nearly_exact or (spent and not self._relies_on_smoothing())
+            if may_be_exact and self._harden(state.least_error, Phase.HARDEN):
                 return None
         else:
             spent = schedule.hard_ranks_are_spent and not self._widen(schedule.mark)
@@ -309,7 +351,8 @@ class SoftRanks(Stage[SoftState]):
     def _smoothing_may_help(self, mode: int) -> bool:
         """Along a fibre that is wholly missing, there is no observation to spread."""
         validation = self.run.validation
-        return bool(validation and mode not in validation.whole_along and self.run.is_ordered(mode))
+        is_spread = validation and self._is_steered and mode not in validation.whole_along
+        return bool(is_spread and self.run.is_ordered(mode))
 
     def _relies_on_smoothing(self) -> bool:
         """Smoothing makes gaps of its own in the spectra, and hard ranks would switch it off."""

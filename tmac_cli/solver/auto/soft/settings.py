@@ -57,6 +57,8 @@ class SoftSettings:
     """With less weight in the blend, a large tensor's fit takes fewer closing steps."""
     most_closing_steps: int = 40
     """Bounds the cost when a large share was held out."""
+    most_repeated_steps: int = 35
+    """Of the fit in each further fold. Fewer make it look worse there than it is."""
 
     # The step
     sharpness: float = 1.2

@@ -1,0 +1,95 @@
+"""Writing plain HDF5: the input with the tensor replaced, or a new file."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from tmac_cli.core.sources import Source
+from tmac_cli.formats.base import conventions
+from tmac_cli.formats.base.destination import Destination
+from tmac_cli.formats.base.ranges import extremes_of, ranges_that_hold
+from tmac_cli.formats.hdf5.access import children, walk
+from tmac_cli.formats.hdf5.writing import Writer, writing
+
+COMPLETED = "tmac_completed"
+"""The attribute of a file that names its completed tensor, among others that could be taken for it.
+"""
+
+
+@dataclass(frozen=True)
+class Origin:
+    path: Path
+    name: str
+    """With no link in it."""
+    attributes: dict[str, Any]
+    dtype: np.dtype[Any]
+    aliases: frozenset[str] = frozenset()
+
+
+def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
+    like = None if destination.is_companion or not destination.origin else destination.origin.path
+    with writing(file, destination.scratch, like) as writer:
+        for name, source in sources.items():
+            part, name = destination.for_part(name), name.strip("/")
+            if like and name in (part.origin.name, *part.origin.aliases):
+                _replace(writer, part.origin, source)
+                continue
+            if like:
+                _make_room(writer.file, name, destination)
+            dataset = writer.reserve(name, source)
+            for key, value in part.attributes.items():
+                # HDF5 1.8's layout holds at most 64 KB in an attribute of numbers.
+                if isinstance(value, str):
+                    dataset.attrs[key] = value.replace("\0", "")
+                elif np.asarray(value).nbytes < 2**15:
+                    dataset.attrs[key] = value
+        if like and sum(isinstance(item, h5py.Dataset) for _, item in walk(like, writer.file)) > 1:
+            writer.file.attrs[COMPLETED] = ",".join(sources).strip("/").encode("utf-8", "replace")
+
+
+def _make_room(file: h5py.File, name: str, destination: Destination) -> None:
+    """No link is followed, since one may lead into another file."""
+    group, steps = file, name.split("/")
+    for depth, step in enumerate(steps, 1):
+        if (found := dict(children(group)).get(step)) is None:
+            return
+        if depth == len(steps) or not isinstance(found, h5py.Group):
+            destination.warnings.append(
+                f"The input's {'/'.join(steps[:depth])} is replaced in {destination.path}."
+            )
+            del group[step]
+            return
+        group = found
+
+
+def _replace(writer: Writer, origin: Origin, source: Source) -> None:
+    """It keeps its storage if it keeps its type, and always the attributes that still hold."""
+    name = origin.name.encode("utf-8", "surrogateescape")
+    dataset, gone = writer.file[name], [*conventions.RANGE_ATTRIBUTES, "actual_range"]
+    ranges = {}
+    if origin.attributes.keys() & gone:
+        ranges = ranges_that_hold(
+            origin.attributes, origin.dtype, source.dtype, extremes_of(source)[:2]
+        )
+    is_packed = origin.attributes.keys() & {"scale_factor", "add_offset"}
+    if is_packed or origin.dtype != source.dtype or not writer.overwrite(dataset, source):
+        old = dataset
+        del writer.file[name]  # it stays open, and can be read, until it is dropped
+        dataset = writer.reserve(name, source)  # type: ignore[arg-type]
+        for key in old.attrs.keys() - {*conventions.PACKING, "DIMENSION_LIST"}:
+            with suppress(TypeError, ValueError, OSError):  # a type that NumPy has no match for
+                dataset.attrs.create(key, old.attrs[key], dtype=old.attrs.get_id(key).dtype)
+        with suppress(RuntimeError, KeyError, ValueError):  # scales that were left behind
+            for before, after in zip(old.dims, dataset.dims, strict=True):
+                for scale in before.values():
+                    before.detach_scale(scale)
+                    after.attach_scale(scale)
+    for key in dataset.attrs.keys() & gone:
+        if not np.array_equal(np.ravel(dataset.attrs[key]), np.ravel(ranges.get(key, []))):
+            del dataset.attrs[key]
+    for key in ranges.keys() - dataset.attrs.keys():
+        dataset.attrs[key] = ranges[key]

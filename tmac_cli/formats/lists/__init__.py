@@ -1,0 +1,1 @@
+"""Lists of entries: FROSTT's and the Tensor Toolbox's text, and Matrix Market."""

@@ -1,0 +1,105 @@
+"""A .mat file's variables as SciPy takes them, for an output in another version."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from tmac_cli.core.sources import Array, Source
+from tmac_cli.formats.base.isolation import isolated
+from tmac_cli.formats.hdf5.access import as_numbers, children, obstacle_to, open_file, text_of
+from tmac_cli.formats.matlab.common import CLASSES, Origin
+
+
+def variables_of(origin: Origin, replaced: dict[str, Source]) -> tuple[dict[str, Any], list[str]]:
+    """By name, with the `replaced` arrays in their containers; and the names that cannot be had."""
+    inside = {name: each.load() for name, each in replaced.items() if re.search("[.{]", name)}
+
+    def read() -> tuple[dict[str, Any], list[str]]:
+        found, lost = {}, []
+        if origin.version != "7.3":
+            loaded = scipy.io.loadmat(str(origin.path), appendmat=False)
+            found = {
+                name: each for name, each in loaded.items() if name[0] != "_" and name != "None"
+            }
+            lost = sorted({re.split("[.{(]", name)[0] for name in inside}) + ["its objects"] * (
+                "None" in loaded
+            )
+            return {name: each for name, each in found.items() if name not in lost}, lost
+        with open_file(origin.path) as file:
+            for name, item in children(file):
+                try:
+                    found |= (
+                        {}
+                        if name[0] == "#" or name in replaced
+                        else {name: _value(item, name, inside)}
+                    )
+                except (TypeError, KeyError, ValueError, RecursionError):
+                    lost.append(name)
+        return found, lost
+
+    return isolated(origin.path, read, 100 * origin.path.stat().st_size)
+
+
+def _value(item: Any, name: str, replaced: dict[str, Array]) -> Any:
+    """Of a version 7.3 object, which MATLAB would call `name`.
+
+    Raises if it is of no plain class.
+    """
+    if name in replaced:
+        return replaced[name]
+    if not isinstance(item, h5py.Group | h5py.Dataset) or (
+        isinstance(item, h5py.Dataset) and obstacle_to(item)
+    ):
+        raise TypeError
+    kind = text_of(item.attrs.get("MATLAB_class", ""))
+    if item.attrs.get("MATLAB_empty"):
+        return (
+            ""
+            if kind == "char"
+            else np.empty(
+                tuple(item[()].ravel()), CLASSES.get(kind, object if kind == "cell" else float)
+            )
+        )
+    if "MATLAB_sparse" in item.attrs:
+        shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
+        values = _numbers(item["data"][()], kind) if "data" in item else np.empty(0)
+        return scipy.sparse.csc_matrix(
+            (values, item["ir"][()] if len(values) else [], item["jc"][()]), shape
+        )
+    if kind == "char":
+        return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in item[()].T])
+    if kind == "cell":
+        return _elements(item, lambda n: f"{name}{{{n}}}", replaced)
+    if kind != "struct":
+        return _numbers(item[()].T, kind)
+    fields = dict(children(item))
+    order = [each.tobytes().decode() for each in item.attrs.get("MATLAB_fields", ())] or list(
+        fields
+    )
+    if all("MATLAB_class" in getattr(each, "attrs", ()) for each in fields.values()):
+        return {key: _value(fields[key], f"{name}.{key}", replaced) for key in order}
+    array = np.empty(fields[order[0]].shape[::-1], [(key, object) for key in order])
+    for key in order:
+        array[key] = _elements(fields[key], partial("{0}({2}).{1}".format, name, key), replaced)
+    return array
+
+
+def _elements(
+    references: h5py.Dataset, name_of: Callable[[int], str], replaced: dict[str, Array]
+) -> Array:
+    values = np.empty(references.size, object)
+    for number, each in enumerate(references[()].ravel()):
+        values[number] = _value(references.file[each], name_of(number + 1), replaced)
+    return values.reshape(references.shape).T
+
+
+def _numbers(stored: Array, kind: str) -> Array:
+    return as_numbers(
+        stored, np.result_type(CLASSES[kind], np.complex64) if stored.dtype.names else CLASSES[kind]
+    )

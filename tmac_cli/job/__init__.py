@@ -1,1 +1,0 @@
-"""One completion: its plan, its list of stages, and resuming it."""

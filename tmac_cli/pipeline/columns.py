@@ -1,0 +1,104 @@
+"""Deciding how a problem's columns are encoded: their kinds, and their scales."""
+
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.core.columns import listed
+from tmac_cli.core.diagnostics import Diagnostics
+from tmac_cli.core.kinds import Number
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.schema import Quantity
+from tmac_cli.core.sources import Array, block_ranges, is_tensor
+from tmac_cli.errors import InputError
+from tmac_cli.inference.quantities import informants, kind_of, of_columns
+from tmac_cli.pipeline.checks import require_room
+from tmac_cli.pipeline.scales import choose_scales
+from tmac_cli.transforms.columns import ColumnCoding
+from tmac_cli.transforms.encoding import Encoding
+from tmac_cli.transforms.table import Table
+
+# More indicators than this would cost more time than the text is likely to be worth.
+_MOST_INFORMING = 48
+NOTHING_TO_FILL = (
+    "Every column is a label or empty, so there is nothing to fill. Name the measurements with "
+    "--kind COLUMNS=number."
+)
+
+
+def has_kinds(problem: Problem) -> bool:
+    """Whether any of its values are more than plain numbers of one quantity, which can stream."""
+    if not (columns := problem.columns) or problem.data.dtype.kind == "c":
+        return False
+    if columns.are_named or any(each.kind for each in columns.each):
+        return True
+    if not problem.unit:
+        return False
+    cut = problem.data.axis or 0
+    values, observed = problem.read(cut, *block_ranges(problem.shape, cut)[0])
+    return kind_of(columns.each[0], values[observed], False) is not Number
+
+
+def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> ColumnCoding:
+    table = Table.of(problem)
+    columns, is_auto = table.columns, options.family == "auto"
+    quantities = of_columns(problem, table.values, options, diagnostics)
+    if not any(each.is_filled for each in quantities):
+        raise InputError(NOTHING_TO_FILL)
+    if np.dtype(options.dtype).kind in "iu":
+        _refuse_gaps_in_integers(table.values, np.dtype(options.dtype), quantities)
+    texts = informants(columns) if is_auto else []
+    texts = [
+        q for n, q in enumerate(texts, 1) if sum(t.width for t in texts[:n]) <= _MOST_INFORMING
+    ]
+    if texts:
+        diagnostics.note(
+            "informing-text",
+            f"The text in {listed([each.title for each in texts])} informs the fills. --kind "
+            "COLUMNS=category fills it too, and COLUMNS=label leaves it out.",
+        )
+    table = table.with_texts([columns.texts[each.column.number] for each in texts])
+    encoding = Encoding([*quantities, *texts])
+    require_room(table.values[..., 0].size * len(encoding.owners), options)
+    is_coded = not encoding.is_number.all()
+    if not (is_auto and columns.are_named):
+        is_whole = is_coded and (columns.axis is None or not is_tensor(problem.shape))
+        return ColumnCoding(table, encoding, "none" if is_whole else options.standardize, is_auto)
+    encoding, is_separate = choose_scales(table, encoding, options)
+    if logs := [
+        q.column.spoken
+        for q in encoding.quantities
+        if q.may_be_logarithmic and q.kind == Number(True)
+    ]:
+        diagnostics.note(
+            "logarithm",
+            f"Took the logarithm of {listed(logs)}, as held-out cells favour. --transform "
+            "COLUMNS=none turns that off.",
+        )
+    standardize = options.standardize
+    if standardize in (None, "auto"):
+        is_one = columns.axis is None or len(encoding.owners) == 1
+        standardize = columns.axis if is_separate and not is_one else "none"
+        if not (is_separate or is_one):
+            diagnostics.note(
+                "one-scale",
+                "The columns share one scale, as held-out cells favour. --standardize "
+                f"{columns.axis} gives each its own.",
+            )
+    return ColumnCoding(table, encoding, standardize, True)
+
+
+def _refuse_gaps_in_integers(
+    values: Array, dtype: np.dtype[Any], quantities: list[Quantity]
+) -> None:
+    left = [
+        q.title
+        for n, q in enumerate(quantities)
+        if not q.is_filled and np.isnan(values[..., n]).any()
+    ]
+    if left:
+        raise InputError(
+            f"The gaps of {listed(left)} stay empty, which --dtype {dtype} cannot hold. Use a "
+            "floating-point type."
+        )

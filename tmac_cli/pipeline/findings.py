@@ -1,0 +1,207 @@
+"""What the user is told about the data and the result: one message for each cause."""
+
+import math
+
+import numpy as np
+
+from tmac_cli.core.diagnostics import Diagnostics
+from tmac_cli.core.options import Options
+from tmac_cli.core.parsing import interval
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sizes import format_size
+from tmac_cli.core.sources import block_ranges, is_tensor
+from tmac_cli.inference.quantities import warn_of_bounds
+from tmac_cli.result import StopReason
+from tmac_cli.solver.fitting.run import Run
+from tmac_cli.solver.prepare.checks import NOTABLE_FIBRE_SHARE
+from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
+from tmac_cli.solver.prepare.outliers import Outliers
+from tmac_cli.solver.prepare.preparation import Preparation
+from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.solver.validation.draw import sample_gaps
+from tmac_cli.solver.validation.weights import EMPTY_SLICES
+
+# A squared error within this share of the mean's is no gain worth having.
+_LEAST_SKILL = 0.05
+# Empty fibres that lie together this far along two other axes make an area.
+_WIDE_RUN = 8
+_WILD_OVERSHOOT = 10
+_FEW_HELD_OUT = 50
+
+
+def about_preparation(
+    preparation: Preparation, given: Options, resolved: Options, diagnostics: Diagnostics
+) -> None:
+    """Nothing is said of what the user chose."""
+    problem = preparation.problem
+    if preparation.mixed and given.standardize in (None, "auto"):
+        axis, jump = preparation.mixed
+        pair = problem.axes.slices(axis, sorted([jump.small, jump.large]))
+        found = (
+            f"The slices of {problem.axes.name(axis)} are on very different scales, as with "
+            f"mixed units (compare {pair})"
+        )
+        if resolved.standardize == "none":
+            remedy = f"Add --standardize {problem.axes.number(axis)}."
+            diagnostics.warn("mixed-scales", f"{found}, and the large swamp the small. {remedy}")
+        else:
+            diagnostics.note(
+                "mixed-scales",
+                f"{found}, so each got its own centre and spread. --standardize none turns "
+                "that off.",
+            )
+    if (gross := preparation.gross).count and resolved.outliers == "keep" and not given.outliers:
+        diagnostics.warn(
+            "outliers",
+            f"{_outliers(gross.count)} found far beyond all the other values, and can spoil the "
+            f"fit. {gross.describe(problem)} --outliers exclude leaves them out.",
+        )
+
+
+def about_outliers(
+    found: Outliers, problem: Problem, options: Options, diagnostics: Diagnostics
+) -> None:
+    is_replaced = options.outliers == "replace" or options.denoise
+    fate = "replaced" if is_replaced else "written back unchanged; --outliers replace fills them"
+    if found.count:
+        diagnostics.warn(
+            "outliers",
+            f"{_outliers(found.count)} left out of the fit, and {fate}. {found.describe(problem)} "
+            "If they are real, add --outliers keep.",
+        )
+
+
+def about_memory(stages: list[str], enough: int) -> str:
+    return (
+        f"The memory limit leaves no room for the later stages ({', '.join(stages)}), so the "
+        f"result may be much less accurate. --memory-limit {format_size(enough)} would keep them."
+    )
+
+
+def about_result(run: Run, fills_slices: bool, diagnostics: Diagnostics) -> None:
+    """`fills_slices` says whether the stages fill empty slices from the others."""
+    kind, share = (run.held_out and run.held_out.uncovered) or ("", 0.0)
+    # A series has stages of its own for rows with no observation, and their error is estimated.
+    empty = [n for n, each in enumerate(run.survey.slices_to_fill) if len(each)]
+    schema = run.problem.schema
+    has_own_stage = run.is_series or schema.is_panel or not is_tensor(run.survey.shape)
+    is_routine = fills_slices and has_own_stage and empty == [schema.rows] and kind != EMPTY_SLICES
+    if not is_routine:
+        diagnostics.warn("empty-slices", *_about_slices(run, fills_slices, kind == EMPTY_SLICES))
+    elif is_tensor(run.survey.shape) and run.is_series:
+        diagnostics.note("empty-slices", *_about_slices(run, fills_slices, False))
+    if area := _about_area(run):
+        diagnostics.warn("empty-area", area + " The error estimate does not cover it." * bool(kind))
+    elif kind and kind != EMPTY_SLICES:
+        diagnostics.warn(
+            "extrapolation",
+            f"The error estimate does not cover {share:.0%} of the gaps, which lie in {kind}. "
+            "Their error may be much larger.",
+        )
+    if (excess := run.overshoot()) > _WILD_OVERSHOOT:
+        diagnostics.warn(
+            "runaway",
+            f"Some fills lie {excess:.3g} times further from the mean than any observation does, "
+            "so the fit has probably run away where the data does not hold it. Do not rely on "
+            "those; try other ranks, or bound them with --clip.",
+        )
+    if run.fill.best_plain and not run.problem.encoded:  # columns are judged one by one
+        name, square = run.fill.best_plain
+        own = np.average(np.abs(run.fill.all_errors) ** 2, weights=run.pooled().weights)
+        if own > (1 - _LEAST_SKILL) * square:
+            text = (
+                f"The result is no better than a plain fill, the {name}, judged on held-out "
+                "entries."
+            )
+            diagnostics.note("plain-fill", text)
+    if run.held_out and (count := len(run.pooled().values)) < _FEW_HELD_OUT:
+        diagnostics.note(
+            "rough-estimate",
+            f"The error estimate is rough: it rests on {count} held-out observations, and may be "
+            f"off by a factor of {math.exp(2.5 / math.sqrt(count)):.1f} or more.",
+        )
+
+
+def about_skill(skill: float | None, reason: StopReason, diagnostics: Diagnostics) -> None:
+    cause = (
+        "The data has too little structure, or too few observations"
+        if reason.converged
+        else "A limit ended the run early"
+    )
+    if skill is not None and skill < _LEAST_SKILL:
+        diagnostics.warn(
+            "no-skill",
+            "The result is no better than filling in the mean, judged on held-out entries. "
+            f"{cause}: do not rely on it.",
+        )
+
+
+def about_bounds(
+    problem: Problem, options: Options, survey: Survey, diagnostics: Diagnostics
+) -> None:
+    low, high = interval("bounds", (options.bounds or [":"])[-1])
+    if not (survey.low < low or survey.high > high):
+        return
+    cut = problem.data.axis or 0
+    blocks = (problem.read(cut, *rows) for rows in block_ranges(problem.shape, cut))
+    count = sum(np.count_nonzero(seen & ((each < low) | (each > high))) for each, seen in blocks)
+    warn_of_bounds(f"{count:,} of them", diagnostics)
+
+
+def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]:
+    axes = run.problem.axes
+    found = {n: e for n, e in enumerate(run.survey.slices_to_fill) if len(e)}
+    if not found:
+        return []
+    places = ", and ".join(
+        f"{axes.name(n)} has no observation at {axes.slices(n, empty)}"
+        for n, empty in found.items()
+    )
+    fate = "such a slice is not recovered from data"
+    if fills_slices:
+        ways = {
+            "interpolated from its neighbours"
+            if run.is_ordered(n)
+            else "given the mean of the others"
+            for n in found
+        }
+        fate += f", but {' or '.join(sorted(ways))}"
+    cover = " The error estimate does not cover the empty slices." if is_uncovered else ""
+    estimate = run.fill.estimate
+    if (
+        estimate
+        and estimate.rmse
+        and (outside := estimate.outside_slices)
+        and 2 * outside < estimate.rmse
+    ):
+        cover = (
+            f" They hold most of the estimated error: the other gaps err by about {outside:.3g}."
+        )
+    return [f"{places[0].upper()}{places[1:]}: {fate}.{cover}"]
+
+
+def _about_area(run: Run) -> str | None:
+    """A wide area that is missing at every step, as land is from an ocean field."""
+    survey, problem, axis = run.survey, run.problem, run.survey.fibre_axis
+    is_field = survey.shape[axis] >= SHORTEST_ORDERED and problem.data.dtype.kind != "c"
+    if (
+        problem.region
+        or problem.encoded
+        or not is_field
+        or survey.fibre_share(axis) <= NOTABLE_FIBRE_SHARE
+    ):
+        return None
+    if not (gaps := sample_gaps(run.engine, problem, survey, run.options.seed)):
+        return None
+    is_wide = (np.delete(gaps.lengths, axis, 0) >= _WIDE_RUN).sum(axis=0) >= 2
+    if (share := np.mean(is_wide & gaps.is_whole[axis])) <= NOTABLE_FIBRE_SHARE:
+        return None
+    return (
+        f"{share:.0%} of the gaps lie in a wide area that is missing all along "
+        f"{problem.axes.name(axis)}, and were filled. If it should stay empty (land in an ocean "
+        "field), use --fill-region."
+    )
+
+
+def _outliers(count: int) -> str:
+    return "1 outlier was" if count == 1 else f"{count:,} outliers were"

@@ -1,0 +1,341 @@
+"""The one job: infer the schema, transform, solve, transform back, finish and score."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from tempfile import gettempdir
+from typing import Any, Self
+
+import numpy as np
+
+from tmac_cli.core.columns import Column
+from tmac_cli.core.diagnostics import Diagnostics
+from tmac_cli.core.kinds import Number
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.schema import Quantity, Schema
+from tmac_cli.core.sources import is_tensor
+from tmac_cli.engines.pool import Pool
+from tmac_cli.errors import InputError
+from tmac_cli.inference.quantities import bounded, within_reach
+from tmac_cli.inference.roles import with_roles
+from tmac_cli.pipeline import findings, matching, saved, scoring
+from tmac_cli.pipeline.applying import Application
+from tmac_cli.pipeline.checks import check_columns, require_room
+from tmac_cli.pipeline.column_findings import about_columns
+from tmac_cli.pipeline.columns import coding_for, has_kinds
+from tmac_cli.pipeline.finishing import Limits, Outputs
+from tmac_cli.pipeline.fitting import Fit
+from tmac_cli.pipeline.leaving import with_gaps_left
+from tmac_cli.pipeline.migrations import VERSION
+from tmac_cli.pipeline.resume import Checkpoint
+from tmac_cli.pipeline.saved import Learned
+from tmac_cli.result import Iteration, Report, StopReason
+from tmac_cli.solver.draws import with_draws
+from tmac_cli.solver.fitting import settings
+from tmac_cli.solver.fitting.model import Factors
+from tmac_cli.solver.prepare.checks import refuse_rounding, refuse_unusable, warn_of_input
+from tmac_cli.solver.prepare.outliers import Outliers
+from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.solver.prepare.surveying import take_survey
+from tmac_cli.transforms.censoring import Censoring
+from tmac_cli.transforms.columns import ColumnCoding
+from tmac_cli.transforms.folding import Fold
+from tmac_cli.transforms.reordering import Reordering
+from tmac_cli.transforms.solution import HeldOut, Solution, Transform
+from tmac_cli.transforms.symmetry import Symmetry
+
+# Checkpoints before this version hold every table as a matrix of plain numbers.
+_FIRST_WITH_COLUMNS = 3
+# Options that act outside the solver, and are logged as the user gave them.
+_OF_THE_JOB = (
+    "kind",
+    "bounds",
+    "round",
+    "clip",
+    "max_uncertainty",
+    "max_gap",
+    "inside_only",
+    "uncertainty",
+)
+
+
+class Job:
+    """Call `prepare` and then `solve`, in a `with` block: the outputs stream from the engine."""
+
+    survey: Survey
+    """Of the input as it was given."""
+    solver: Fit | Application
+    outputs: Outputs
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        model: Learned | None = None,
+        checkpoint: Checkpoint | None = None,
+        announce: Callable[[str], None] = lambda _: None,
+        diagnostics: Diagnostics | None = None,
+    ) -> None:
+        self.options, self.model, self.diagnostics = options, model, diagnostics or Diagnostics()
+        self.output_dtype = settings.output_dtype(options, problem)
+        if problem.truth and problem.truth.dtype.kind == "c" and problem.data.dtype.kind != "c":
+            raise InputError("The truth is complex and the data is real. Check --truth.")
+        if model:
+            options.refuse_fitting()
+            problem = matching.with_columns_of(model, problem, self.diagnostics)
+        problem = with_roles(problem, options, Diagnostics() if model else self.diagnostics)
+        self.given = with_gaps_left(problem, options)
+        self.coding: ColumnCoding | None = None
+        self._checkpoint, self._announce, self._stack = checkpoint, announce, ExitStack()
+        self._transforms: list[Transform] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.close()
+
+    @property
+    def levels(self) -> dict[int, tuple[str, ...]]:
+        """By the column's number in the file: the texts that its fills stand for."""
+        quantities = self.coding.encoding.quantities if self.coding else []
+        return {each.column.number: each.column.levels for each in quantities if each.column.levels}
+
+    @property
+    def factors(self) -> Factors | None:
+        return self.solver.factors if isinstance(self.solver, Fit) else None
+
+    def prepare(self) -> None:
+        """Check the data, transform it, and load it."""
+        given, options, diagnostics = self.given, self.options, self.diagnostics
+        is_encoded, gross = self._needs_encoding(), Outliers()
+        if given.data.dtype.kind == "c" and (is_encoded or options.save_model):
+            raise InputError(
+                "The data is complex, and only real values can be columns, a single series "
+                "or a model."
+            )
+        if is_encoded or options.save_model or options.draws:
+            require_room(given.data.size, options)
+        is_symmetric = (
+            not (self.model or options.factors)
+            and self._is_new
+            and options.family == "auto"
+            and Symmetry.holds_in(given)
+        )
+        is_surveyed = is_encoded or is_symmetric
+        if is_surveyed:
+            self._check(take_survey(given, given.data.axis or 0, Pool(1).sum))
+            check_columns(given, self.survey, diagnostics, not self.model)
+        problem, options = self._transformed(is_encoded, is_symmetric)
+        if self.model:
+            assert self.coding
+            self.solver = Application(self.model, problem, options, self.coding, diagnostics)
+        else:
+            self.solver = fit = Fit(problem, options, diagnostics, self._checkpoint, self._announce)
+            survey = self._stack.enter_context(fit).take_survey()
+            if not is_surveyed:
+                self._check(survey)
+            fit.prepare()
+            gross = gross if is_encoded else fit.run.preparation.gross
+            if options.save_model:
+                saved.refuse_axis(given, fit.run, options)
+        warn_of_input(given, self.survey, self.options, gross, diagnostics)
+
+    def solve(self, callback: Callable[[Iteration], object] | None = None) -> Report:
+        solution, reason = self.solver.solve(callback)
+        if self.options.draws:
+            solution = with_draws(self.solver.problem, solution, self.options)
+        for transform in reversed(self._transforms):
+            solution = transform.inverse(solution)
+        held = HeldOut.joined(solution.held_out) if solution.held_out else None
+        schema = self._with_quantities()
+        schema = scoring.with_dry_fills(schema, held) if held and not self.model else schema
+        given, limits = self._readable(solution), Limits.of(schema, self.options.round)
+        self.given = replace(given, schema=schema)
+        self.outputs = Outputs(self.given, solution, self.options, self.output_dtype, limits)
+        if held:
+            held = replace(held, fills=limits.apply(held.fills, held.index))
+        return with_messages(self._scored(self.report(reason), held), self.diagnostics)
+
+    def report(self, reason: StopReason) -> Report:
+        """The run so far."""
+        report, options = self.solver.report(reason), self.options
+        shown = {name: getattr(options, name) for name in _OF_THE_JOB}
+        shown |= {"transform": settings.logged_transform(options), "dtype": self.output_dtype.name}
+        return with_messages(
+            replace(report, options=report.options | shown, roles=self.given.schema.roles),
+            self.diagnostics,
+        )
+
+    def learned(self, report: Report) -> Learned:
+        """What a saved model holds. Call it after `solve`."""
+        assert isinstance(self.solver, Fit)
+        informing = self.coding.encoding.quantities if self.coding else []
+        quantities = self.given.schema.quantities
+        places = next(
+            (each.places for each in self._transforms if isinstance(each, Reordering)), {}
+        )
+        return saved.learned(
+            self.given, [*quantities, *informing[len(quantities) :]], places, self.solver, report
+        )
+
+    @cached_property
+    def _first_version(self) -> int:
+        """Of the checkpoint in which the run began.
+
+        The run goes on as that release saw the data.
+        """
+        stored = self._checkpoint and self._checkpoint.load()
+        return stored[1].get("first_version", stored[0]) if stored else VERSION
+
+    @property
+    def _is_new(self) -> bool:
+        return self._first_version > _FIRST_WITH_COLUMNS
+
+    def _needs_encoding(self) -> bool:
+        if self.model or self.options.names_columns or not is_tensor(self.given.shape):
+            return True
+        if not has_kinds(self.given) or self._first_version < _FIRST_WITH_COLUMNS:
+            return False
+        if self.options.factors:
+            self._announce(
+                "Factors are of plain numbers, so no column was taken as an angle or a category."
+            )
+        return not self.options.factors
+
+    def _check(self, survey: Survey) -> None:
+        self.survey = survey
+        if not self.model or survey.tallies["infinite"]:
+            refuse_unusable(self.given, survey)
+        refuse_rounding(self.given, survey, self.options)
+
+    def _transformed(self, is_encoded: bool, is_symmetric: bool) -> tuple[Problem, Options]:
+        """Build the chain of transforms, each for what the one before it gives."""
+        problem, options, model = self.given, self.options, self.model
+
+        def add(transform: Transform) -> None:
+            nonlocal problem, options
+            self._transforms.append(transform)
+            problem, options = transform.forward(problem, options)
+
+        if problem.cell_bounds:
+            add(Censoring(self.diagnostics))
+        if is_symmetric:
+            self.diagnostics.note(
+                "symmetry", "The matrix is symmetric, so each gap has its mirror entry's value."
+            )
+            add(Symmetry())
+        if model and (places := matching.places_in(model, problem, self.diagnostics)):
+            add(Reordering(places))
+        elif problem.schema.wrapped and self._is_new and not (model or options.factors):
+            add(Reordering.away_from_seams(problem))
+        if is_encoded:
+            self.coding = (
+                matching.coding_of(model, problem, self.diagnostics)
+                if model
+                else coding_for(problem, options, self.diagnostics)
+            )
+            add(self.coding)
+        if options.fold:
+            axis, period = options.fold
+            add(Fold(problem.shape, axis, period, Path(options.scratch or gettempdir())))
+        return problem, options
+
+    def _with_quantities(self) -> Schema:
+        """A plain tensor has one quantity, or one for each slice that the fit standardized."""
+        schema, options, survey = self.given.schema, self.options, self.survey
+        if self.coding:
+            table, is_free = (
+                self.coding.table,
+                options.family != "auto" or options.clip or schema.is_series,
+            )
+            quantities = self.coding.encoding.quantities[: len(table.columns.each)]
+            if (
+                table.columns.are_named
+                and isinstance(self.solver, Fit)
+                and not (is_free or self.solver.run.fill.is_exact or self.given.cell_bounds)
+            ):
+                quantities = [
+                    within_reach(each, table.values[..., n], 0 in self.given.missing_values)
+                    for n, each in enumerate(quantities)
+                ]
+            return replace(schema, quantities=quantities)
+        assert isinstance(self.solver, Fit)
+        run, axis = self.solver.run, self.solver.run.scaling.units.axis
+        signs = np.where(run.preparation.is_non_negative & (not run.fill.is_exact), 0, -1)
+        outer = None if axis is None else run.problem.axes.number(axis)
+        if outer is not None and (len(signs) != self.given.shape[outer] or outer in schema.wrapped):
+            outer, signs = None, signs.min(keepdims=True)
+        is_complex, quantities = self.given.data.dtype.kind == "c", []
+        for at, least in enumerate(signs.tolist()):
+            column = Column(
+                "" if outer is None else self.given.axes.label(outer, at), at, unit=self.given.unit
+            )
+            own = Quantity(column, Number(options.takes_logarithms), *self.given.valid_range)
+            bounds = (options.bounds or [None])[-1]
+            quantities.append(
+                Quantity(column, Number())
+                if is_complex
+                else bounded(own, options, bounds, least, survey.high)
+            )
+        findings.about_bounds(self.given, options, survey, self.diagnostics)
+        return replace(schema, variable=outer, quantities=quantities)
+
+    def _readable(self, solution: Solution) -> Problem:
+        if not isinstance(self.solver, Fit):
+            return self.given
+        if self._transforms:
+            return self.solver.readable(self.given, solution.fills.axis)
+        return self.solver.problem
+
+    def _scored(self, report: Report, held: HeldOut | None) -> Report:
+        given, schema, diagnostics = self.given, self.given.schema, self.diagnostics
+        tally, is_named = (
+            self.outputs.tally(),
+            bool(self.coding and self.coding.table.columns.are_named),
+        )
+        found: dict[str, Any] = {
+            "true_error": tally.true_miss.value / tally.true_size.value
+            if tally.true_size.value
+            else None,
+            "outliers": tally.outliers.count,
+            "worst_outliers": [each.place for each in tally.outliers.worst],
+            "left_empty": tally.left_empty,
+            "filled": int(tally.filled.sum()),
+        }
+        findings.about_outliers(tally.outliers, given, self.options, diagnostics)
+        if held:
+            rmse, relative = report.holdout_rmse, report.holdout_error
+            size = rmse / relative if rmse and relative and not self.coding else None
+            found |= scoring.figures(held, schema, size)
+        if (
+            is_named
+            or schema.variable is not None
+            or not isinstance(schema.quantities[0].kind, Number)
+        ):
+            columns = scoring.column_reports(given, tally, held)
+            if self.model and not held:
+                columns = matching.with_errors_of(self.model, columns)
+            if schema.variable is not None and (held or self.model):
+                found["slice_rmse"] = [each.holdout_rmse for each in columns]
+            found["columns"] = scoring.with_labels(given, columns) if self.coding else columns
+        report = replace(report, **found)
+        if self.coding and report.columns and not self.model:
+            values, is_number = self.coding.table.values, self.coding.encoding.is_number
+            spreads = {
+                q.title: float(np.nanstd(values[..., n]))
+                for n, q in enumerate(schema.quantities)
+                if is_number[n]
+            }
+            about_columns(report.columns, schema.is_series or schema.is_panel, spreads, diagnostics)
+        elif not self.model:
+            findings.about_skill(report.skill, report.stop_reason, diagnostics)
+        return report
+
+
+def with_messages(report: Report, diagnostics: Diagnostics) -> Report:
+    codes = {each.text: each.code for each in diagnostics.messages}
+    return replace(report, warnings=diagnostics.warnings, notes=diagnostics.notes, codes=codes)

@@ -1,0 +1,1 @@
+"""Estimators: each predicts the gaps of one block. Start at `estimator.py`."""

@@ -1,0 +1,52 @@
+"""A block as a matrix of rows × columns, and the way back."""
+
+import numpy as np
+
+from tmac_cli.core.lines import Neighbours
+from tmac_cli.core.sources import Array, Shape, resized
+from tmac_cli.engines.base import OMEGA, Boxes
+from tmac_cli.solver.base.blocks import BLOCKS, Block, cut_blocks
+from tmac_cli.solver.estimators.estimator import Context
+
+
+def as_rows(block: Array, axis: int) -> Array:
+    return np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
+
+
+def as_blocks(matrices: list[Array], like: Array, axis: int) -> Array:
+    """Candidates × the block."""
+    others: Shape = tuple(np.delete(resized(like.shape, axis, 1), axis))
+    stacked = np.array(matrices, like.dtype).reshape(len(matrices), -1, *others)
+    return np.moveaxis(stacked, 1, axis + 1)
+
+
+def moments(values: Array, known: Array) -> tuple[Array, Array]:
+    """Each column's mean and standard deviation; 1 for the latter where it would be 0."""
+    counts = np.maximum(known.sum(axis=0), 1)
+    means = (values * known).sum(axis=0, dtype=float) / counts
+    spreads = np.sqrt((((values - means) * known) ** 2).sum(axis=0) / counts)
+    return means, np.where(spreads > 1e-6 * np.abs(means), spreads, 1)
+
+
+def interpolated(values: Array, known: Array) -> Array:
+    """Straight lines across each column's gaps. A column with no observation stays as it is."""
+    return np.where(known, values, Neighbours.along(known, 0).line(values))
+
+
+def sampled_rows(context: Context, most: int) -> tuple[Array, Array]:
+    """Rows at even steps, and which of their entries are observed."""
+    axis, shape = context.schema.rows or 0, context.shape
+    blocks = cut_blocks(
+        shape, {n: length for n, length in enumerate(shape) if n != axis}, BLOCKS.entries
+    )
+    count = min(most, shape[axis])
+    chosen = np.arange(count) * shape[axis] // count
+    parts = context.tensor.map_pieces(_rows_of, blocks, context.fill.plane, axis, chosen)
+    rows, known = map(np.concatenate, zip(*parts, strict=True))
+    return rows, known
+
+
+def _rows_of(boxes: Boxes, block: Block, plane: str, axis: int, chosen: Array) -> list[Array]:
+    side = block.inner[axis]
+    own = chosen[(chosen >= side.start) & (chosen < side.stop)] - side.start
+    return [as_rows(boxes.read_box(name, block.inner), axis)[own] for name in (plane, OMEGA)]

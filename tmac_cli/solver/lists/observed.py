@@ -1,0 +1,158 @@
+"""The observed entries as a list, arranged so that the rows of a factor are solved in bulk."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.core.problem import Coordinates
+from tmac_cli.core.sources import Array, Index, Shape, distinct
+from tmac_cli.engines.base import OMEGA, Boxes, Engine
+from tmac_cli.engines.pool import Pool
+from tmac_cli.solver.base.blocks import BLOCKS, Block, cut_blocks
+from tmac_cli.solver.fitting.fill import ExtraFold
+from tmac_cli.solver.prepare.survey import Sample
+
+_CHUNK = 2**15
+# Slices share a batch if their counts of entries are within this factor. The rest is padding.
+_LIKE_COUNTS = 1.4
+# Below this many entries, padding all slices alike costs less than more batches would.
+_FEW_ENTRIES = 2**13
+_LONGEST_DENSE_GRAM = 400
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some slices of one mode. Arrays are slices × entries, padded with the index -1 and zeros."""
+
+    slices: Array
+    index: Index
+    values: Array
+
+
+@dataclass(frozen=True)
+class Observed:
+    index: Index
+    values: Array
+    shape: Shape
+    pool: Pool
+
+    def subset(self, chosen: Array) -> "Observed":
+        return replace(
+            self, index=tuple(at[chosen] for at in self.index), values=self.values[chosen]
+        )
+
+    @cached_property
+    def batches(self) -> list[list[Batch]]:
+        """For each mode. A slice with no entry is in none."""
+        return [list(self._batches_of(mode)) for mode in range(len(self.shape))]
+
+    def each_batch(self, mode: int, function: Callable[[Batch], Any]) -> None:
+        """On all threads, if there is enough to share."""
+        batches = self.batches[mode]
+        pool = self.pool if len(self.values) > _CHUNK else Pool(1)
+        pool.each(lambda n: function(batches[n]), range(len(batches)))
+
+    def normal_equations(
+        self, mode: int, width: int, regression: Callable[[Batch], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """Each slice's FᵀF and Fᵀy, from a batch's features F and targets y."""
+        grams = np.zeros((self.shape[mode], width, width), self.values.dtype)
+        sides = np.zeros(grams.shape[:2], grams.dtype)
+
+        def add_up(batch: Batch) -> None:
+            features, targets = regression(batch)
+            grams[batch.slices] = features.swapaxes(1, 2) @ features
+            sides[batch.slices] = (targets[:, None] @ features)[:, 0]
+
+        self.each_batch(mode, add_up)
+        return grams, sides
+
+    def leading_directions(self, mode: int, count: int, rng: np.random.Generator) -> Array:
+        """Eigenvectors of the unfolding's Gram matrix.
+
+        Its diagonal is left out, being all noise.
+        """
+        from scipy.sparse import csr_array
+
+        length, others = self.shape[mode], self.index[:mode] + self.index[mode + 1 :]
+        unfolding = csr_array(
+            (self.values, (self.index[mode], distinct(others)[1])), (length, len(self.values))
+        )
+        diagonal = np.bincount(self.index[mode], self.values**2, length)
+        if length <= _LONGEST_DENSE_GRAM:
+            gram = (unfolding @ unfolding.T).toarray() - np.diag(diagonal)
+            return np.linalg.eigh(gram)[1][:, ::-1][:, :count]
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        def times(vector: Array) -> Array:
+            return (
+                unfolding @ (unfolding.T @ vector.ravel())
+                - diagonal * vector.ravel()
+                + vector.ravel()
+            )
+
+        operator = LinearOperator((length, length), times, dtype=float)
+        return eigsh(operator, count, which="LA", v0=rng.standard_normal(length), tol=1e-2)[1][
+            :, ::-1
+        ]
+
+    def _batches_of(self, mode: int) -> Iterator[Batch]:
+        counts = np.bincount(self.index[mode], minlength=self.shape[mode])
+        order, starts = np.argsort(self.index[mode], kind="stable"), np.cumsum(counts) - counts
+        classes = np.ceil(np.log(np.maximum(counts, 1)) / math.log(_LIKE_COUNTS))
+        classes *= counts.max() * np.count_nonzero(counts) > _FEW_ENTRIES
+        for each in np.unique(classes[counts > 0]):
+            alike = np.flatnonzero((classes == each) & (counts > 0))
+            steps = np.arange(counts[alike].max())
+            for slices in np.array_split(
+                alike, min(len(alike), math.ceil(len(alike) * len(steps) / _CHUNK))
+            ):
+                is_real = steps < counts[slices, None]
+                items = order.take(starts[slices, None] + steps, mode="clip")
+                index = tuple(np.where(is_real, at[items], -1) for at in self.index)
+                yield Batch(slices, index, self.values[items] * is_real)
+
+
+def padded(factor: Array) -> Array:
+    """With a last row of zeros, which the padding's index of -1 takes."""
+    return np.concatenate([factor, np.zeros_like(factor[:1])])
+
+
+def in_chunks(function: Callable[[Index], Array], index: Index) -> Array:
+    starts = range(0, max(len(index[0]), 1), _CHUNK)
+    return np.concatenate(
+        [function(tuple(at[first : first + _CHUNK] for at in index)) for first in starts]
+    )
+
+
+def observed_in(
+    tensor: Engine | ExtraFold,
+    plane: str,
+    shape: Shape,
+    coordinates: Coordinates | None,
+    pool: Pool,
+) -> Observed:
+    """Ω with its values. The items of a list are given their places in its grid."""
+    found = Sample.gather(
+        tensor.map_pieces(_entries, cut_blocks(shape, {}, BLOCKS.entries), plane), shape
+    )
+    index, grid = in_grid(found.index, shape, coordinates)
+    return Observed(index, found.values.astype(float), grid, pool)
+
+
+def in_grid(index: Index, shape: Shape, coordinates: Coordinates | None) -> tuple[Index, Shape]:
+    if not coordinates:
+        return index, shape
+    return tuple(at[index[0]] for at in coordinates.index), coordinates.shape
+
+
+def _entries(boxes: Boxes, block: Block, plane: str) -> Sample:
+    index = np.nonzero(boxes.read_box(OMEGA, block.inner))
+    values = boxes.read_box(plane, block.inner)[index]
+    return Sample(
+        tuple(at + side.start for at, side in zip(index, block.inner, strict=True)), values
+    )

@@ -1,0 +1,1 @@
+"""Trying estimators on held-out entries, and applying their stack. Start at `level.py`."""

@@ -1,0 +1,123 @@
+"""Columns as the solver's numbers: rows in order, angles as sine and cosine, and indicators."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.core.kinds import Number
+from tmac_cli.core.lines import Neighbours
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import Array, InMemory, Source
+from tmac_cli.transforms.encoding import Encoding
+from tmac_cli.transforms.solution import HeldOut, Solution
+from tmac_cli.transforms.steady import between_neighbours
+from tmac_cli.transforms.table import Table
+
+# These options act on the decoded values, so the solver is not given them.
+_ON_THE_WAY_OUT = ("kind", "bounds", "round", "clip", "max_uncertainty", "max_gap", "transform")
+
+
+@dataclass
+class ColumnCoding:
+    """It holds the table in memory."""
+
+    table: Table
+    encoding: Encoding
+    standardize: int | str | None = None
+    """The solver's option."""
+    keeps_order: bool = False
+    """Whether a column that only grows, or only falls, does so in its gaps too."""
+    order: list[int] = field(default_factory=list)
+    """For each column of a saved model, its place among these."""
+
+    def forward(self, problem: Problem, options: Options) -> tuple[Problem, Options]:
+        undone: Any = dict.fromkeys(_ON_THE_WAY_OUT) | {"inside_only": False, "dtype": "float64"}
+        undone |= {"uncertainty": options.wants_standard_errors, "standardize": self.standardize}
+        return self.table.problem(self.encoding), replace(options, **undone)
+
+    def inverse(self, solution: Solution) -> Solution:
+        table, solved = self.table, self.table.from_solver(solution.fills.load())
+        held_out = [self.decoded(each) for each in solution.held_out]
+        if solution.errors and solution.held_out:
+            self._calibrate(self._spread(HeldOut.joined(solution.held_out), "fills"))
+        encoding, errors, outliers = self.encoding, None, None
+        if solution.errors:
+            errors = encoding.standard_errors(solved, table.from_solver(solution.errors.load()))
+        if solution.outliers:
+            outliers = encoding.any_part(table.from_solver(solution.outliers.load()))
+        fills = encoding.decode(solved)
+        if self.keeps_order and table.given.schema.is_series:
+            steady = between_neighbours(fills, table.values, table.row_axis)
+            fills = np.where(encoding.is_number, steady, fills)
+        draws = [encoding.decode(table.from_solver(each.load())) for each in solution.draws]
+        return Solution(
+            self._as_given(fills),
+            None if errors is None else self._as_given(errors),
+            None if outliers is None else self._as_given(outliers),
+            held_out,
+            list(map(self._as_given, draws)),
+        )
+
+    def decoded(self, held: HeldOut) -> HeldOut:
+        """A cell counts if all the numbers that stand for it were held out."""
+        table, encoding = self.table, self.encoding
+        encoded, weights = self._spread(held, "fills"), self._spread(held, "weights")
+        is_held = encoding.any_part(~np.isnan(encoded)) & ~encoding.any_part(np.isnan(encoded))
+        firsts = np.minimum([part.start for part in encoding.parts], weights.shape[-1] - 1)
+        flat = table.values.reshape(-1, table.values.shape[-1])
+        means = np.broadcast_to(
+            np.nansum(flat, 0) / np.maximum((~np.isnan(flat)).sum(0), 1), is_held.shape
+        )
+        parts = (table.values, encoding.decode(encoded), self._plain_fill(is_held), means)
+        index = np.nonzero(table.as_given(is_held))
+        return HeldOut(
+            index, *(table.as_given(each)[index] for each in (*parts, weights[..., firsts]))
+        )
+
+    def _as_given(self, values: Array) -> Source:
+        return InMemory(self.table.as_given(values))
+
+    def _spread(self, held: HeldOut, name: str) -> Array:
+        """One of its arrays as an encoded table, with NaN where nothing was held out."""
+        table = self.table
+        whole = table.for_solver(
+            np.full((*table.values.shape[:-1], len(self.encoding.owners)), np.nan)
+        )
+        whole[held.index] = getattr(held, name)
+        return table.from_solver(whole)
+
+    def _calibrate(self, encoded: Array) -> None:
+        """Let each kind learn from its fills at the held-out cells."""
+        quantities = []
+        for n, (each, part) in enumerate(
+            zip(self.encoding.quantities, self.encoding.parts, strict=True)
+        ):
+            is_held = ~np.isnan(encoded[..., part]).any(axis=-1)
+            kind = each.kind.calibrated(
+                encoded[..., part][is_held], self.table.values[..., n][is_held]
+            )
+            quantities.append(replace(each, kind=kind))
+        self.encoding = Encoding(quantities)
+
+    def _plain_fill(self, is_held: Array) -> Array:
+        """Lines along time, and otherwise the mean: for a category, the commonest value."""
+        table, schema = self.table, self.table.given.schema
+        plain = Encoding(
+            [
+                replace(q, kind=Number()) if isinstance(q.kind, Number) else q
+                for q in self.encoding.quantities
+            ]
+        )
+        encoded = plain.encode(np.where(is_held, np.nan, table.values))
+        known, flat = ~np.isnan(encoded), encoded.reshape(-1, encoded.shape[-1])
+        means = np.nansum(flat, axis=0) / np.maximum((~np.isnan(flat)).sum(axis=0), 1)
+        filled = np.where(known, encoded, means)
+        if schema.groups and schema.is_panel:
+            filled = Neighbours.within(
+                schema.groups.taken(np.argsort(table.rows.places)), 0, known
+            ).line(filled)
+        elif schema.is_series:
+            filled = Neighbours.along(known, table.row_axis).line(filled)
+        return plain.decode(filled)

@@ -1,0 +1,26 @@
+"""A series that only grows or only falls, such as a total, keeps its order in its gaps."""
+
+import numpy as np
+
+from tmac_cli.core.sources import Array, nearest_observations
+
+# A series is steady if its net change is this share of all its changes, over this many steps.
+_STEADY, _FEWEST_STEPS = 0.9, 8
+
+
+def between_neighbours(fills: Array, values: Array, axis: int) -> Array:
+    """`values` has NaN in the gaps, and time along `axis`."""
+    observed, last = ~np.isnan(values), values.shape[axis] - 1
+    before, after = (
+        np.take_along_axis(values, index.clip(0, last), axis)
+        for index in nearest_observations(observed, axis)
+    )
+    steps = np.nan_to_num(np.diff(before, axis=axis))
+    net, total, count = (
+        each.sum(axis, keepdims=True) for each in (steps, np.abs(steps), steps != 0)
+    )
+    is_held = (np.abs(net) >= _STEADY * total) & (count >= _FEWEST_STEPS)
+    is_held = is_held & ~observed & ~np.isnan(before + after)
+    return np.where(
+        is_held, fills.clip(np.minimum(before, after), np.maximum(before, after)), fills
+    )

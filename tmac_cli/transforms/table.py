@@ -1,0 +1,111 @@
+"""A problem as columns: loaded whole, with its rows in order and its columns last."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from tmac_cli.core.axes import Axes
+from tmac_cli.core.columns import Columns
+from tmac_cli.core.problem import Encoded, Problem
+from tmac_cli.core.rows import Rows
+from tmac_cli.core.sources import Array, InMemory, is_tensor
+from tmac_cli.transforms.encoding import Encoding
+
+
+@dataclass(frozen=True)
+class Table:
+    given: Problem
+    columns: Columns
+    rows: Rows
+    values: Array
+    """NaN in the gaps."""
+    wanted: Array
+    """The gaps that are to be filled."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        columns, schema, cut = problem.columns, problem.schema, problem.data.axis or 0
+        assert columns
+        values, observed = problem.read(cut, 0, problem.shape[cut])
+        axis = (
+            next(n for n in (schema.rows, schema.time, 0, 1) if n not in (None, columns.axis)) or 0
+        )
+        rows = Rows.of(schema, axis, problem.shape[axis])
+        wanted = ~observed & problem.region.load() if problem.region else ~observed
+        table = cls(problem, columns, rows, values, wanted)
+        values = table.arranged(np.where(observed, values, np.nan).astype(float))
+        return replace(table, values=values, wanted=table.arranged(wanted, False))
+
+    @property
+    def row_axis(self) -> int:
+        """Of `values`."""
+        axis = self.columns.axis
+        return self.rows.axis - (axis is not None and axis < self.rows.axis)
+
+    def with_texts(self, texts: list[Array]) -> Self:
+        """With more columns after its own, which have nothing to fill."""
+        extra = [self.rows.onto_grid(each, np.nan) for each in texts]
+        wanted = np.pad(self.wanted, [(0, 0)] * (self.wanted.ndim - 1) + [(0, len(extra))])
+        return (
+            replace(self, values=np.column_stack([self.values, *extra]), wanted=wanted)
+            if extra
+            else self
+        )
+
+    def arranged(self, values: Array, blank: Any = np.nan) -> Array:
+        """An array of the input's shape, with its rows on the grid and its columns last."""
+        values, axis = self.rows.onto_grid(values, blank), self.columns.axis
+        return values[..., None] if axis is None else np.moveaxis(values, axis, -1)
+
+    def as_given(self, values: Array) -> Array:
+        """In the file's own rows, columns and order of axes."""
+        own, axis = values[..., : len(self.columns.each)], self.columns.axis
+        return self.rows.off_grid(own[..., 0] if axis is None else np.moveaxis(own, -1, axis))
+
+    def for_solver(self, encoded: Array) -> Array:
+        """With the user's order of axes, so that options for each mode keep their meaning."""
+        if self.columns.axis is not None:
+            return np.ascontiguousarray(np.moveaxis(encoded, -1, self.columns.axis))
+        return encoded[..., 0] if encoded.shape[-1] == 1 and is_tensor(encoded.shape) else encoded
+
+    def from_solver(self, values: Array) -> Array:
+        if self.columns.axis is not None:
+            return np.moveaxis(values, self.columns.axis, -1)
+        return values.reshape(*self.values.shape[:-1], -1)
+
+    def problem(self, encoding: Encoding) -> Problem:
+        """What the solver sees."""
+        given, owners, schema = self.given, encoding.owners, self.given.schema
+        data = self.for_solver(encoding.encode(self.values))
+        wanted = self.for_solver(self.wanted[..., owners])
+        axis = len(given.shape) if self.columns.axis is None else self.columns.axis
+        truth = None
+        if given.truth:
+            known = self.arranged(given.truth.load().astype(float))
+            blanks = np.full((*known.shape[:-1], self.values.shape[-1] - known.shape[-1]), np.nan)
+            truth = InMemory(self.for_solver(encoding.encode(np.concatenate([known, blanks], -1))))
+        groups = schema.groups and schema.groups.taken(np.argsort(self.rows.places))
+        encoded = Encoded(axis, encoding.leaders, ~encoding.is_number[owners])
+        return Problem(
+            InMemory(data, given.data.unstreamable),
+            region=None if (wanted | ~np.isnan(data)).all() else InMemory(wanted),
+            truth=truth,
+            axes=self._axes(axis, [encoding.quantities[n].title for n in owners]),
+            encoded=encoded if axis < data.ndim else None,
+            schema=replace(schema, stamps=None, groups=groups),
+            coordinates=given.coordinates,
+        )
+
+    def _axes(self, column_axis: int, titles: list[str]) -> Axes:
+        axes, rows = self.given.axes, self.rows
+        labels = axes.labels | {column_axis: titles}
+        coordinates = {n: at for n, at in axes.coordinates.items() if n != column_axis}
+        if self.given.schema.stamps is not None:
+            coordinates.pop(rows.axis, None)
+            coordinates |= {} if rows.is_even or rows.stamps is None else {rows.axis: rows.stamps}
+            own = np.array(
+                axes.labels.get(rows.axis, np.arange(len(rows.places)).astype(str)), object
+            )
+            labels[rows.axis] = replace(rows, axis=0).onto_grid(own, "").tolist()
+        return Axes(axes.names, labels, coordinates)
