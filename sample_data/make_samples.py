@@ -139,6 +139,56 @@ def scan(rng):
         nibabel.save(image, FOLDER / f"{name}.nii.gz")
 
 
+def firms(rng):
+    """Twelve made-up firms over twenty years, which share their good and bad years."""
+    growth = rng.normal(0.03, 0.05, 20) + rng.normal(0, 0.05, (12, 20))
+    sales = np.exp(rng.normal(5, 0.6, (12, 1)) + growth.cumsum(axis=1))
+    staff = (
+        sales**0.8 * np.exp(rng.normal(0, 0.3, (12, 1)) + rng.normal(0, 0.03, sales.shape))
+    ).round()
+    rows = pd.MultiIndex.from_product(
+        [[*"ABCDEFGHIJKL"], range(2001, 2021)], names=["firm", "year"]
+    )
+    table = pd.DataFrame({"sales": sales.ravel().round(1), "staff": staff.ravel()}, rows)
+    table.where(rng.random(table.shape) > 0.15).to_csv(FOLDER / "firms.csv", float_format="%g")
+
+
+def entries(rng):
+    """12,000 entries of a 200×150×100 tensor of rank 2, and 200 others."""
+    shape = (200, 150, 100)
+    index = np.unravel_index(rng.choice(np.prod(shape), 12_200, replace=False), shape)
+    rows = [rng.normal(0, 1, (length, 2))[at] for length, at in zip(shape, index, strict=True)]
+    lines = np.c_[np.transpose(index) + 1, np.prod(rows, axis=0).sum(axis=1)]
+    np.savetxt(FOLDER / "known.tns.gz", lines[:12_000], "%d %d %d %.4g")
+    np.savetxt(FOLDER / "asked.tns", lines[12_000:], "%d %d %d %.4g")
+
+
+def mixtures(rng):
+    """Samples × excitation × emission, of three made-up dyes."""
+    peaks = [
+        np.exp(-((np.linspace(0, 1, length)[:, None] - centres) ** 2) / 0.02)
+        for length, centres in ((24, [0.2, 0.45, 0.7]), (30, [0.35, 0.8, 0.55]))
+    ]
+    light = np.einsum("ir,jr,kr->ijk", rng.random((10, 3)) * [3, 2, 1], *peaks)
+    light += rng.normal(0, 0.01, light.shape)
+    np.save(
+        FOLDER / "dyes.npy", np.where(rng.random(light.shape) < 0.6, light, np.nan).astype("f4")
+    )
+
+
+def traces(rng):
+    """Time × inline × crossline: three dipping reflections, with half of the traces lost."""
+    time, x, y = np.indices((64, 16, 16))
+    lags = [
+        time - 10 - 1.4 * x - 0.5 * y,
+        time - 45 + 1.1 * x - 0.7 * y,
+        time - 38 - 0.3 * x + 1.3 * y,
+    ]
+    waves = sum((1 - lag**2 / 2) * np.exp(-(lag**2) / 4) for lag in lags)  # Ricker wavelets
+    waves += rng.normal(0, 0.02, waves.shape)
+    np.save(FOLDER / "traces.npy", np.where(rng.random((16, 16)) < 0.5, waves, np.nan).astype("f4"))
+
+
 if __name__ == "__main__":
-    for make in (arrays, tables, weather, photograph, sea, scan):
+    for make in (arrays, tables, weather, photograph, sea, scan, firms, entries, mixtures, traces):
         make(np.random.default_rng(0))

@@ -76,6 +76,11 @@ class ColumnReport:
     holdout_rmse: float | None
     baseline_rmse: float | None
     """Of the plain fill: linear interpolation along time, and otherwise the mean."""
+    is_logarithmic: bool | None = None
+    """Whether it was solved as its logarithm."""
+    low: float | None = None
+    high: float | None = None
+    """The bounds on its fills; None where there is none."""
 
 
 @dataclass(frozen=True, repr=False)

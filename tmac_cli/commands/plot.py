@@ -16,6 +16,7 @@ from tmac_cli.errors import InputError, OptionError
 
 if TYPE_CHECKING:
     from tmac_cli.formats.base.request import Request
+    from tmac_cli.reports.pictures.components import Loadings
     from tmac_cli.reports.pictures.slicing import Slices
     from tmac_cli.reports.pictures.tracks import Choice, Tracks
 
@@ -98,7 +99,8 @@ def command(
                 raise
             data = None
             say(f"Warning: drawing the curves only. {error}")
-        figure, is_page = draw_run(log, data), output.suffix.lower() == ".html"
+        figure = draw_run(log, data, _read_loadings(requests, log))
+        is_page = output.suffix.lower() == ".html"
         page = build_page(log, canvas.rendered(figure, "png")) if is_page else None
     except (KeyError, IndexError, TypeError) as error:
         raise InputError(
@@ -123,23 +125,26 @@ def _read_data(
     requests: dict[str, "Request"], log: dict[str, Any], asked: dict[int, int], choice: "Choice"
 ) -> "Slices | Tracks":
     from tmac_cli.inference.roles import with_roles
+    from tmac_cli.reports.pictures import tracks
     from tmac_cli.reports.pictures.slicing import Cut
-    from tmac_cli.reports.pictures.tracks import is_table, read_tracks
 
     if "result" not in requests:
         raise InputError("The run was interrupted and wrote no result. Finish it first.")
     reader = shared.make_reader(asdict(requests["input"]))
-    reader.choose()
+    if reader.choose().coordinates or requests["input"].at:
+        raise InputError("A list of entries has no slice to draw.")
     told = {name: log["options"].get(name) for name in ("time", "unit")}
     problem, result = with_roles(reader.problem(), Options(**told), Diagnostics()), log["result"]
     written = {
         role: reader.written(request.path, request.var, f"The {role}")
         for role, request in requests.items()
-        if role == "result" or (role != "input" and request.path.exists())
+        if role == "result" or (role not in ("input", "factors") and request.path.exists())
     }
-    if is_table(problem) and not asked and problem.data.dtype.kind != "c":
-        return read_tracks(problem, reader.dimensions, written, result, choice)
-    if any(asdict(choice).values()):
+    is_chosen = any(asdict(choice).values())
+    is_table = tracks.is_table(problem) and not asked and problem.data.dtype.kind != "c"
+    if is_table and (is_chosen or not tracks.has_like_columns(problem, result)):
+        return tracks.read_tracks(problem, reader.dimensions, written, result, choice)
+    if is_chosen:
         raise OptionError(
             "--columns, --from and --to are for a table. Choose a slice with --slice."
         )
@@ -147,4 +152,21 @@ def _read_data(
     cut = Cut.choose(
         problem.shape, asked, problem.data.dtype.kind == "c", next(iter(outliers), None)
     )
-    return cut.slices(problem, reader.dimensions, written, outliers)
+    is_logarithmic = tracks.is_logarithmic(result) or log["options"].get("transform") == "log"
+    slices = cut.slices(problem, reader.dimensions, written, outliers)
+    return replace(slices, is_logarithmic=is_logarithmic)
+
+
+def _read_loadings(requests: dict[str, "Request"], log: dict[str, Any]) -> "Loadings | None":
+    from tmac_cli.formats.inputs import read_catalog
+    from tmac_cli.reports.pictures.components import Loadings
+
+    if log["options"].get("method") not in ("cp", "tucker"):
+        return None
+    if "factors" not in requests or not requests["factors"].path.exists():
+        say("Warning: the components are drawn from the file of --factors, and there is none.")
+        return None
+    variables = read_catalog(requests["factors"].path).variables
+    arrays = {each.name: each.open().load() for each in variables if each.open}
+    factors = [arrays[f"U{axis}"] for axis in range(len(arrays) - 1)]
+    return Loadings([each.reshape(len(each), -1) for each in factors], arrays.get("weights"))

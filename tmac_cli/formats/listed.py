@@ -22,6 +22,9 @@ from tmac_cli.formats.base.variable import Dimension, Variable
 _MOST_CELLS_AN_ENTRY = 10_000
 # The memory that a cell takes, from reading to writing.
 _CELL_BYTES = 16
+_WHOLE_GRID = (
+    "The whole grid is filled. --at FILE or --no-add-rows fills only what you need, and sooner."
+)
 
 
 def resolved(
@@ -50,7 +53,10 @@ def resolved(
                 "large to write whole. Name the entries that you want with --at FILE; or list them "
                 "with the value nan, and add --no-add-rows."
             )
-        return replace(variable, shape=shape, open=known.dense, origin=known.origin)
+        notes = [*variable.notes, *[_WHOLE_GRID] * is_sparse(shape, count)]
+        return replace(
+            variable, shape=shape, open=known.dense, origin=known.origin, notes=tuple(notes)
+        )
     plain = replace(variable, origin=known.origin, region=NoneType, columns=NoneType, is_long=False)
     if variable.is_long and not asked:  # the table's own rows come back
         column = replace(

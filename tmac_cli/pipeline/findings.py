@@ -11,7 +11,7 @@ from tmac_cli.core.problem import Problem
 from tmac_cli.core.sizes import format_size
 from tmac_cli.core.sources import block_ranges, is_tensor
 from tmac_cli.inference.quantities import warn_of_bounds
-from tmac_cli.result import StopReason
+from tmac_cli.result import Iteration, StopReason
 from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.prepare.checks import NOTABLE_FIBRE_SHARE
 from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
@@ -27,6 +27,7 @@ _LEAST_SKILL = 0.05
 _WIDE_RUN = 8
 _WILD_OVERSHOOT = 10
 _FEW_HELD_OUT = 50
+_CLEAR_RISE = 1.2
 
 
 def about_preparation(
@@ -133,6 +134,28 @@ def about_skill(skill: float | None, reason: StopReason, diagnostics: Diagnostic
             "no-skill",
             "The result is no better than filling in the mean, judged on held-out entries. "
             f"{cause}: do not rely on it.",
+        )
+
+
+def about_overfitting(run: Run, history: list[Iteration], diagnostics: Diagnostics) -> None:
+    """For the paper's schemes, which have no ridge to hold them back."""
+    shape, remedy = run.survey.shape, "Lower the ranks, or use --rank-scheme auto."
+    ranks = tuple(rank or length for rank, length in zip(history[-1].ranks, shape, strict=True))
+    # No rank of a tensor exceeds the product of the others.
+    ranks = tuple(min(rank, math.prod(ranks) // rank) for rank in ranks)
+    free = math.prod(ranks) + sum(r * (length - r) for r, length in zip(ranks, shape, strict=True))
+    errors = [row.holdout_error for row in history if row.holdout_error]
+    if free > run.survey.observed:
+        diagnostics.warn(
+            "overfit",
+            f"The fit has probably overfitted: a tensor of these ranks has {free:,} free "
+            f"parameters, and there are {run.survey.observed:,} observations. {remedy}",
+        )
+    elif errors and errors[-1] > max(_CLEAR_RISE * min(errors), 10 * run.options.tol):
+        diagnostics.warn(
+            "overfit",
+            f"The fit has overfitted: its held-out error rose from {min(errors):.3g} to "
+            f"{errors[-1]:.3g}. {remedy}",
         )
 
 

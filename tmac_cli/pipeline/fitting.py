@@ -122,6 +122,8 @@ class Fit:
         elif options.factors:
             self.factors = constant_model(run.engine, self.modes).factors(run.engine, run.scaling)
         findings.about_result(run, self.needs.cleans, self.diagnostics)
+        if options.family == "paper" and self.progress.history:
+            findings.about_overfitting(run, self.progress.history, self.diagnostics)
         return solution_of(run, self._lines), reason
 
     def try_first_stage(self) -> list[HeldOut]:

@@ -59,7 +59,8 @@ def _logarithmic(
     if not (found := _try(trial, _with_logarithms(encoding, tried), options, True)):
         return []
     ratios, counts = _error_ratios(found, plain, table, power=1)
-    if table.given.schema.is_series:  # a log must not cost its peaks more than it gains elsewhere
+    # Over time, a log must not cost its peaks more than it gains elsewhere.
+    if table.given.schema.is_series or table.given.schema.is_panel:
         ratios = np.maximum(ratios, _error_ratios(found, plain, table, power=2)[0])
     elif are_alike:  # their errors are judged in proportion, or the largest few would decide
         ratios, counts = _error_ratios(found, plain, table, power=0.25)

@@ -78,7 +78,15 @@ def column_reports(given: Problem, tally: Tally, held: HeldOut | None) -> list[C
             )
             errors = [kind.score(each, held.weights[own]) for each in misses]  # type: ignore[misc]
         name = kind.name if observed else each.column.kind or Number.name
-        reports.append(ColumnReport(each.title, name, observed, filled, *errors))
+        low, high = (
+            float(bound) if np.isfinite(bound) else None for bound in (each.low, each.high)
+        )
+        is_logarithmic = isinstance(kind, Number) and kind.is_logarithmic
+        reports.append(
+            ColumnReport(
+                each.title, name, observed, filled, errors[0], errors[1], is_logarithmic, low, high
+            )
+        )
     return reports
 
 

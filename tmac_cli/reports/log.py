@@ -142,7 +142,7 @@ def logged_requests(log: dict[str, Any], path: Path) -> dict[str, Request]:
         truth_var=options.get("truth_var"),
     )
     requests = {"input": inputs}
-    written = {name: options.get(name) for name in ("uncertainty", "outlier_mask")}
+    written = {name: options.get(name) for name in ("uncertainty", "outlier_mask", "factors")}
     for role, name in (written | {"result": output["path"]} if output else {}).items():
         if file := located(name):
             variable = output["variable"] if role == "result" and output else None

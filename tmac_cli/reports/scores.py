@@ -1,13 +1,18 @@
 """How far a result is from the truth."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.columns import Columns
+from tmac_cli.core.kinds import KINDS, Kind, Label, Number
 from tmac_cli.core.problem import Problem, wide_dtype
-from tmac_cli.core.sources import Array, Source, block_ranges
+from tmac_cli.core.sources import Array, Source, along, block_ranges, on_axis
+from tmac_cli.errors import OptionError
+from tmac_cli.reports.slice_scores import slice_scores
 from tmac_cli.solver.base.products import safe_norm
 
 
@@ -15,26 +20,54 @@ def relative_error(result: Array, truth: Array) -> float:
     return safe_norm(result - truth) / safe_norm(truth)
 
 
-def score(problem: Problem, standard_errors: Source | None = None) -> dict[str, dict[str, Any]]:
+def score(
+    problem: Problem,
+    standard_errors: Source | None = None,
+    kinds: Sequence[str] = (),
+    per: int | None = None,
+) -> dict[str, dict[str, Any]]:
     """Scores of `problem.data` under `all` and, with a mask, `missing`.
 
     Entries whose truth is not finite, or is one of the missing values, are skipped.
     """
     assert problem.truth
-    axis = problem.data.axis or 0
+    axis, told = problem.data.axis or 0, _kinds_by_column(problem, kinds)
     totals = {"all": _Totals(), "missing": _Totals()} if problem.mask else {"all": _Totals()}
     for start, stop in block_ranges(problem.shape, axis):
         result, truth = (source.read(axis, start, stop) for source in (problem.data, problem.truth))
         known = problem.usable(truth) & np.isfinite(truth)
+        for kind, is_own in told:
+            own = np.broadcast_to(is_own, problem.shape)[along(axis, start, stop)] & known
+            if isinstance(kind, Label):
+                known &= ~own
+            else:  # the result is moved to lie as far from the truth as its kind says
+                moved = truth + kind.misses(result.astype(float), truth)
+                result = np.where(own & np.isfinite(result), moved, result)
         bars = standard_errors.read(axis, start, stop) if standard_errors else np.zeros(known.shape)
         totals["all"].add(result[known], truth[known], bars[known])
         if problem.mask:
             known &= ~problem.mask.read(axis, start, stop)
             totals["missing"].add(result[known], truth[known], bars[known])
-    return {
+    scores = {
         name: total.scores(totals["all"].peak) | (total.coverage() if standard_errors else {})
         for name, total in totals.items()
     }
+    if per is not None:
+        scores["all"] |= slice_scores(problem, per, totals["all"].peak or 1)
+    return scores
+
+
+def _kinds_by_column(problem: Problem, kinds: Sequence[str]) -> list[tuple[Kind, Array]]:
+    """Each kind other than a number, with the entries that have it, as an array to broadcast."""
+    if kinds and problem.data.dtype.kind == "c":
+        raise OptionError("--kind is for real values, and these are complex. Drop it.")
+    columns = problem.columns or Columns.of_array(None, [""], None)
+    names = {index: given[-1] for index, given in columns.assigned("kind", kinds).items()}
+    own = np.array([names.get(index, Number.name) for index in range(len(columns.each))])
+    return [
+        (KINDS[name].of(np.zeros(1)), on_axis(own == name, columns.axis or 0, len(problem.shape)))
+        for name in sorted({*names.values()} - {Number.name})
+    ]
 
 
 @dataclass

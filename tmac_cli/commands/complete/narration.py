@@ -49,20 +49,20 @@ def following(job: Job, quiet: bool, verbose: bool) -> Iterator[Callable[[Iterat
 
 def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
     data, filled = job.given.data, report.filled
-    lines = [
-        *report.notes,
-        f"Filled {filled:,} entries, {filled / data.size:.1%} of the "
-        f"{format_shape(data.shape)} tensor.",
-    ]
+    listed = job.given.coordinates
+    share = "" if listed else f", {filled / data.size:.1%}"
+    shape = format_shape(listed.shape if listed else data.shape)
+    lines = [*report.notes, f"Filled {filled:,} entries{share} of the {shape} tensor."]
     if job.options.max_uncertainty is not None:
         lines.append(
             f"Left {report.left_empty:,} gaps empty: their standard error is above "
             f"{job.options.max_uncertainty:g}."
         )
     if report.history:
+        ranks = "" if listed else f", at ranks {_ranks(report.ranks)}"
         lines.append(
-            f"Stopped after {report.iterations} iterations and {report.seconds:.1f} s, at ranks "
-            f"{_ranks(report.ranks)}: {report.stop_reason.explanation}."
+            f"Stopped after {report.iterations} iterations and {report.seconds:.1f} s{ranks}: "
+            f"{report.stop_reason.explanation}."
         )
     lines += _gains(report.stages) + _estimate(report, job.given.unit) + _columns(report)
     if report.true_error is not None:

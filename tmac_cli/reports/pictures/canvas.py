@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from tmac_cli.errors import OptionError
 from tmac_cli.formats.base.atomic import replacing
@@ -39,4 +41,12 @@ def save(figure: Figure, path: Path) -> None:
 
 def printable(text: str, most: int = 80) -> str:
     shown = "".join(letter if letter.isprintable() else "?" for letter in text)
-    return shown if len(shown) <= most else f"{shown[: most - 1]}…"
+    return (
+        shown if len(shown) <= most else f"{shown[: most - 1 - most // 4]}…{shown[-(most // 4) :]}"
+    )
+
+
+def mark_logarithmic(axis: Axis) -> None:
+    """With plain numbers, since `STYLE` turns off the markup that powers of ten need."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

@@ -7,20 +7,26 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import SubFigure
+from matplotlib.ticker import MaxNLocator
 
 from tmac_cli.core.sources import Array
-from tmac_cli.reports.pictures.canvas import printable
+from tmac_cli.reports.pictures.canvas import mark_logarithmic, printable
 from tmac_cli.reports.pictures.tracks import Track, Tracks
 
 _OBSERVED, _FILLED = "#34558b", "#e8590c"
 # A longer series gets a second panel, with the steps around its longest gap.
 _LEGIBLE_STEPS, _LEAST_MARGIN = 1000, 60
 _ACROSS = 3
+_UNITS = ("#34558b", "#2b8a3e", "#862e9c", "#0c8599", "#495057")
 
 
 def height_of(tracks: Tracks) -> float:
     count = len(tracks.each)
-    return 0.6 + (2.4 * math.ceil(count / _ACROSS) if tracks.times is None else 1.6 * count)
+    return 0.6 + (
+        2.4 * math.ceil(count / _ACROSS)
+        if tracks.times is None
+        else (2.6 if tracks.units else 1.6) * count
+    )
 
 
 def draw_tracks(figure: SubFigure, tracks: Tracks) -> None:
@@ -32,10 +38,13 @@ def draw_tracks(figure: SubFigure, tracks: Tracks) -> None:
         for axes in grid.flat[count:]:
             axes.set_visible(False)
     else:
-        widths = [2, 1] if len(times) > _LEGIBLE_STEPS else [1]
+        widths = [2, 1] if len(times) > _LEGIBLE_STEPS and not tracks.units else [1]
         grid = figure.subplots(count, len(widths), squeeze=False, width_ratios=widths)
         for row, track in zip(grid, tracks.each, strict=True):
-            _draw_series(row[0], track, times, slice(None))
+            for colour, (name, rows) in zip(_UNITS, tracks.units.items(), strict=False):
+                _draw_series(row[0], track, times, rows, (printable(name, 24), colour))
+            if not tracks.units:
+                _draw_series(row[0], track, times, slice(None))
             row[0].set_title(printable(track.title, 44), loc="left", fontweight="bold", size=10)
             row[0].set_title(track.caption, loc="right", size=9)
             if len(row) > 1:
@@ -48,13 +57,21 @@ def draw_tracks(figure: SubFigure, tracks: Tracks) -> None:
     keys: dict[str, Any] = {}
     for axes in grid.flat:
         keys |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    keys = dict(sorted(keys.items()))  # the labels of observations start with a space
     more = f"{tracks.not_shown:,} more were filled: --columns chooses" if tracks.not_shown else None
     figure.legend(
-        keys.values(), keys, loc="outside lower center", ncols=4, frameon=False, title=more
+        keys.values(), keys, loc="outside lower center", ncols=7, frameon=False, title=more
     )
 
 
-def _draw_series(axes: Axes, track: Track, all_times: Array, span: slice) -> None:
+def _draw_series(
+    axes: Axes,
+    track: Track,
+    all_times: Array,
+    span: slice | Array,
+    key: tuple[str, str] = ("observed", _OBSERVED),
+) -> None:
+    """`key` has the name and the colour of the observations."""
     times, observed, fills = all_times[span], track.observed[span], track.fills[span]
     is_filled, is_number = fills == fills, track.kind == "number"
     both, is_dense = np.where(is_filled, fills, observed), len(times) > _LEGIBLE_STEPS
@@ -62,7 +79,7 @@ def _draw_series(axes: Axes, track: Track, all_times: Array, span: slice) -> Non
     style: dict[str, Any] = {"linewidth": (0.5 if is_dense else 1.1) * is_number, "marker": "."}
     style["markersize"] = 1.2 if is_dense else 3
     alone = {"markevery": _is_alone(observed == observed).tolist()} if is_number else {}
-    axes.plot(times, observed, color=_OBSERVED, label="observed", **style, **alone)
+    axes.plot(times, observed, color=key[1], label=f" {key[0]}", **style, **alone)
     joined = np.convolve(is_filled, np.ones(3), "full")[1:-1] > 0 if is_number else is_filled
     axes.plot(
         times,
@@ -74,10 +91,11 @@ def _draw_series(axes: Axes, track: Track, all_times: Array, span: slice) -> Non
     )
     if track.standard_errors is not None and is_number:
         reach = 2 * np.where(is_filled, track.standard_errors[span], 0)
+        lower = both**2 / (both + reach) if track.is_logarithmic else both - reach
         axes.fill_between(
             times,
-            both - reach,
-            both + reach,
+            np.minimum(both, np.clip(lower, *track.bounds)),
+            np.maximum(both, np.clip(both + reach, *track.bounds)),
             joined.tolist(),
             color=_FILLED,
             alpha=0.22,
@@ -92,13 +110,18 @@ def _draw_series(axes: Axes, track: Track, all_times: Array, span: slice) -> Non
         axes.plot(times[is_odd], marks, "o", color="red", fillstyle="none", label="outlier")
         if high > low and (marks != both[is_odd]).any():
             axes.set_ylim(low - (high - low) * 0.45, high + (high - low) * 0.45)
+    if track.is_logarithmic:
+        axes.set_yscale("log")
+        mark_logarithmic(axes.yaxis)
     if track.levels:
         axes.set_yticks(range(len(track.levels)), [printable(each, 14) for each in track.levels])
     if times.dtype.kind == "M":
-        locator: Any = AutoDateLocator(minticks=3, maxticks=6 if span.stop else 9)  # type: ignore[no-untyped-call]
+        locator: Any = AutoDateLocator(minticks=3, maxticks=6 if getattr(span, "stop", None) else 9)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
         axes.xaxis.get_offset_text().set_fontsize(8)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=not (times % 1).any()))
     axes.margins(x=0.01)
     axes.tick_params(labelsize=8)
     axes.grid(alpha=0.25)
@@ -129,7 +152,11 @@ def _draw_distribution(axes: Axes, track: Track) -> None:
     else:
         low, high = np.quantile(both, [0.002, 0.998])
         edges = np.histogram_bin_edges(both, 30, (low, high))
-        if not (observed % 1).any() and high - low < 60:  # a bar for each whole number
+        if track.is_logarithmic and 0 < low < high:
+            edges = np.geomspace(low, high, 31)
+            axes.set_xscale("log")
+            mark_logarithmic(axes.xaxis)
+        elif not (observed % 1).any() and high - low < 60:  # a bar for each whole number
             edges = np.arange(round(low), round(high) + 2) - 0.5
     for own, label, colour in ((observed, "observed", _OBSERVED), (fills, "filled", _FILLED)):
         shares = np.histogram(own.clip(edges[0], edges[-1]), edges)[0] / max(len(own), 1) * 100

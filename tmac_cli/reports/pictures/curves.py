@@ -6,7 +6,9 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from tmac_cli.reports.pictures.canvas import mark_logarithmic
 
 _STAGE_COLOURS = ("tab:red", "tab:blue", "tab:brown", "tab:green", "tab:orange", "tab:cyan")
 _LINE_STYLES = ("-", "--", "-.", ":")
@@ -74,5 +76,4 @@ def _logarithmic(axes: Axes) -> None:
     if high > 4 * low:
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+        mark_logarithmic(axes.yaxis)

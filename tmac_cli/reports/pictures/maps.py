@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from tmac_cli.core.sources import Array
-from tmac_cli.reports.pictures.canvas import WIDTH, printable
+from tmac_cli.reports.pictures.canvas import WIDTH, mark_logarithmic, printable
 from tmac_cli.reports.pictures.slicing import Scale, Slices
 
 # In neither the colour map nor, as a rule, a photograph.
@@ -38,6 +38,8 @@ def draw_slices(figure: SubFigure, slices: Slices) -> None:
         _draw_errors(figure, row[2:], errors, style)
     for axes in row:
         _mark(axes.xaxis, slices.scales[1], 4)
+        if len(slices.scales[1].label(0)) > 12:
+            axes.tick_params("x", labelrotation=15, labelsize=8)
     _mark(row[0].yaxis, slices.scales[0], 7)
     if slices.scales[0].rises:  # so that north is up
         row[0].invert_yaxis()
@@ -60,6 +62,7 @@ def _draw_values(figure: SubFigure, row: Array, slices: Slices, style: dict[str,
     is_trusted = np.ones(slices.observed.shape, bool)
     is_trusted[*slices.outliers] = False  # one spike would wash out the whole scale
     finite = np.concatenate([each[np.isfinite(each) & is_trusted] for each in shown.values()])
+    finite = finite[finite > 0] if slices.is_logarithmic else finite
     low, high = np.percentile(finite, [0.2, 99.8]) if finite.size else (0.0, 1.0)
     high = high if high > low else low + 1
     colours = matplotlib.colormaps["viridis"].with_extremes(bad=_GAP_COLOUR)
@@ -67,11 +70,14 @@ def _draw_values(figure: SubFigure, row: Array, slices: Slices, style: dict[str,
         if is_colour:
             axes.imshow(_as_picture(values, low, high), **style)
         else:
-            image = axes.imshow(values, cmap=colours, vmin=low, vmax=high, **style)
+            norm = "log" if slices.is_logarithmic and low > 0 else "linear"
+            image = axes.imshow(values, colours, norm, vmin=low, vmax=high, **style)
         axes.set_title(title)
     if not is_colour:
         label = "magnitude" if is_complex else printable(slices.unit)
-        figure.colorbar(image, ax=row, shrink=0.9, label=label)
+        bar = figure.colorbar(image, ax=row, shrink=0.9, label=label)
+        if norm == "log":
+            mark_logarithmic(bar.ax.yaxis)
 
 
 def _draw_errors(
@@ -90,7 +96,7 @@ def _draw_errors(
 
 
 def _mark(axis: Axis, scale: Scale, most: int) -> None:
-    axis.set_label_text(printable(scale.title))
+    axis.set_label_text(printable(scale.title, 36))
     axis.set_major_locator(MaxNLocator(most, integer=True))
     axis.set_major_formatter(FuncFormatter(lambda at, _: printable(scale.label(round(at)), 20)))
 

@@ -60,6 +60,7 @@ class Slices:
     uncertainty: Array | None
     outliers: Array
     """Their rows and columns: 2 × their count."""
+    is_logarithmic: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Choosing and reading the columns that a picture of a table shows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from tmac_cli.pipeline.column_findings import error_text, worst_first
 from tmac_cli.result import ColumnReport
 from tmac_cli.transforms.table import Table
 
-_MOST_SHOWN = 8
+_MOST_SHOWN, _MOST_UNITS = 8, 5
+# More filled columns than this make one picture, if their medians lie within so many spreads.
+_MANY_COLUMNS, _LIKE_MEDIANS = 15, 10
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Track:
     fills: Array
     standard_errors: Array | None
     is_outlier: Array
+    is_logarithmic: bool = False
+    bounds: tuple[float | None, float | None] = (None, None)
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class Tracks:
     """Dates or numbers; None for records."""
     time_name: str
     not_shown: int
+    units: dict[str, Array] = field(default_factory=dict)
+    """For a panel: the rows of each of a few units, by its name."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,28 @@ class Choice:
 def is_table(problem: Problem) -> bool:
     has_rows = problem.columns is not None and problem.columns.row_axis is not None
     return has_rows or not is_tensor(problem.shape)
+
+
+def has_like_columns(problem: Problem, result: dict[str, Any]) -> bool:
+    """Whether a table has so many columns of one sort, such as samples, that it is best one
+    picture.
+    """
+    reports = [each for each in result.get("columns") or () if each["kind"] != "label"]
+    is_many = sum(bool(each["filled"]) for each in reports) > _MANY_COLUMNS
+    if not is_many or len(problem.shape) != 2 or any(each["kind"] != "number" for each in reports):
+        return False
+    values = Table.of(problem).values
+    values = values[:, ~np.isnan(values).all(axis=0)]
+    if is_logarithmic(result):
+        values = np.log(np.where(values > 0, values, np.nan))
+    spreads, medians = np.nanstd(values, axis=0), np.nanmedian(values, axis=0)
+    return bool(max(np.ptp(medians), spreads.max()) <= _LIKE_MEDIANS * np.quantile(spreads, 0.1))
+
+
+def is_logarithmic(result: dict[str, Any]) -> bool:
+    """Whether most of what was filled was solved as logarithms."""
+    filled = [each for each in result.get("columns") or () if each["filled"]]
+    return 2 * sum(bool(each.get("is_logarithmic")) for each in filled) > len(filled)
 
 
 def read_tracks(
@@ -99,11 +127,19 @@ def read_tracks(
                 fills=np.where(np.isnan(own["data"]), own["result"], np.nan),
                 standard_errors=own.get("uncertainty"),
                 is_outlier=own["outlier_mask"] > 0,
+                is_logarithmic=bool(report and report.is_logarithmic),
+                bounds=(report.low, report.high) if report else (None, None),
             )
         )
     name, not_shown = problem.axes.names.get(rows.axis, "row"), len(set(chosen) - set(shown))
+    units = _units(table, span, is_filled[..., shown]) if problem.schema.is_panel else {}
+    name = " ".join(problem.schema.roles["time"]) or "row" if units else name
     return Tracks(
-        tracks, None if times is None else times[span], name, 0 if choice.columns else not_shown
+        tracks,
+        None if times is None else times[span],
+        name,
+        0 if choice.columns else not_shown,
+        units,
     )
 
 
@@ -127,7 +163,29 @@ def _caption(report: ColumnReport | None) -> str:
     return f"{report.filled:,} filled; typical error {ours}, plain fill {plain}"
 
 
+def _units(table: Table, span: Array | slice, is_filled: Array) -> dict[str, Array]:
+    """Those with the most fills. `is_filled` is the rows of `span` × the columns that are shown."""
+    schema, columns = table.given.schema, table.columns
+    assert schema.groups
+    codes = table.rows.onto_grid(schema.groups.codes[0], 0)[span]
+    counts, units = np.bincount(codes, is_filled.sum(axis=1)), {}
+    keys = [each for each in columns.labels if each.name in schema.roles["unit"]]
+    for code in np.argsort(-counts, kind="stable")[:_MOST_UNITS]:
+        row = int(np.argmax(schema.groups.codes[0] == code))
+        words = [
+            each.levels[int(columns.texts[each.number][row])]
+            if each.levels
+            else f"{each.name} {columns.keys[each.number][row]:g}"
+            for each in keys
+            if each.levels or each.number not in columns.text_keys
+        ]
+        units[" ".join(words) or f"the unit of row {row + 1}"] = np.flatnonzero(codes == code)
+    return {name: rows for name, rows in units.items() if len(rows)}
+
+
 def _times(table: Table, dimension: Dimension) -> Array | None:
+    if (schema := table.given.schema).is_panel and schema.stamps is not None:
+        return table.rows.onto_grid(schema.stamps, schema.stamps[0])
     if table.rows.stamps is not None:
         return table.rows.stamps
     if not table.given.schema.is_series and is_tensor(table.given.shape):

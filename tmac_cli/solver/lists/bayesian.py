@@ -19,7 +19,7 @@ from tmac_cli.solver.lists.cp import CP
 from tmac_cli.solver.lists.observed import Batch, Observed, padded
 
 # For data of variance 1. It keeps the rows of a short mode from collapsing onto their mean.
-_PRIOR_SCATTER = 1.0
+_PRIOR_SCATTER = 0.05
 
 
 def gibbs(observed: Observed, rows: list[Array], rng: np.random.Generator) -> Iterator[list[Array]]:

@@ -166,6 +166,7 @@ def _sums(
         grams[group] += (own.conj().T @ own).real
     return [each.reshape(shape + each.shape[1:]) for each in (grams, masses, counts)]
 
+
 def _credence(errors: Array) -> Array:
     """Below 1 for the few entries that every fill misses by far, which would decide by chance."""
     least = np.abs(errors).min(axis=1)
