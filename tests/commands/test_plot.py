@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from tests.formats.savers import load
 from tests.helpers import (
+    SAMPLES,
     STORED,
     noisy,
     read_json,
@@ -176,3 +178,42 @@ def test_a_report_is_one_page_in_which_names_stay_text(tmac):
     assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
     for text in (name, "tmac complete in.csv -o out.csv --max-iter 5", log["warnings"][0]):
         assert html.escape(text) in page
+
+
+def figure_after(tmac, monkeypatch, *words):
+    figures = []
+    monkeypatch.setattr(canvas, "save", lambda figure, _: figures.append(figure))
+    tmac("complete", *words)
+    tmac("plot", "out.log.json", "-o", "out.png")
+    return figures[0]
+
+
+def test_a_panel_has_a_line_for_each_of_a_few_units_and_bands_within_bounds(tmac, monkeypatch):
+    table = pd.read_csv(SAMPLES / "firms.csv").sample(frac=1, random_state=0)
+    table.to_csv("in.csv", index=False)
+    words = ("in.csv", "-o", "out.csv", "--uncertainty", "sigma.csv", "--bounds", "100:")
+    axes = figure_after(tmac, monkeypatch, *words).axes[0]
+    lines = {line.get_label().strip(): line for line in axes.lines if line.get_label() != "filled"}
+    assert len(lines) == 5
+    for firm, line in lines.items():
+        own = table[table.firm == firm].sort_values("year")
+        assert_array_equal(line.get_data(), [own.year, own[axes.get_title("left")]])
+    corners = np.concatenate([p.vertices for band in axes.collections for p in band.get_paths()])
+    assert all(y >= 100 or (table == y).any(axis=None) for y in corners[:, 1])
+
+
+@pytest.mark.parametrize("are_alike", [True, False])
+def test_many_like_columns_are_one_picture_on_their_own_scale(tmac, monkeypatch, are_alike):
+    logs = noisy(noisy(np.full((40, 1), 9), 2.5) + np.zeros(18), 0.3, seed=1)
+    values = np.exp(logs) if are_alike else logs * 3.0 ** np.arange(18)
+    with_gaps(pd.DataFrame(values).add_prefix("sample ")).to_csv("in.csv", index=False)
+    figure = figure_after(tmac, monkeypatch, "in.csv", "-o", "out.csv", "--max-iter", 9)
+    scales = [type(image.norm).__name__ for axes in figure.axes for image in axes.images]
+    assert scales == ["LogNorm"] * 2 * are_alike
+
+
+def test_components_are_drawn_from_the_factors(tmac, monkeypatch):
+    words = ("--method", "cp", "--rank", 3, "--factors", "factors.mat")
+    figure = figure_after(tmac, monkeypatch, SAMPLES / "dyes.npy", "-o", "out.npy", *words)
+    drawn = [line.get_ydata() for line in figure.axes[1].lines]
+    assert_array_equal(np.transpose(drawn), load("factors.mat", "U1"))

@@ -1,7 +1,12 @@
 import math
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+from tests.helpers import noisy, smooth_field
 
 
 @pytest.fixture
@@ -71,3 +76,37 @@ def test_scores_add_up_over_blocks(tmac, words):
                 "unfilled": 0,
             }
         )
+
+
+def test_kinds_change_what_a_miss_is(tmac):
+    Path("truth.csv").write_text("wind,sort,id,air\n359,1,7,2.5\n10,2,8,3.5\n")
+    Path("result.csv").write_text("wind,sort,id,air\n2,7,99,2.5\n10,2,8,5.5\n")
+    kinds = ("--kind", "wind=angle", "--kind", "sort=category", "--kind", "id=label")
+    scores = tmac.json("score", "result.csv", "--truth", "truth.csv", *kinds)["all"]
+    assert (scores["count"], scores["rmse"]) == (6, pytest.approx(math.sqrt((9 + 1 + 4) / 6)))
+
+
+@pytest.mark.parametrize(("shape", "channels"), [((30, 24, 4), None), ((30, 24, 4, 3), 2)])
+def test_scores_by_slice_are_those_of_scikit_image(tmac, shape, channels):
+    truth = 5 + smooth_field(shape, 1)
+    result, peak = noisy(truth, 0.3), truth.max()
+    np.save("truth.npy", truth)
+    np.save("result.npy", result)
+    scores = tmac.json("score", "result.npy", "--truth", "truth.npy", "--per", 2)["all"]
+    pairs = [(truth[:, :, n], result[:, :, n]) for n in range(4)]
+    window = {"gaussian_weights": True, "use_sample_covariance": False, "channel_axis": channels}
+    psnr = [peak_signal_noise_ratio(*pair, data_range=peak) for pair in pairs]
+    ssim = [structural_similarity(*pair, data_range=peak, **window) for pair in pairs]
+    cosines = (truth * result).sum(2) / np.sqrt((truth**2).sum(2) * (result**2).sum(2))
+    expected = [np.mean(each) for each in (psnr, ssim, np.degrees(np.arccos(cosines)))]
+    assert [scores[f"mean_{name}"] for name in ("psnr", "ssim", "angle")] == pytest.approx(expected)
+
+
+def test_several_results_get_a_row_each(tmac, words):
+    np.save("=same.npy", np.load("truth.npy"))
+    run = tmac(*words, "=same.npy", "--csv", "table.csv", "--max-relerr", 0.1, status=3)
+    assert "not met in result.npy" in run.stderr
+    assert "=same.npy: all" in run.stdout
+    table = pd.read_csv("table.csv")
+    assert (table.result.tolist(), table.rmse.tolist()) == (["result.npy", "./=same.npy"], [1, 0])
+    assert "--csv" in tmac.refuses(*words, "--csv", "truth.npy")

@@ -58,11 +58,15 @@ SAVERS = {
 }
 
 
-def read(path, **options):
-    """The tensor as tmac reads it."""
+def problem_in(path, **options):
     reader = Reader(Request(Path(path), **options), room=2**40)
     reader.choose()
-    return reader.problem().data.load()
+    return reader.problem()
+
+
+def read(path, **options):
+    """The tensor as tmac reads it."""
+    return problem_in(path, **options).data.load()
 
 
 def load(path, name):

@@ -1,8 +1,10 @@
 """Masks, and the files that are read like them: the fill region and the truth."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
+import xarray as xr
 from numpy.testing import assert_array_equal
 
 from tests.formats.savers import SAVERS, save_hdf5, save_mat5, save_netcdf
@@ -123,3 +125,32 @@ def test_row_labels_that_repeat_match_only_in_the_same_order(tmac):
     table.assign(soil=table.soil[1:]).to_csv("result.csv", index=False)
     assert tmac.json("score", "result.csv", "--truth", "truth.csv")["all"]["rmse"] == 0
     assert "repeat" in tmac.refuses("score", "truth.csv", "--truth", "reversed.csv")
+
+
+def labelled(values, **coordinates):
+    return xr.Dataset({"v": (tuple(coordinates), values)}, coordinates)
+
+
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+@pytest.mark.filterwarnings("ignore:.*(Zarr|Consolidated metadata)")
+def test_a_mask_follows_its_coordinates_in_any_order_and_unit(tmac, truth, mask, clean, suffix):
+    def hours(values, units, calendar="noleap"):
+        return "time", values, {"units": units, "calendar": calendar}
+
+    space = {"lat": np.arange(10.0), "lon": np.arange(11.0)}
+    labelled(truth, time=hours(np.arange(9), "days since 2000-03-01"), **space).to_netcdf("in.nc")
+    for calendar in ("noleap", "360_day"):
+        time = hours(24 * np.arange(2, 11), "hours since 2000-02-27", calendar)
+        turned = labelled(mask.astype("i1"), time=time, **space).isel(lat=slice(None, None, -1))
+        write = turned.transpose().to_netcdf if suffix == "nc" else turned.transpose().to_zarr
+        write(f"{calendar}.{suffix}")
+    assert_array_equal(tmac.fills("in.nc", "--mask", f"noleap.{suffix}"), clean)
+    assert "calendars" in tmac.refuses("complete", "in.nc", "--mask", f"360_day.{suffix}", *OUT)
+
+
+def test_a_tables_mask_follows_the_labels_of_its_rows_and_columns(tmac):
+    table = records(30).rename(index="case{}".format).rename_axis("name")
+    seen = pd.DataFrame(sample(table.shape, 0.8), table.index, table.columns)
+    table.to_csv("in.csv")
+    seen.astype(int).iloc[::-1, ::-1].to_csv("mask.csv")
+    assert_array_equal(tmac.fills("in.csv", "--mask", "mask.csv") == table, seen)

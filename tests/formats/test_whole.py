@@ -1,9 +1,11 @@
 """Each format, written and read by its own library: all but the gaps comes back unchanged."""
 
 import shutil
+from decimal import Decimal
 from pathlib import Path
 
 import h5py
+import hdf5storage
 import nibabel
 import numpy as np
 import openpyxl
@@ -17,6 +19,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from PIL import Image, PngImagePlugin
 
+from tests.formats.savers import save_mat5, save_mat7, save_mat73
 from tests.helpers import sample, smooth_field
 
 SHAPE = (12, 14, 3)
@@ -44,7 +47,9 @@ def netcdf_like(draw, values, seen, path):
     def read(path):
         found = xr.load_dataset(path, engine="zarr" if path.is_dir() else "netcdf4")
         found.attrs.pop("history", None)
-        return found.t.values, (found.drop_vars("t").to_dict(), found.t.dims, found.t.attrs)
+        layout = [found.t.encoding.get(key) for key in ("chunks", "compressors", "shards")]
+        others = found.drop_vars("t").to_dict()
+        return found.t.values, (others, found.t.dims, found.t.attrs, layout)
 
     return read
 
@@ -56,10 +61,39 @@ def hdf5(draw, values, seen, path):
         file.create_dataset("a/t", data=stored, compression=compression).attrs["units"] = draw(
             WORDS
         )
+        file["a/notes"], file["b/steps"], file["link"] = draw(WORDS), [3, 1, 2], h5py.SoftLink("b")
+        file.attrs["title"], file["a"].attrs["run"] = draw(WORDS), 7
 
     def read(path):
         with h5py.File(path) as file:
-            return file["a/t"][()], dict(file["a/t"].attrs)
+            others = file["a/notes"][()], file["link/steps"][()].tolist(), file.attrs["title"]
+            attributes = [dict(file[name].attrs) for name in ("a", "a/t")]
+            return file["a/t"][()], (others, attributes)
+
+    return read
+
+
+def matlab(draw, values, seen, path):
+    scan = {"t": np.where(seen, values, np.nan), "site": draw(WORDS), "runs": np.int16([[3, 1]])}
+    cells = np.array([["a", np.array([[2.5]])]], object)
+    draw(st.sampled_from([save_mat5, save_mat7, save_mat73]))(str(path), scan=scan, cells=cells)
+
+    def read(path):
+        found = hdf5storage.loadmat(str(path))
+        scan = found["scan"].flat[0]
+        return scan["t"], repr(
+            [np.ravel(x) for x in (scan["site"], scan["runs"], *found["cells"].flat)]
+        )
+
+    return read
+
+
+def npz(draw, values, seen, path):
+    np.savez(path, t=np.where(seen, values, np.nan), site=draw(WORDS), runs=np.int16([3, 1]))
+
+    def read(path):
+        with np.load(path) as found:
+            return found["t"], repr((found["site"], found["runs"]))
 
     return read
 
@@ -121,21 +155,29 @@ def table(draw, values, seen, path):
     dialect = dialect | {"encoding": draw(st.sampled_from(["utf-8", "utf-16"]))}
     if path.suffix == ".parquet":
         frame = frame.astype({"a": draw(st.sampled_from(["Int32", "float32"]))})
-        (frame.set_index("time") if draw(st.booleans()) else frame).to_parquet(path)
+        frame["b"] = [Decimal(f"{each:.2f}") if each == each else None for each in frame.b]
+        frame["site"] = pd.Categorical(["x", "y"] * (len(frame) // 2), ["y", "unused", "x"])
+        frame = frame.set_index("time") if draw(st.booleans()) else frame
+        frame.to_parquet(path, use_deprecated_int96_timestamps=draw(st.booleans()))
     elif path.suffix == ".xlsx":
         with pd.ExcelWriter(path) as book:
             pd.DataFrame({"about": ["=1+1"]}).to_excel(book, sheet_name="notes")
+            frame.time += pd.Timedelta("250ms")
             frame.to_excel(book, sheet_name="data", index=False, freeze_panes=(1, 0))
+            for cell in book.sheets["data"]["B"]:
+                cell.number_format = "0.000"
     else:
         frame.to_csv(path, index=False, **dialect)
 
     def read(path):
         if path.suffix == ".parquet":
             found, schema = pd.read_parquet(path), pq.read_schema(path)
-            more = (schema.types, schema.metadata)
+            stored = [each.physical_type for each in pq.ParquetFile(path).schema]
+            more = (schema.types, schema.metadata, stored, [*found.site.cat.categories])
         elif path.suffix == ".xlsx":
             found, book = pd.read_excel(path, "data"), openpyxl.load_workbook(path)
-            more = (list(book["notes"].values), book["data"].freeze_panes)
+            styles = {cell.number_format for cell in book["data"]["B"]}
+            more = (list(book["notes"].values), book["data"].freeze_panes, styles)
         else:
             found, more = pd.read_csv(path, **dialect), path.read_bytes()[:20]
         numbers = found[["a", "b", "c"]].to_numpy(float).reshape(SHAPE)
@@ -146,6 +188,7 @@ def table(draw, values, seen, path):
 
 WRITERS = {".nc": netcdf_like, ".zarr": netcdf_like, ".h5": hdf5, ".tif": tiff, ".png": png}
 WRITERS |= {".nii.gz": nifti, ".csv": table, ".parquet": table, ".xlsx": table}
+WRITERS |= {".mat": matlab, ".npz": npz}
 
 
 @pytest.mark.filterwarnings("ignore:.*(Zarr|Consolidated metadata)")
@@ -155,7 +198,8 @@ WRITERS |= {".nii.gz": nifti, ".csv": table, ".parquet": table, ".xlsx": table}
 def test_observed_values_and_metadata_are_unchanged(tmac, suffix, data, seed):
     source, target = Path(f"in{suffix}"), Path(f"out{suffix}")
     shutil.rmtree(source, ignore_errors=True)
-    values, seen = (120 + 20 * smooth_field(SHAPE, seed=seed)).round(), sample(SHAPE, 0.9, seed)
+    field, seen = smooth_field(SHAPE, seed=seed), sample(SHAPE, 0.9, seed)
+    values = (120 + 20 * (field - field.mean())).round()
     read = WRITERS[suffix](data.draw, values, seen, source)
     tmac("complete", source, "-o", target, "--max-iter", 4, "--transform", "none")
     filled, metadata = read(target)

@@ -183,3 +183,17 @@ def test_limits_end_a_run_unconverged(truth, mask):
     timed = complete(truth, mask, rank=2, max_time=0)
     assert (counted.stop_reason, counted.iterations, counted.converged) == ("max_iter", 7, False)
     assert (timed.stop_reason, timed.iterations, timed.converged) == ("max_time", 1, False)
+
+
+@pytest.mark.parametrize(
+    ("options", "sign"),
+    [
+        ({"rank": 2}, None),
+        ({"rank": 9}, "free parameters"),
+        ({"rank": 5, "holdout": 0.1}, "held-out error rose"),
+    ],
+)
+def test_a_run_that_overfits_says_so(options, sign):
+    data, seen = noisy(low_rank((14, 14, 14), 2), 0.4), sample((14, 14, 14), 0.3)
+    said = [each for each in complete(data, seen, **options).warnings if "overfitted" in each]
+    assert [sign in each for each in said] == [True] * bool(sign)

@@ -11,7 +11,7 @@ from tmac_cli.core.columns import Columns
 from tmac_cli.core.parsing import assignment, is_numeral
 from tmac_cli.core.schema import Schema
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.core.sources import Array, Index, Shape, Source, block_index, check_limits
+from tmac_cli.core.sources import Array, Index, Shape, Source, block_index, check_limits, is_tensor
 from tmac_cli.errors import InputError, OptionError
 
 
@@ -98,7 +98,8 @@ class Problem:
         """An array's columns are the slices of the standardized axis, or else all of it is one."""
         if self.columns:
             return self
-        if not isinstance(axis, int) or axis >= len(self.shape):
+        # One entry has no spread, so a vector is one column whatever the axis.
+        if not isinstance(axis, int) or axis >= len(self.shape) or not is_tensor(self.shape):
             return replace(self, columns=Columns.of_array(None, [""], kind, self.unit))
         names = (self.axes.label(axis, at) for at in range(self.shape[axis]))
         return replace(self, columns=Columns.of_array(axis, names, kind, self.unit))

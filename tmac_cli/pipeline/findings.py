@@ -27,7 +27,7 @@ _LEAST_SKILL = 0.05
 _WIDE_RUN = 8
 _WILD_OVERSHOOT = 10
 _FEW_HELD_OUT = 50
-_CLEAR_RISE = 1.2
+_CLEAR_RISE = 1.1
 
 
 def about_preparation(

@@ -3,6 +3,7 @@
 import math
 
 from tmac_cli.core.sources import Shape
+from tmac_cli.solver.base.blocks import BLOCKS
 from tmac_cli.solver.estimators.patch_settings import PATCHES
 from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 
@@ -22,7 +23,8 @@ def families(
     spatial = [n for n in ordered if n not in channels]
     if not spatial:
         return []
-    size = PATCHES.entries
+    # A large tensor has many like patches near each one, so smaller and cheaper ones will do.
+    size = PATCHES.entries * (0.8 if math.prod(shape) > 2 * BLOCKS.large_entries else 1)
     cube = size * min(2, max(1, PATCHES.sparse_ratio / sample_ratio) ** 0.45)
     found = [
         [_grown(shape, channels, spatial, share * cube, n) for n, share in enumerate((1, 0.6, 1.6))]

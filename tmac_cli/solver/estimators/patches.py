@@ -16,6 +16,9 @@ from tmac_cli.solver.estimators.patch_settings import PATCHES
 from tmac_cli.solver.estimators.patch_shapes import families
 from tmac_cli.solver.validation.stack import STACK
 
+# However large the tensor, it gets this share of the rounds.
+_LEAST_EFFORT = 0.3
+
 
 @dataclass(frozen=True)
 class Patches(Estimator):
@@ -57,7 +60,7 @@ class Patches(Estimator):
         least = min(best, PATCHES.family_share * best * min(1, size / enough))
         kept = [shapes for shapes, look in zip(found, looks, strict=True) if look.gain >= least]
         shapes = [each[turn % len(each)] for turn in range(6) for each in kept]
-        effort = min(1.0, max(0.4, BLOCKS.large_entries / size))
+        effort = min(1.0, max(_LEAST_EFFORT, (BLOCKS.large_entries / size) ** 1.25))
         return cls._of(context, shapes, round(effort * PATCHES.rounds), PATCHES.last_ridge, best)
 
     @classmethod

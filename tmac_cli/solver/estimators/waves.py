@@ -56,7 +56,7 @@ class Waves(Estimator):
         if chosen.trace_axis is None:
             look = replace(chosen, rounds=chosen.rounds // 4)
         else:
-            look = replace(chosen, rounds=chosen.rounds // 2, most_frequencies=_LOOK_FREQUENCIES)
+            look = replace(chosen, most_frequencies=_LOOK_FREQUENCIES)
         return chosen if attempt(look, BLOCKS.trial_entries).gain > _PROMISE else None
 
     @classmethod

@@ -170,7 +170,7 @@ def _sums(
 def _credence(errors: Array) -> Array:
     """Below 1 for the few entries that every fill misses by far, which would decide by chance."""
     least = np.abs(errors).min(axis=1)
-    usual, rare = np.quantile(least, [0.9, 0.99])
+    usual, rare = np.quantile(least, [0.9, 0.97])
     limit = max(_WILD_MISS * usual, rare, 1e-100)
     return (limit / np.maximum(least, limit)) ** 2
 

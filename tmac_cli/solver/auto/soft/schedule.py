@@ -110,6 +110,9 @@ class Schedule:
             return 1 - SOFT.ridge_fall if self.steps < self.closing_steps else 1.0
         if is_hasty and self.phase == Phase.SEARCH and self.ridge > self.last:
             return 1 - SOFT.hasty_fall
+        # In a large tensor that is mostly explained, waiting pays only while the error plunges.
+        if is_hasty and self.last < 0.1 and self.fall < 4 * SOFT.rapid_fall:
+            return 1 - SOFT.ridge_fall
         # A ridge far below a falling error takes that error for signal, and Z freezes.
         if self.phase == Phase.HARDEN or not self._is_falling or self.ridge >= self.last:
             return 1 - SOFT.ridge_fall

@@ -1,0 +1,70 @@
+"""No answer is much worse than a plain fill, and small data gets an estimate too."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.helpers import low_rank, noisy, relerr, sample, weights_of
+from tmac_cli import complete
+from tmac_cli.core.lines import Neighbours
+from tmac_cli.core.schema import Groups
+from tmac_cli.solver.validation.stack import Predictions, best_gain, stack
+
+
+def predictions(errors, **more):
+    ones = np.ones(count := len(errors))
+    return Predictions(errors, ones, ones, ones < 0, np.zeros(count, int), ones[:1], count, **more)
+
+
+@pytest.mark.parametrize("count", [8, 30, 200])
+def test_random_walks_do_about_as_well_as_a_line(count):
+    ratios, steps = [], np.arange(count)
+    for seed in range(8 if count < 10 else 3):
+        truth, seen = noisy(np.zeros(count), 1, seed).cumsum(), steps % 4 != 2
+        result, line = complete(truth, seen), np.interp(steps, steps[seen], truth[seen])
+        ratios.append(relerr(result.tensor, truth, ~seen) / relerr(line, truth, ~seen))
+        assert result.holdout_rmse > 0
+        assert any("estimate is rough" in note for note in result.notes) == (count < 50)
+    assert np.exp(np.log(ratios).mean()) < (1.4 if count < 10 else 1.2)
+
+
+def test_a_result_that_is_a_plain_fill_says_so_and_names_each_weight():
+    truth = noisy(np.zeros((5, 150)), 1).cumsum(axis=1)
+    result = complete(truth, sample(truth.shape, 0.8))
+    assert any("no better than a plain fill, the line along axis 1" in n for n in result.notes)
+    assert weights_of(result).keys() >= {"soft ranks", "line along axis 1", "mean along axis 0"}
+    assert sum(weights_of(result).values()) == pytest.approx(1)
+
+
+def test_a_few_wild_observations_do_not_pull_the_stack_to_the_mean():
+    truth, seen = 100 + 20 * low_rank((9, 10, 11), 2), sample((9, 10, 11), 0.6)
+    wrapped = truth.astype(int) % 256
+    assert (np.abs(wrapped - truth) > 200)[seen].sum() == 3
+    assert relerr(complete(wrapped, seen).tensor, truth, ~seen) < 0.06
+
+
+def test_independent_errors_are_weighed_by_their_precisions():
+    sizes = np.array([1, 2, 3.0])
+    given = predictions(noisy(np.zeros((20_000, 3)), sizes))
+    found, precisions = stack(given), sizes**-2
+    assert_allclose(found.shares[0, 0], precisions / precisions.sum(), atol=0.01)
+    assert np.mean(found.errors**2) == pytest.approx(1 / precisions.sum(), rel=0.03)
+    assert found.gain == pytest.approx(1 - 1 / precisions.sum(), abs=0.01)
+    assert found.new_share == pytest.approx(1 - 1 / precisions.sum(), abs=0.01)
+    alone = stack(predictions(given.errors[:, :1]))
+    assert best_gain(alone, found, given) == pytest.approx(found.gain)
+
+
+@pytest.mark.parametrize(("drift", "share"), [(1, 0.8), (4, 0.05)])
+def test_a_fill_that_strays_in_the_real_gaps_loses_its_weight(drift, share):
+    errors, in_gaps = (noisy(np.zeros((4000, 2)), [1, 2], seed) for seed in (0, 1))
+    in_gaps[:, 0] *= 1 + 2.6 * (drift - 1)
+    found = stack(predictions(errors, in_gaps=in_gaps, is_local=np.array([False, True])))
+    assert found.shares[0, 0, 0] == pytest.approx(share, abs=0.02)
+
+
+def test_lines_stay_within_their_groups_and_follow_uneven_times():
+    times, codes = np.array([0, 4, 1, 0, 1, 3.0]), np.array([0, 0, 0, 1, 1, 1])
+    values, known = np.c_[[2, 10, 0, 0, 7, 9.0]], np.c_[[1, 1, 0, 0, 1, 1]] > 0
+    lines = Neighbours.within(Groups([codes], times), 0, known).line(values)
+    assert_allclose(lines[~known], [4, 7])

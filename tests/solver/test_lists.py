@@ -1,0 +1,56 @@
+"""Estimators whose cost follows the entries, and components that can be read."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.sparse import coo_array
+
+from tests.helpers import SAMPLES, low_rank, noisy, relerr, sample, weights_of
+from tmac_cli import OptionError, complete
+from tmac_cli.solver.lists.bayesian import _drawn_rows
+
+
+def test_a_tensor_too_large_to_hold_is_recovered_from_its_list():
+    rng, shape = np.random.default_rng(0), (200, 200, 200)
+    index = np.array(np.unravel_index(rng.choice(200**3, 20_100, replace=False), shape))
+    values = np.prod([rng.normal(size=(200, 2))[at] for at in index], axis=0).sum(axis=1)
+    known = coo_array((values[100:], tuple(index[:, 100:])), shape=shape)
+    result = complete(known, at=index[:, :100].T)
+    assert relerr(result.tensor, values[:100]) < 1e-3
+    with pytest.raises(OptionError, match="whole grid"):
+        complete(known, at=index[:, :100].T, save_model=True)
+
+
+def test_a_sparse_array_gets_the_exact_solver():
+    truth, seen = low_rank((40, 40, 40), 3), sample((40, 40, 40), 0.04)
+    result = complete(truth, seen)
+    assert (weights_of(result), result.ranks) == ({"tucker": 1}, [3, 3, 3])
+    assert relerr(result.tensor, truth) < 1e-4
+
+
+def test_rows_are_drawn_from_their_normal_posterior():
+    precision, pull = np.array([[2, 1, 0], [1, 3, 1], [0, 1, 1.0]]), np.array([1, -2, 3.0])
+    rng, covariance = np.random.default_rng(0), np.linalg.inv(precision)
+    rows = _drawn_rows(np.tile(precision, (40_000, 1, 1)), np.tile(pull, (40_000, 1)), rng)
+    assert_allclose(rows.mean(axis=0), covariance @ pull, atol=0.02)
+    assert_allclose(np.cov(rows.T), covariance, atol=0.03)
+
+
+def test_cp_finds_the_dyes_and_their_number():
+    dyes = np.load(SAMPLES / "dyes.npy")
+    result = complete(dyes, method="cp", nonnegative=True, factors=True, denoise=True)
+    weights, *factors = (result.factors[name] for name in ("weights", "U0", "U1", "U2"))
+    assert factors[1].argmax(axis=0).tolist() == [5, 10, 16]
+    assert weights[0] > weights[1] > weights[2]
+    assert min(each.min() for each in factors) >= 0
+    assert_allclose([np.linalg.norm(each, axis=0) for each in factors], 1, rtol=1e-5)
+    assert_allclose(np.einsum("r,ir,jr,kr->ijk", weights, *factors), result.tensor, atol=1e-5)
+
+
+def test_tucker_has_orthonormal_factors_that_multiply_to_the_output():
+    clean, seen = low_rank((14, 15, 16), 3), sample((14, 15, 16), 0.5)
+    result = complete(noisy(clean, 0.05), seen, method="tucker", factors=True, denoise=True)
+    core, *factors = (result.factors[name] for name in ("core", "U0", "U1", "U2"))
+    assert_allclose([each.T @ each for each in factors], [np.eye(3)] * 3, atol=1e-5)
+    assert_allclose(np.einsum("abc,ia,jb,kc->ijk", core, *factors), result.tensor, atol=1e-4)
+    assert relerr(result.tensor, clean) < 0.03
