@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 DEMO := build/demo
 LOWEST := build/lowest
 
-.PHONY: demo test test-lowest lint bench bench-large paper clean
+.PHONY: demo test test-lowest mutants lint bench bench-large paper clean
 
 demo: $(VENV)/.has-plot
 	@mkdir -p $(DEMO)
@@ -19,13 +19,18 @@ test: $(VENV)/.has-test
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 -p no:cacheprovider $(TESTS)
 
+mutants: $(VENV)/.has-mutants
+	$(BIN)/python -m tests.mutants
+
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# RATINGS is the path of a file of ratings; see docs/performance.md.
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks iteration accuracy growth stages profile tables
+	$(BIN)/python -m benchmarks iteration accuracy growth stages profile tables lists waves draws \
+		$(if $(RATINGS),--ratings "$(RATINGS)")
 
 bench-large: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks engines large

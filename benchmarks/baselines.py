@@ -71,7 +71,7 @@ def iterative(gappy: Array, **settings: Any) -> Array:
     from sklearn.impute import IterativeImputer
 
     with warnings.catch_warnings(action="ignore"):
-        return _on_one_scale(IterativeImputer(random_state=0, **settings), gappy)
+        return _on_one_scale(IterativeImputer(**{"random_state": 0} | settings), gappy)
 
 
 def missforest(gappy: Array) -> Array:

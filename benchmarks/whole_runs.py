@@ -12,7 +12,15 @@ from benchmarks.measure import header, row, run_python, run_tmac
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array
 
-STAGES = ("soft ranks", "outliers", "cycles", "like rows", "smooth fill", "patches")
+STAGES = (
+    "soft ranks",
+    "plain fills",
+    "regression",
+    "cycles",
+    "like rows",
+    "smooth fill",
+    "patches",
+)
 PROFILED = {
     "photograph": lambda: data.hide(data.astronaut(), 0.3),
     "video": lambda: data.hide(data.pan((130, 160, 200)), 0.3),
@@ -29,7 +37,10 @@ def profile(folder: Path) -> Iterator[str]:
         for name, make in PROFILED.items():
             np.save(source := Path(own, "in.npy"), gappy := make())
             cost, log = run_tmac(source)
-            seconds = {each["name"]: each["seconds"] for each in log["result"]["stages"]}
+            seconds, before = dict[str, float](), 0.0
+            for each in log["iterations"]:
+                seconds[each["stage"]] = seconds.get(each["stage"], 0) + each["seconds"] - before
+                before = each["seconds"]
             parts = [cost.seconds - sum(seconds.values()), *(seconds.get(s, 0) for s in STAGES)]
             shares = [f"{part / cost.seconds:.0%}" if part else "" for part in parts]
             busy = round(cost.processor_seconds / cost.seconds, 1)

@@ -23,8 +23,7 @@ def families(
     spatial = [n for n in ordered if n not in channels]
     if not spatial:
         return []
-    # A large tensor has many like patches near each one, so smaller and cheaper ones will do.
-    size = PATCHES.entries * (0.8 if math.prod(shape) > 2 * BLOCKS.large_entries else 1)
+    size = PATCHES.entries * (0.8 if is_plentiful(shape, sample_ratio) else 1)
     cube = size * min(2, max(1, PATCHES.sparse_ratio / sample_ratio) ** 0.45)
     found = [
         [_grown(shape, channels, spatial, share * cube, n) for n, share in enumerate((1, 0.6, 1.6))]
@@ -45,6 +44,12 @@ def families(
         if axis in spatial and shape[axis] >= 2 * _DEEP:
             found.append([_grown(shape, channels | {axis: _DEEP}, window, 2.2 * size, 1)])
     return found
+
+
+def is_plentiful(shape: Shape, sample_ratio: float) -> bool:
+    """A large tensor that is not sparse does nearly as well with fewer and smaller patches."""
+    is_sparse = sample_ratio < PATCHES.sparse_ratio / 1.5
+    return math.prod(shape) > 2 * BLOCKS.large_entries and not is_sparse
 
 
 def _grown(

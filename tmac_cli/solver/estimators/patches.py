@@ -13,11 +13,8 @@ from tmac_cli.solver.estimators import patch_filter
 from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
 from tmac_cli.solver.estimators.patch_filter import Round
 from tmac_cli.solver.estimators.patch_settings import PATCHES
-from tmac_cli.solver.estimators.patch_shapes import families
+from tmac_cli.solver.estimators.patch_shapes import families, is_plentiful
 from tmac_cli.solver.validation.stack import STACK
-
-# However large the tensor, it gets this share of the rounds.
-_LEAST_EFFORT = 0.3
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,8 @@ class Patches(Estimator):
         least = min(best, PATCHES.family_share * best * min(1, size / enough))
         kept = [shapes for shapes, look in zip(found, looks, strict=True) if look.gain >= least]
         shapes = [each[turn % len(each)] for turn in range(6) for each in kept]
-        effort = min(1.0, max(_LEAST_EFFORT, (BLOCKS.large_entries / size) ** 1.25))
+        effort = min(1.0, max(0.4, BLOCKS.large_entries / size))
+        effort *= 0.75 if is_plentiful(context.shape, context.sample_ratio) else 1
         return cls._of(context, shapes, round(effort * PATCHES.rounds), PATCHES.last_ridge, best)
 
     @classmethod
@@ -75,8 +73,7 @@ class Patches(Estimator):
         )
         first = PATCHES.first_ridge * (PATCHES.whole_axis_ridge if is_whole else 1)
         noise = error * (1 - gain) if context.options.denoise else None
-        is_sparse = context.sample_ratio < PATCHES.sparse_ratio / 1.5
-        is_large = math.prod(context.shape) > 2 * BLOCKS.large_entries and not is_sparse
+        is_large = is_plentiful(context.shape, context.sample_ratio)
         tilings = PATCHES.tilings_if_large if is_large else PATCHES.tilings
         return cls(
             rounds,

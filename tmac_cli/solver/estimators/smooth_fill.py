@@ -55,6 +55,8 @@ class SmoothFill(Estimator):
         accuracy = SMOOTH.accuracy * math.sqrt(context.fill.mean_square())
         chosen, entries = cls(1, _spline(context, 1.0), accuracy), BLOCKS.trial_entries
         if math.prod(context.shape) > BLOCKS.large_entries:
+            if context.fill.was_hurried and not context.has_wide_gaps:  # the patches gain more
+                return None
             look = chosen if context.has_wide_gaps else replace(chosen, margin=SMOOTH.look_margin)
             if attempt(look, entries).gain < SMOOTH.gain_if_large:
                 return None
