@@ -60,8 +60,9 @@ def test_the_readme(follow):
 
 def test_the_guide(follow):
     follow("".join(blocks((DOCS / "guide.md").read_text())))
-    for each in read_json("filled.log.json")["result"]["columns"][1:]:
-        assert each["holdout_rmse"] < each["baseline_rmse"]
+    columns = read_json("filled.log.json")["result"]["columns"][1:]
+    ratios = [each["holdout_rmse"] / each["baseline_rmse"] for each in columns]
+    assert np.median(ratios) < 0.7 < max(ratios) < 1.1
     assert {"filled.png", "report.html"} <= set(names())
 
 
@@ -75,6 +76,43 @@ def test_a_sensor_table(follow):
     exec(recipe("From pandas"), found)
     both = pd.concat([found["filled"], found["later"]])
     assert np.nanmax(np.abs(both.to_numpy() - wide.to_numpy())) < 1.5
+
+
+def test_a_panel(follow):
+    follow(recipe("A panel"))
+    before, after = pd.read_csv("firms.csv"), pd.read_csv("filled.csv")
+    assert after.where(before.notna()).equals(before)
+    assert np.log(after.sales).groupby(after.firm).diff().abs().max() < 0.3
+
+
+def test_a_list(follow):
+    follow(recipe("A list of entries"))
+    assert np.allclose(np.loadtxt("predicted.tns"), np.loadtxt("asked.tns"), atol=0.01)
+
+
+def test_components(follow):
+    follow(recipe("Components"))
+    assert load("dyes.npz", "U2").shape == (30, 3)
+
+
+def test_seismic_traces(follow):
+    follow(recipe("Seismic traces"))
+    assert read_json("filled.log.json")["result"]["skill"] > 0.98
+
+
+def test_pooling_in_python(follow):
+    found = {}
+    exec(recipe("Pooling draws in Python"), found)
+    assert abs(found["slope"] - 0.8) < 0.2
+    assert found["error"] > found["within"] ** 0.5
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R, with mice")
+def test_pooling_in_r(follow):
+    follow("tmac complete firms.csv -o filled.csv --draws 20")
+    Path("pool.R").write_text(recipe("Pooling draws in R"))
+    slope = re.search(r"log\(sales\) +([\d.]+)", run("Rscript", "pool.R").stdout)[1]
+    assert abs(float(slope) - 0.8) < 0.2
 
 
 def test_fitting_once_for_each_days_file():

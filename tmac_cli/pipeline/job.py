@@ -8,28 +8,23 @@ from pathlib import Path
 from tempfile import gettempdir
 from typing import Any, Self
 
-import numpy as np
-
-from tmac_cli.core.columns import Column
 from tmac_cli.core.diagnostics import Diagnostics
-from tmac_cli.core.kinds import Number
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.schema import Quantity, Schema
 from tmac_cli.core.sources import is_tensor
 from tmac_cli.engines.pool import Pool
 from tmac_cli.errors import InputError
-from tmac_cli.inference.quantities import bounded, within_reach
 from tmac_cli.inference.roles import with_roles
-from tmac_cli.pipeline import findings, matching, saved, scoring
+from tmac_cli.pipeline import matching, saved, scoring
 from tmac_cli.pipeline.applying import Application
 from tmac_cli.pipeline.checks import check_columns, require_room
-from tmac_cli.pipeline.column_findings import about_columns
 from tmac_cli.pipeline.columns import coding_for, has_kinds
 from tmac_cli.pipeline.finishing import Limits, Outputs
 from tmac_cli.pipeline.fitting import Fit
 from tmac_cli.pipeline.leaving import with_gaps_left
 from tmac_cli.pipeline.migrations import VERSION
+from tmac_cli.pipeline.quantities import with_quantities
+from tmac_cli.pipeline.reporting import scored
 from tmac_cli.pipeline.resume import Checkpoint
 from tmac_cli.pipeline.saved import Learned
 from tmac_cli.result import Iteration, Report, StopReason
@@ -151,14 +146,19 @@ class Job:
         for transform in reversed(self._transforms):
             solution = transform.inverse(solution)
         held = HeldOut.joined(solution.held_out) if solution.held_out else None
-        schema = self._with_quantities()
+        schema = with_quantities(
+            self.given, self.options, self.survey, self.coding, self.solver, self.diagnostics
+        )
         schema = scoring.with_dry_fills(schema, held) if held and not self.model else schema
         given, limits = self._readable(solution), Limits.of(schema, self.options.round)
         self.given = replace(given, schema=schema)
         self.outputs = Outputs(self.given, solution, self.options, self.output_dtype, limits)
         if held:
             held = replace(held, fills=limits.apply(held.fills, held.index))
-        return with_messages(self._scored(self.report(reason), held), self.diagnostics)
+        report = scored(
+            self.report(reason), held, self.outputs, self.coding, self.model, self.diagnostics
+        )
+        return with_messages(report, self.diagnostics)
 
     def report(self, reason: StopReason) -> Report:
         """The run so far."""
@@ -244,96 +244,12 @@ class Job:
             add(Fold(problem.shape, axis, period, Path(options.scratch or gettempdir())))
         return problem, options
 
-    def _with_quantities(self) -> Schema:
-        """A plain tensor has one quantity, or one for each slice that the fit standardized."""
-        schema, options, survey = self.given.schema, self.options, self.survey
-        if self.coding:
-            table, is_free = (
-                self.coding.table,
-                options.family != "auto" or options.clip or schema.is_series,
-            )
-            quantities = self.coding.encoding.quantities[: len(table.columns.each)]
-            if (
-                table.columns.are_named
-                and isinstance(self.solver, Fit)
-                and not (is_free or self.solver.run.fill.is_exact or self.given.cell_bounds)
-            ):
-                quantities = [
-                    within_reach(each, table.values[..., n], 0 in self.given.missing_values)
-                    for n, each in enumerate(quantities)
-                ]
-            return replace(schema, quantities=quantities)
-        assert isinstance(self.solver, Fit)
-        run, axis = self.solver.run, self.solver.run.scaling.units.axis
-        signs = np.where(run.preparation.is_non_negative & (not run.fill.is_exact), 0, -1)
-        outer = None if axis is None else run.problem.axes.number(axis)
-        if outer is not None and (len(signs) != self.given.shape[outer] or outer in schema.wrapped):
-            outer, signs = None, signs.min(keepdims=True)
-        is_complex, quantities = self.given.data.dtype.kind == "c", []
-        for at, least in enumerate(signs.tolist()):
-            column = Column(
-                "" if outer is None else self.given.axes.label(outer, at), at, unit=self.given.unit
-            )
-            own = Quantity(column, Number(options.takes_logarithms), *self.given.valid_range)
-            bounds = (options.bounds or [None])[-1]
-            quantities.append(
-                Quantity(column, Number())
-                if is_complex
-                else bounded(own, options, bounds, least, survey.high)
-            )
-        findings.about_bounds(self.given, options, survey, self.diagnostics)
-        return replace(schema, variable=outer, quantities=quantities)
-
     def _readable(self, solution: Solution) -> Problem:
         if not isinstance(self.solver, Fit):
             return self.given
         if self._transforms:
             return self.solver.readable(self.given, solution.fills.axis)
         return self.solver.problem
-
-    def _scored(self, report: Report, held: HeldOut | None) -> Report:
-        given, schema, diagnostics = self.given, self.given.schema, self.diagnostics
-        tally, is_named = (
-            self.outputs.tally(),
-            bool(self.coding and self.coding.table.columns.are_named),
-        )
-        found: dict[str, Any] = {
-            "true_error": tally.true_miss.value / tally.true_size.value
-            if tally.true_size.value
-            else None,
-            "outliers": tally.outliers.count,
-            "worst_outliers": [each.place for each in tally.outliers.worst],
-            "left_empty": tally.left_empty,
-            "filled": int(tally.filled.sum()),
-        }
-        findings.about_outliers(tally.outliers, given, self.options, diagnostics)
-        if held:
-            rmse, relative = report.holdout_rmse, report.holdout_error
-            size = rmse / relative if rmse and relative and not self.coding else None
-            found |= scoring.figures(held, schema, size)
-        if (
-            is_named
-            or schema.variable is not None
-            or not isinstance(schema.quantities[0].kind, Number)
-        ):
-            columns = scoring.column_reports(given, tally, held)
-            if self.model and not held:
-                columns = matching.with_errors_of(self.model, columns)
-            if schema.variable is not None and (held or self.model):
-                found["slice_rmse"] = [each.holdout_rmse for each in columns]
-            found["columns"] = scoring.with_labels(given, columns) if self.coding else columns
-        report = replace(report, **found)
-        if self.coding and report.columns and not self.model:
-            values, is_number = self.coding.table.values, self.coding.encoding.is_number
-            spreads = {
-                q.title: float(np.nanstd(values[..., n]))
-                for n, q in enumerate(schema.quantities)
-                if is_number[n]
-            }
-            about_columns(report.columns, schema.is_series or schema.is_panel, spreads, diagnostics)
-        elif not self.model:
-            findings.about_skill(report.skill, report.stop_reason, diagnostics)
-        return report
 
 
 def with_messages(report: Report, diagnostics: Diagnostics) -> Report:

@@ -84,8 +84,8 @@ class Learned:
     def fill(self, encoded: Array, groups: Groups | None, seed: int) -> Array:
         """z, with the gaps filled."""
         best = self._global_fill(encoded)
-        for refiner, shares in self.refiners:
-            best = self._refined(best, ~np.isnan(encoded), groups, refiner, shares, seed)
+        for estimator, shares in self.refiners:
+            best = self._refined(best, ~np.isnan(encoded), groups, estimator, shares, seed)
         return best
 
     def tried_on(
@@ -99,14 +99,14 @@ class Learned:
         """
         rest, truth = np.where(is_hidden, np.nan, encoded), self.standard(encoded)[is_hidden]
         best, kept, has_own_fill = self._global_fill(rest), self.refiners[:0], False
-        for refiner, shares in self.refiners:
-            refined = self._refined(best, ~np.isnan(rest), groups, refiner, shares, seed)
+        for estimator, shares in self.refiners:
+            refined = self._refined(best, ~np.isnan(rest), groups, estimator, shares, seed)
             before, after = (np.linalg.norm(each[is_hidden] - truth) for each in (best, refined))
             if not (self.is_series and has_own_fill) or after < before:
                 has_own_fill = has_own_fill or not isinstance(
-                    refiner, PlainFills | LinearRegression
+                    estimator, PlainFills | LinearRegression
                 )
-                best, kept = refined, [*kept, (refiner, shares)]
+                best, kept = refined, [*kept, (estimator, shares)]
         return replace(self, refiners=kept), best
 
     @property
@@ -123,23 +123,23 @@ class Learned:
         best: Array,
         known: Array,
         groups: Groups | None,
-        refiner: Estimator,
+        estimator: Estimator,
         shares: Array,
         seed: int,
     ) -> Array:
         shape, axes = best.shape, range(best.ndim)
-        if not refiner.suits(shape):
+        if not estimator.suits(shape):
             return best
         empty = [np.flatnonzero(~known.any(tuple(set(axes) - {n}))) for n in axes]
         # A record is blind only by its own gaps, and not by those of the rows that come with it.
         empty = [each if self._long_axis in (None, n) else each[:0] for n, each in enumerate(empty)]
         blend, blended = Blend(shares, shape, self._long_axis, empty), best.copy()
-        for block in cut_blocks(shape, refiner.margins(shape), BLOCKS.entries):
+        for block in cut_blocks(shape, estimator.margins(shape), BLOCKS.entries):
             rng = np.random.default_rng([seed, block.number])
             piece = Piece(
                 best[block.outer].copy(), known[block.outer].copy(), block.outer, rng, groups=groups
             )
-            proposals = [each[block.own] for each in refiner.predict(piece)]
+            proposals = [each[block.own] for each in estimator.predict(piece)]
             blended[block.inner] = blend.of([best[block.inner], *proposals], block.inner)
         return np.where(known, best, blended)
 

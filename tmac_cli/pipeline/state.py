@@ -22,7 +22,7 @@ def to_plain(value: Any) -> Any:
     """Dicts, lists, numbers and strings. Arrays and sources stay as they are."""
     if is_dataclass(value):
         own = {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
-        # One of a family, such as a refiner, says which it is.
+        # One of a family, such as an estimator, says which it is.
         return own | {_TYPE: value.name} if isinstance(value, ABC) else own
     if isinstance(value, dict):
         return {key: to_plain(item) for key, item in value.items()}

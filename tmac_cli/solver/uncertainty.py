@@ -25,7 +25,7 @@ class UncertaintyState:
     rmse: float = 0.0
     """The shift and the estimate that held when it was fitted."""
     level: float | None = None
-    """Its mean logarithm in the gaps then, if a refiner had yet to be applied."""
+    """Its mean logarithm in the gaps then, if an estimator had yet to be applied."""
 
 
 class Uncertainty(Stage[UncertaintyState]):

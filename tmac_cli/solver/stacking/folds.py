@@ -16,7 +16,7 @@ from tmac_cli.solver.validation import draw
 # The work of all folds together, which sets how many a tensor gets. The unit is an entry.
 BUDGET = 40_000
 # A fold costs this much before its first entry. A table has more estimators, and so costs more.
-_OVERHEAD, _COST_OF_A_TABLE = 3000, 2.5
+_OVERHEAD, _COST_OF_A_TABLE = 3000, 1.8
 
 
 def extra_folds(run: Run, fit: SoftRanks | None) -> tuple[ExtraFold, ...]:

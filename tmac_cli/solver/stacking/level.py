@@ -265,6 +265,8 @@ class Level(Stage[LevelState]):
         """By backward elimination. On small data, only what does harm goes, since time is cheap."""
         state, is_cheap = self.state, run.survey.size <= BLOCKS.least_entries
         for member in reversed(state.members.copy()):
+            if run.is_series and isinstance(member.estimator, PlainFills):  # the stack's default
+                continue
             others = [each for each in state.members if each is not member]
             with_it, without = (self._predictions(run, each)[0] for each in (state.members, others))
             least = -STACK.least_gain if is_cheap else STACK.least_gain

@@ -92,11 +92,21 @@ def predictions_of(
         in_gaps=in_gaps,
         is_local=is_local,
         is_first_a_stack=bool(run.fill.folds) and len(scored) < len(start),
+        default=_default_fill(run, members),
     )
 
 
 def candidates_of(members: list[Member]) -> list[tuple[str, bool]]:
     return [pair for each in members for pair in each.estimator.candidates(each.errors.shape[1])]
+
+
+def _default_fill(run: Run, members: list[Member]) -> int | None:
+    """In a series: the straight line or, past the level that has it, the fill so far."""
+    names = [name for name, _ in candidates_of(members)]
+    if (line := f"line along axis {run.problem.schema.rows}") in names and run.is_series:
+        return 1 + names.index(line)
+    is_later = bool(members) and not members[0].estimator.is_in_every_fold
+    return 0 if is_later and run.is_series else None
 
 
 def extrapolated(run: Run, start: Array, scored: Array, errors: Array) -> Array:

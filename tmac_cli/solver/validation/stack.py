@@ -60,6 +60,8 @@ class Predictions:
     """For each fill: whether it goes by neighbours alone, and so cannot learn the gaps' pattern."""
     is_first_a_stack: bool = False
     """Whether the first fill is already a blend of many, and so is the one to lean toward."""
+    default: int | None = None
+    """The fill that a column leaves only as far as the evidence goes, such as a series' line."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,14 @@ def stack(predictions: Predictions) -> Stack:
             parts == part,
         )
         own[chosen] = _fitted_shares(ridge, *rest)[kinds, columns][chosen]
+    if predictions.default is not None:
+        default, columns = np.eye(errors.shape[1])[predictions.default], columns + 0 * kinds
+        gains = np.abs(errors @ default) ** 2 - np.abs((own * errors).sum(axis=1)) ** 2
+        trust = _trust_in(gains, columns, width, predictions)[:, None]
+        shares, own = (
+            default + trust * (shares - default),
+            default + trust[columns] * (own - default),
+        )
     seen = np.abs((own * errors).sum(axis=1)) ** 2
     squares, weights = seen + (own @ unseen) ** 2, predictions.weights
     blended = (own * predictions.errors).sum(axis=1) * math.sqrt(
@@ -173,6 +183,25 @@ def _credence(errors: Array) -> Array:
     usual, rare = np.quantile(least, [0.9, 0.97])
     limit = max(_WILD_MISS * usual, rare, 1e-100)
     return (limit / np.maximum(least, limit)) ** 2
+
+
+def _trust_in(gains: Array, columns: Array, width: int, predictions: Predictions) -> Array:
+    """For each column: t² / (1 + t²), where t is its mean gain in standard errors.
+
+    A gain that lies in a few rare events has a low t. A column with few entries goes by all of
+    them.
+    """
+    weighted = gains * np.sqrt(predictions.weights)
+    sums, variances, counts = (
+        np.bincount(columns, each, width)
+        for each in (weighted, weighted**2 / predictions.counts, predictions.counts)
+    )
+    own, pooled = (
+        np.maximum(s, 0) ** 2 / (v + 1e-300)
+        for s, v in ((sums, variances), (sums.sum(), variances.sum()))
+    )
+    evidence = own + pooled * (STACK.column_prior / (counts + STACK.column_prior)) ** 2
+    return evidence / (1 + evidence)
 
 
 def _fitted_shares(ridge: Array, grams: Array, masses: Array, counts: Array) -> Array:

@@ -206,7 +206,7 @@ class SoftRanks(Stage[SoftState]):
         return self.run.survey.size > BLOCKS.large_entries
 
     def _closing_effort(self) -> float:
-        """The share of its closing steps to take. Where time is short, refiners gain more."""
+        """The share of its closing steps to take. If time is short, estimators gain more."""
         fill = self.run.fill
         weight = math.prod(1 - each.weight for each in fill.outcomes[1:])
         effort = min(1, weight / SOFT.full_weight) if self._is_hasty else 1

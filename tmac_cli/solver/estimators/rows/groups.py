@@ -60,6 +60,7 @@ class WithinGroups(Estimator):
         for column in columns.tolist():
             fills[0, :, column] = _mixed_model(values, known[:, column], column, groups)
         if self.has_lines:
+            values = np.where(known, values, fills[0])  # for a group with no observation
             ways = [
                 Neighbours.within(groups, way, known)
                 for way in range(1 if self.is_panel else len(groups.codes))

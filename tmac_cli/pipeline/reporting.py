@@ -1,0 +1,64 @@
+"""The report of a finished job: its counts and errors, and the warnings that follow from them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tmac_cli.core.diagnostics import Diagnostics
+from tmac_cli.core.kinds import Number
+from tmac_cli.pipeline import findings, matching, scoring
+from tmac_cli.pipeline.column_findings import about_columns
+from tmac_cli.pipeline.finishing import Outputs
+from tmac_cli.pipeline.saved import Learned
+from tmac_cli.result import Report
+from tmac_cli.transforms.columns import ColumnCoding
+from tmac_cli.transforms.solution import HeldOut
+
+
+def scored(
+    report: Report,
+    held: HeldOut | None,
+    outputs: Outputs,
+    coding: ColumnCoding | None,
+    model: Learned | None,
+    diagnostics: Diagnostics,
+) -> Report:
+    given, schema = outputs.given, outputs.given.schema
+    tally, is_named = (
+        outputs.tally(),
+        bool(coding and coding.table.columns.are_named),
+    )
+    found: dict[str, Any] = {
+        "true_error": tally.true_miss.value / tally.true_size.value
+        if tally.true_size.value
+        else None,
+        "outliers": tally.outliers.count,
+        "worst_outliers": [each.place for each in tally.outliers.worst],
+        "left_empty": tally.left_empty,
+        "filled": int(tally.filled.sum()),
+    }
+    findings.about_outliers(tally.outliers, given, outputs.options, diagnostics)
+    if held:
+        rmse, relative = report.holdout_rmse, report.holdout_error
+        size = rmse / relative if rmse and relative and not coding else None
+        found |= scoring.figures(held, schema, size)
+    if is_named or schema.variable is not None or not isinstance(schema.quantities[0].kind, Number):
+        columns = scoring.column_reports(given, tally, held)
+        if model and not held:
+            columns = matching.with_errors_of(model, columns)
+        if schema.variable is not None and (held or model):
+            found["slice_rmse"] = [each.holdout_rmse for each in columns]
+        found["columns"] = scoring.with_labels(given, columns) if coding else columns
+    report = replace(report, **found)
+    if coding and report.columns and not model:
+        values, is_number = coding.table.values, coding.encoding.is_number
+        spreads = {
+            q.title: float(np.nanstd(values[..., n]))
+            for n, q in enumerate(schema.quantities)
+            if is_number[n]
+        }
+        about_columns(report.columns, schema.is_series or schema.is_panel, spreads, diagnostics)
+    elif not model:
+        findings.about_skill(report.skill, report.stop_reason, diagnostics)
+    return report
