@@ -148,15 +148,16 @@ def test_inspect_says_that_a_model_holds_rows_of_the_data(tmac):
 
 
 @pytest.mark.parametrize("name", ["records", "series", "tensor"])
-def test_models_of_format_version_1_give_the_fills_that_they_gave(tmac, name):
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_models_give_the_fills_that_they_gave(tmac, name, version):
     new = next(STORED.glob(f"{name}.new.*"))
     shutil.copy(new, new.name)
-    words = ("--model", STORED / f"{name}.model.v1.h5", "--uncertainty", "sigma.npy")
+    words = ("--model", STORED / f"{name}.model.v{version}.h5", "--uncertainty", "sigma.npy")
     tmac("complete", new.name, "-o", "out.npy", *words)
-    with np.load(STORED / "fills.model.v1.npz") as expected:
+    with np.load(STORED / f"fills.model.v{version}.npz") as expected:
         found = [np.load("out.npy"), np.load("sigma.npy")]
         assert_allclose(found, expected[name], rtol=1e-2, atol=1e-2)
-    assert Model.load(words[1]).describe()["format_version"] == 1
+    assert Model.load(words[1]).describe()["format_version"] == version
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")

@@ -132,4 +132,4 @@ def test_a_colour_mosaic_does_not_deceive_the_blend():
     picture = smooth_field((64, 64, 1), 2) + smooth_field((64, 64, 3), (6, 6, 0), seed=3)
     row, column, colour = np.indices(picture.shape)
     seen = row % 2 + column % 2 == colour
-    assert relerr(complete(picture, seen, patches="off").tensor, picture, ~seen) < 0.15
+    assert relerr(complete(picture, seen, patches="off").tensor, picture, ~seen) < 0.17

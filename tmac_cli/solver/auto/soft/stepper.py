@@ -97,7 +97,8 @@ class Stepper:
         sums = add(sums, engine.map_slabs(descend_slab, descent))
         if descent.traced:
             self._tune(sums, {n: terms.factors[n] * each for n, each in terms.penalties.items()})
-        shift = run.fill.shift + descent.shift + descent.data_shift
+        # A Python number, as it is after a resume: one of NumPy's would widen single precision.
+        shift = np.asarray(run.fill.shift + descent.shift + descent.data_shift).item()
         run = run.having(replace(run.fill, shift=shift))
         state.pull = sums.pull / run.survey.observed / terms.stride
         if refresh:
