@@ -14,6 +14,7 @@ from tests.helpers import ROOT, SHORT_RUN, STARTED, contents, low_rank, sample
 from tmac_cli.commands.main import tmac as command
 from tmac_cli.core import posix
 from tmac_cli.solver.estimators.patch_settings import PATCHES
+from tmac_cli.solver.stacking import folds
 
 settings.register_profile(
     "seeded",
@@ -125,6 +126,8 @@ def pytest_configure():
 def quick(request, setting, monkeypatch):
     """Patches take most of a small run's time, and forking so large a process most of a read's."""
     setting(PATCHES, rounds=8)
+    if request.path.parent.name == "formats" or "scikit_learns_checks" in request.node.name:
+        monkeypatch.setattr(folds, "BUDGET", 0)  # these do not judge how good a fill is
     if request.path.name not in ("test_damage.py", "test_environment.py", "test_docs.py"):
         monkeypatch.setattr(posix, "in_child", lambda parse, _: pickle.loads(pickle.dumps(parse())))
 

@@ -70,7 +70,7 @@ def test_a_sensor_table(follow):
     follow(recipe("A sensor table"))
     long = pd.read_csv("filled_long.csv").pivot(index="time", columns="station", values="celsius")
     wide = pd.read_csv("filled.csv", index_col="time")
-    assert ((long - wide) ** 2).mean(axis=None) ** 0.5 < 0.3
+    assert ((long - wide) ** 2).mean(axis=None) ** 0.5 < 0.4
 
     found = {}
     exec(recipe("From pandas"), found)

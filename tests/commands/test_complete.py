@@ -46,7 +46,7 @@ def test_the_log_keeps_its_contract(tmac, truth, mask):
     tmac("complete", "in.mat", "-o", "out.mat")
     log = read_json("out.log.json")
     assert (log["format_version"], log["tmac_version"], log["warnings"]) == (1, __version__, [])
-    assert log["input"].pop("roles") == ["unknown"] * 3
+    assert log["input"].pop("roles") == {"time": [], "unit": [], "space": [], "variable": []}
     assert log["input"] == {
         **{"path": "in.mat", "variable": "B", "shape": [9, 10, 11], "dtype": "uint8"},
         **{"observed": mask.sum(), "sample_ratio": mask.mean()},

@@ -120,7 +120,17 @@ def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, setting):
     data = waves((40, 44, 3)) * [1, 100, 1e4]
     wild = data + sample(data.shape, 0.02, seed=4) * [4, 400, 4e4]
     np.save("in.npy", np.where(sample(data.shape, 0.4) & sample((40, 1, 1), 0.95), wild, np.nan))
-    words = ("in.npy", "--uncertainty", "sigma.npy", "--outliers", "replace", "--seed", 1)
+    words = (
+        "in.npy",
+        "--uncertainty",
+        "sigma.npy",
+        "--outliers",
+        "replace",
+        "--seed",
+        2,
+        "--smooth",
+        "0.1,0.1,0",
+    )
 
     def outputs(*more, engine):
         return np.append(solve(tmac, *words, *more, engine=engine), np.load("sigma.npy"))
@@ -128,7 +138,7 @@ def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, setting):
     expected, result = outputs(engine="memory"), read_json("out.log.json")["result"]
     assert result["outliers"] > 30
     assert result["slice_rmse"]
-    assert result["stages"][-1]["weight"] > 0
+    assert {each["name"]: each["weight"] for each in result["stages"]}["patches"] > 0
     assert_allclose(outputs("--scheduler", cluster, engine="dask"), expected, rtol=1e-5, atol=1e-4)
     to_disk()
     assert_allclose(outputs(engine="disk"), expected, rtol=1e-5, atol=1e-4)

@@ -47,7 +47,8 @@ def netcdf_like(draw, values, seen, path):
     def read(path):
         found = xr.load_dataset(path, engine="zarr" if path.is_dir() else "netcdf4")
         found.attrs.pop("history", None)
-        layout = [found.t.encoding.get(key) for key in ("chunks", "compressors", "shards")]
+        keys = ("chunks", "shards") if is_packed else ("chunks", "shards", "compressors")
+        layout = [found.t.encoding.get(key) for key in keys]
         others = found.drop_vars("t").to_dict()
         return found.t.values, (others, found.t.dims, found.t.attrs, layout)
 

@@ -83,6 +83,9 @@ class Estimator(ABC):
 
     A level is of one sort.
     """
+    heir: ClassVar[str | None] = None
+    """If a saved model cannot keep it: the name of the estimator that takes its share."""
+
     rounds: int
     """Its time is in proportion to this. The stage lowers it when time is short."""
 

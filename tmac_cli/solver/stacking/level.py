@@ -114,19 +114,20 @@ class Level(Stage[LevelState]):
 
     def for_new_data(self, values: Array, known: Array) -> list[tuple[Estimator, Array]]:
         """For a saved model, which blends in one estimator at a time: each with its shares then."""
-        found, shares = [], self.state.shares
-        if shares is None or not self.state.members:
+        found, members = [], self.state.members
+        if self.state.shares is None or not members:
             return []
-        before, first = shares[..., :1] + 1e-9, 1
-        for member in self.state.members:
-            own, first = (
-                shares[..., first : first + member.errors.shape[1]],
-                first + member.errors.shape[1],
-            )
-            if estimator := member.estimator.for_new_data(values, known):
-                both = np.concatenate([before, own], axis=-1)
+        ends = np.cumsum([1, *(each.errors.shape[1] for each in members)])[:-1]
+        before, *parts = np.split(self.state.shares.copy(), ends, axis=-1)
+        shares = {each.estimator.name: own for each, own in zip(members, parts, strict=True)}
+        for estimator in (each.estimator for each in members):
+            if estimator.heir and estimator.heir in shares:
+                shares[estimator.heir][..., 0] += shares[estimator.name].sum(axis=-1)
+        for member in members:
+            if kept := member.estimator.for_new_data(values, known):
+                both = np.concatenate([before + 1e-9, shares[member.estimator.name]], axis=-1)
                 before = both.sum(axis=-1, keepdims=True)
-                found.append((estimator, both / before))
+                found.append((kept, both / before))
         return found
 
     def _could_help(self) -> bool:

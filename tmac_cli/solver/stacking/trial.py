@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Index
+from tmac_cli.core.sources import Array, Index, is_tensor
 from tmac_cli.solver.base.blocks import Block, column_of, cut_blocks
 from tmac_cli.solver.estimators.estimator import Context, Estimator
 from tmac_cli.solver.fitting.run import Run
@@ -103,7 +103,8 @@ def candidates_of(members: list[Member]) -> list[tuple[str, bool]]:
 def _default_fill(run: Run, members: list[Member]) -> int | None:
     """In a series: the straight line or, past the level that has it, the fill so far."""
     names = [name for name, _ in candidates_of(members)]
-    if (line := f"line along axis {run.problem.schema.rows}") in names and run.is_series:
+    is_series = run.is_series or not is_tensor(run.survey.shape)  # few points cannot show order
+    if (line := f"line along axis {run.problem.schema.rows}") in names and is_series:
         return 1 + names.index(line)
     is_later = bool(members) and not members[0].estimator.is_in_every_fold
     return 0 if is_later and run.is_series else None

@@ -24,6 +24,7 @@ _OFFSETS = np.linspace(-0.25, 0.25, 11)
 @dataclass(frozen=True)
 class Seasons(Estimator):
     name = "seasons"
+    heir = "cycles"
     axis: int
 
     @classmethod
