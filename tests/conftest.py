@@ -126,8 +126,15 @@ def pytest_configure():
 def quick(request, setting, monkeypatch):
     """Patches take most of a small run's time, and forking so large a process most of a read's."""
     setting(PATCHES, rounds=8)
-    if request.path.parent.name == "formats" or "scikit_learns_checks" in request.node.name:
-        monkeypatch.setattr(folds, "BUDGET", 0)  # these do not judge how good a fill is
+    # Further folds cost as much again, and these tests do not judge how good a fill is.
+    is_plumbing = (
+        request.path.parent.name in ("formats", "commands")
+        or request.path.name == "test_resources.py"
+    )
+    if (
+        is_plumbing and request.path.name != "test_checkpoint.py"
+    ) or "learns_checks" in request.node.name:
+        monkeypatch.setattr(folds, "BUDGET", 0)
     if request.path.name not in ("test_damage.py", "test_environment.py", "test_docs.py"):
         monkeypatch.setattr(posix, "in_child", lambda parse, _: pickle.loads(pickle.dumps(parse())))
 

@@ -101,13 +101,18 @@ def candidates_of(members: list[Member]) -> list[tuple[str, bool]]:
 
 
 def _default_fill(run: Run, members: list[Member]) -> int | None:
-    """In a series: the straight line or, past the level that has it, the fill so far."""
+    """In a series: the straight line or, past the level that has it, the fill so far.
+
+    A table whose order was only guessed may be sorted records, so it has no default.
+    """
+    schema, is_vector = run.problem.schema, not is_tensor(run.survey.shape)
+    is_guessed = run.problem.encoded and not schema.roles.get("time")
+    if not (members and (is_vector or (run.is_series and not is_guessed))):
+        return None
     names = [name for name, _ in candidates_of(members)]
-    is_series = run.is_series or not is_tensor(run.survey.shape)  # few points cannot show order
-    if (line := f"line along axis {run.problem.schema.rows}") in names and is_series:
+    if (line := f"line along axis {schema.rows}") in names:
         return 1 + names.index(line)
-    is_later = bool(members) and not members[0].estimator.is_in_every_fold
-    return 0 if is_later and run.is_series else None
+    return None if members[0].estimator.is_in_every_fold else 0
 
 
 def extrapolated(run: Run, start: Array, scored: Array, errors: Array) -> Array:
