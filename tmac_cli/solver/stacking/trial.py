@@ -13,6 +13,8 @@ from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.stacking import blending
 from tmac_cli.solver.validation.stack import Predictions
 
+_SHORT_GAP = 3
+
 
 @dataclass(frozen=True)
 class Member:
@@ -103,11 +105,14 @@ def candidates_of(members: list[Member]) -> list[tuple[str, bool]]:
 def _default_fill(run: Run, members: list[Member]) -> int | None:
     """In a series: the straight line or, past the level that has it, the fill so far.
 
-    A table whose order was only guessed may be sorted records, so it has no default.
+    A table whose order was only guessed may be sorted records, so it has no default. Nor do long
+    outages, across which a line is poor, and which are too few to give much evidence.
     """
     schema, is_vector = run.problem.schema, not is_tensor(run.survey.shape)
     is_guessed = run.problem.encoded and not schema.roles.get("time")
-    if not (members and (is_vector or (run.is_series and not is_guessed))):
+    if not members or np.mean(run.pooled().spans.prod(axis=0) > _SHORT_GAP) > 0.5:
+        return None
+    if not (is_vector or (run.is_series and not is_guessed)):
         return None
     names = [name for name, _ in candidates_of(members)]
     if (line := f"line along axis {schema.rows}") in names:
