@@ -13,7 +13,8 @@ from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.stacking import blending
 from tmac_cli.solver.validation.stack import Predictions
 
-_SHORT_GAP = 3
+# In steps.
+_SHORT_GAP, _SHORT_SERIES = 3, 50
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,8 @@ def _default_fill(run: Run, members: list[Member]) -> int | None:
     """
     schema, is_vector = run.problem.schema, not is_tensor(run.survey.shape)
     is_guessed = run.problem.encoded and not schema.roles.get("time")
-    if not members or np.mean(run.pooled().spans.prod(axis=0) > _SHORT_GAP) > 0.5:
+    is_long = run.survey.shape[schema.rows or 0] > _SHORT_SERIES
+    if not members or (is_long and np.mean(run.pooled().spans.prod(axis=0) > _SHORT_GAP) > 0.5):
         return None
     if not (is_vector or (run.is_series and not is_guessed)):
         return None
