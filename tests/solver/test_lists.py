@@ -11,9 +11,9 @@ from tmac_cli.solver.lists.bayesian import _drawn_rows
 
 
 def test_a_tensor_too_large_to_hold_is_recovered_from_its_list():
-    rng, shape = np.random.default_rng(0), (200, 200, 200)
-    index = np.array(np.unravel_index(rng.choice(200**3, 20_100, replace=False), shape))
-    values = np.prod([rng.normal(size=(200, 2))[at] for at in index], axis=0).sum(axis=1)
+    rng, shape = np.random.default_rng(0), (300, 300, 300)
+    index = np.array(np.unravel_index(rng.choice(300**3, 20_100, replace=False), shape))
+    values = np.prod([rng.normal(size=(300, 2))[at] for at in index], axis=0).sum(axis=1)
     known = coo_array((values[100:], tuple(index[:, 100:])), shape=shape)
     result = complete(known, at=index[:, :100].T)
     assert relerr(result.tensor, values[:100]) < 1e-3

@@ -27,6 +27,7 @@ _MOST_SAMPLE_RATIO = 0.15
 _FIRST_RANKS = (7, 12)
 # The search uses at most the first count of entries for each parameter, and needs the second.
 _ENOUGH, _FEWEST = 12, 1.8
+_START = 12
 _MOST_SWEEPS, _PATIENCE = 80, 5
 # In `_PATIENCE` sweeps the held-out mean square must fall to this share, or the search is given up.
 _PROGRESS = 0.85
@@ -139,8 +140,9 @@ class SparseTucker(Stage[TuckerState]):
                 most -= 1
             if most <= tried:
                 return
-            # Where slices have few entries each, none can be spared.
-            share = max(_ENOUGH * parameters(shape, ranks), 200 * max(shape)) / count
+            # The start needs entries that share a fibre, and their count goes with the grid's root.
+            least = max(200 * max(shape), _START * math.sqrt(math.prod(map(float, shape))))
+            share = max(_ENOUGH * parameters(shape, ranks), least) / count
             observed, tried = everything.subset(rng.random(count) < share), most
             model, errors = Tucker.start(observed, ranks, rng), [float(np.mean(truth**2))]
             while (

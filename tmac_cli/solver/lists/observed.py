@@ -79,10 +79,12 @@ class Observed:
         from scipy.sparse import csr_array
 
         length, others = self.shape[mode], self.index[:mode] + self.index[mode + 1 :]
+        # Bounded, since each of a few large products would draw an eigenvector to itself.
+        values = np.tanh(2 * self.values / (np.sqrt(np.mean(self.values**2)) or 1))
         unfolding = csr_array(
-            (self.values, (self.index[mode], distinct(others)[1])), (length, len(self.values))
+            (values, (self.index[mode], distinct(others)[1])), (length, len(self.values))
         )
-        diagonal = np.bincount(self.index[mode], self.values**2, length)
+        diagonal = np.bincount(self.index[mode], values**2, length)
         if length <= _LONGEST_DENSE_GRAM:
             gram = (unfolding @ unfolding.T).toarray() - np.diag(diagonal)
             return np.linalg.eigh(gram)[1][:, ::-1][:, :count]
