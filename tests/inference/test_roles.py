@@ -142,3 +142,15 @@ def test_two_errors_of_a_logarithm_reach_as_far_up_in_both_units():
     upper = kind.decode(logs) + 2 * kind.standard_errors(logs, errors)
     assert_allclose(upper, np.exp([0.2, 4.4]))
     assert_array_equal(Number().standard_errors(logs, errors), [0.1, 0.7])
+
+
+def test_observations_beyond_either_bound_are_counted():
+    table = with_gaps(records(40)).assign(level=np.r_[np.nan, np.arange(39) + 0.5])
+    warnings = complete(table, bounds={"level": (3, 34)}, max_iter=2).warnings
+    assert any("were kept: 8 in level" in each for each in warnings)
+
+
+@pytest.mark.parametrize(("greatest", "kind"), [(350, "angle"), (170, "number"), (500, "number")])
+def test_a_direction_is_an_angle_only_if_it_spans_most_of_one_turn(greatest, kind):
+    table = with_gaps(records(40).assign(wind_dir=np.linspace(5.5, greatest, 40)))
+    assert complete(table, max_iter=2).columns[-1].kind == kind
