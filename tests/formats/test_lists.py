@@ -71,6 +71,14 @@ def test_a_struct_of_the_tensor_toolbox_is_a_list(tmac, truth, mask):
     tmac("complete", "in.mat", "-o", "out.npy")
     assert_allclose(np.load("out.npy"), truth, atol=1e-2)
 
+    asked = fields | {"subs": np.argwhere(~mask)[:9] + 1.0, "vals": np.zeros((9, 1))}
+    scipy.io.savemat("at.mat", {"X": asked})
+    tmac("complete", "in.mat", "--at", "at.mat", "-o", "out.mat")
+    written = scipy.io.loadmat("out.mat", simplify_cells=True)["X"]
+    assert_array_equal(written["subs"], asked["subs"])
+    assert_array_equal(written["size"], truth.shape)
+    assert_allclose(written["vals"], truth[~mask][:9], atol=1e-2)
+
 
 def test_only_what_is_asked_for_is_written_in_its_order_and_scored(tmac, truth, mask):
     index = tuple(np.argwhere(sample(truth.shape, 0.05, seed=3))[::-1].T)

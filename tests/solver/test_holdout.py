@@ -8,9 +8,11 @@ from tmac_cli import complete
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import InMemory
-from tmac_cli.engines.base import FLAGS
+from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA
 from tmac_cli.pipeline.job import Job
 from tmac_cli.solver.base.planes import HELD, plane_source
+from tmac_cli.solver.validation.estimate import plausible_range
+from tmac_cli.solver.validation.plain import straight_lines
 
 SHAPE = (40, 40, 40)
 MASKS = {
@@ -117,3 +119,22 @@ def test_observations_that_come_in_tracks_are_held_out_whole():
         job.prepare()
         job.solver.run.hold_out()
         assert set(np.bincount(track[job.solver.run.validation.index])) == {0, 30}
+
+
+def test_the_plain_fill_of_a_series_is_a_line_between_its_neighbours():
+    values = np.where(sample((200, 2), 0.7), noisy(np.zeros((200, 2)), 1).cumsum(axis=0), np.nan)
+    with Job(Problem(InMemory(values)), Options.parse(holdout=0.3)) as job:
+        job.prepare()
+        (run := job.solver.run).hold_out()
+        found = straight_lines(run.engine, run.validation, 0)
+        loaded, known = (plane_source(run.engine, name).load() for name in (ITERATE, OMEGA))
+    steps = np.arange(200)
+    lines = [np.interp(steps, steps[k], x[k]) for x, k in zip(loaded.T, known.T, strict=True)]
+    assert not loaded[~known].any()
+    assert found == pytest.approx(np.transpose(lines)[run.validation.index], abs=1e-5)
+
+
+def test_an_estimate_that_rests_on_four_entries_has_a_range_of_e():
+    misses, index = np.r_[np.full(4, 9.0), np.zeros(996)], (np.arange(1000),)
+    assert plausible_range(misses, np.ones(1000), index) == pytest.approx((1 / np.e, np.e))
+    assert plausible_range(misses + 1, np.ones(1000), index) is None
