@@ -23,15 +23,21 @@ from tests.helpers import (
 from tmac_cli.reports.pictures import canvas
 
 
+def plotted(tmac, monkeypatch, *words):
+    """The figure of out.log.json, in place of its file."""
+    figures = []
+    monkeypatch.setattr(canvas, "save", lambda figure, _: figures.append(figure))
+    tmac("plot", "out.log.json", "-o", "out.png", *words)
+    return figures[0]
+
+
 @pytest.fixture
 def drawn(tmac, monkeypatch):
     """Plots out.log.json, and gives the figure's panels by the first word of their titles."""
 
     def draw(*words):
-        figures = []
-        monkeypatch.setattr(canvas, "save", lambda figure, _: figures.append(figure))
-        tmac("plot", "out.log.json", "-o", "out.png", *words)
-        return {axes.get_title().split()[0]: axes for axes in figures[0].axes if axes.get_title()}
+        figure = plotted(tmac, monkeypatch, *words)
+        return {axes.get_title().split()[0]: axes for axes in figure.axes if axes.get_title()}
 
     return draw
 
@@ -134,10 +140,7 @@ def figure_of(tmac, monkeypatch):
         tmac(
             "complete", "in.csv", "-o", "out.csv", "--uncertainty", "sigma.csv", "--patches", "off"
         )
-        figures = []
-        monkeypatch.setattr(canvas, "save", lambda figure, _: figures.append(figure))
-        tmac("plot", "out.log.json", "-o", "out.png", *words)
-        return figures[0].axes, pd.read_csv("out.csv")
+        return plotted(tmac, monkeypatch, *words).axes, pd.read_csv("out.csv")
 
     return draw
 
@@ -181,11 +184,8 @@ def test_a_report_is_one_page_in_which_names_stay_text(tmac):
 
 
 def figure_after(tmac, monkeypatch, *words):
-    figures = []
-    monkeypatch.setattr(canvas, "save", lambda figure, _: figures.append(figure))
     tmac("complete", *words)
-    tmac("plot", "out.log.json", "-o", "out.png")
-    return figures[0]
+    return plotted(tmac, monkeypatch)
 
 
 def test_a_panel_has_a_line_for_each_of_a_few_units_and_bands_within_bounds(tmac, monkeypatch):

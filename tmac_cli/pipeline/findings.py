@@ -13,6 +13,7 @@ from tmac_cli.core.sources import block_ranges, is_tensor
 from tmac_cli.inference.quantities import warn_of_bounds
 from tmac_cli.result import Iteration, StopReason
 from tmac_cli.solver.fitting.run import Run
+from tmac_cli.solver.lists.tucker import parameters
 from tmac_cli.solver.prepare.checks import NOTABLE_FIBRE_SHARE
 from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 from tmac_cli.solver.prepare.outliers import Outliers
@@ -143,7 +144,7 @@ def about_overfitting(run: Run, history: list[Iteration], diagnostics: Diagnosti
     ranks = tuple(rank or length for rank, length in zip(history[-1].ranks, shape, strict=True))
     # No rank of a tensor exceeds the product of the others.
     ranks = tuple(min(rank, math.prod(ranks) // rank) for rank in ranks)
-    free = math.prod(ranks) + sum(r * (length - r) for r, length in zip(ranks, shape, strict=True))
+    free = parameters(shape, ranks)
     errors = [row.holdout_error for row in history if row.holdout_error]
     if free > run.survey.observed:
         diagnostics.warn(
