@@ -60,7 +60,16 @@ def shipped_cases() -> list[Case]:
         (noisy(exact("gaussian", (550, 12, 10), 3), 0.3), 0.25, {}),
     ]
     sampled += [(data.wines(), 0.8, {}), (data.weather(1000), 0.7, {})]
-    return [(truth, data.hide(truth, ratio), keywords) for truth, ratio, keywords in sampled]
+    sampled += [(data.records(2000), 0.8, {"time": "none"}), (data.tumours(), 0.8, {})]
+    cases: list[Case] = [(truth, data.hide(truth, share), own) for truth, share, own in sampled]
+    cube, weather = data.indian_pines()[:40, :40], data.weather(1500)
+    field = data.blobs((50, 50, 12), 4)
+    return [
+        *cases,
+        (cube, data.with_outliers(data.hide(cube, 0.4), 0.01), {}),
+        (weather, data.with_outages(weather, 24), {}),
+        (field, data.without(field, data.blobs(field.shape, 2) > 0.5), {}),
+    ]
 
 
 def sweep(cases: list[Case], names: list[str] | None = None) -> Iterator[str]:

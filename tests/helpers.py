@@ -4,9 +4,15 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+
+from tmac_cli.core.options import Options
+from tmac_cli.core.problem import Problem
+from tmac_cli.core.sources import InMemory
+from tmac_cli.pipeline.job import Job
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"
@@ -151,3 +157,16 @@ def column_errors(filled, truth, gappy):
 
 def weights_of(result):
     return {stage.name: stage.weight for stage in result.stages}
+
+
+@contextmanager
+def loaded_run(values, region=None, **options):
+    """The solver's view of an array with NaN in its gaps, before anything is held out."""
+    problem = Problem(InMemory(values), region=None if region is None else InMemory(region))
+    with Job(problem, Options.parse(**options)) as job:
+        job.prepare()
+        yield job.solver.run
+
+
+def run_with_gaps(seen, **options):
+    return loaded_run(np.where(seen, noisy(np.zeros(seen.shape), 1), np.nan), **options)

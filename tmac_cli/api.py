@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from tmac_cli.core.options import DECLARATIONS, Options
+from tmac_cli.core.options import COMPANIONS, DECLARATIONS, Options
 from tmac_cli.core.parsing import markers
 from tmac_cli.formats.arrays import array_problem, labels_of
 from tmac_cli.formats.labelled import ListOfEntries
@@ -191,11 +191,7 @@ def complete(
     with Job(problem, options, learned, diagnostics=labels.diagnostics) as job:
         job.prepare()
         report = job.solve(callback)
-        asked = [
-            name
-            for name in ("uncertainty", "outlier_mask", "filled_mask")
-            if getattr(options, name)
-        ]
+        asked = [name for name in COMPANIONS if getattr(options, name)]
         arrays = {name: getattr(job.outputs, name).load() for name in ("tensor", *asked)}
         drawn = [each.load() for each in job.outputs.draws]
         fitted = Model(job.learned(report)) if save_model else None

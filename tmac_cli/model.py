@@ -35,9 +35,8 @@ class Model:
         from tmac_cli.formats.hdf5.states import write_state
 
         state = to_plain(self.learned)
-        write_state(
-            file, "model", MODEL_VERSION, {"model": state, "sha256": _digest(state)}, scratch
-        )
+        contents = {"model": state, "sha256": _digest(state)}
+        write_state(file, "model", MODEL_VERSION, contents, scratch)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -79,14 +78,11 @@ class Model:
 def _digest(state: Any) -> str:
     """HDF5 has no checksum of its own, and a changed number would give wrong fills in silence."""
     if isinstance(state, np.ndarray):
-        content = (
-            repr(state.shape).encode()
-            + np.ascontiguousarray(state, state.dtype.newbyteorder("<")).tobytes()
-        )
+        values = np.ascontiguousarray(state, state.dtype.newbyteorder("<"))
+        content = repr(state.shape).encode() + values.tobytes()
     elif isinstance(state, dict | list):
-        content = " ".join(
-            map(_digest, [*map(list, state.items())] if isinstance(state, dict) else state)
-        ).encode()
+        items = [*map(list, state.items())] if isinstance(state, dict) else state
+        content = " ".join(map(_digest, items)).encode()
     else:
         content = ascii(state).encode()
     return hashlib.sha256(content).hexdigest()

@@ -135,11 +135,8 @@ class Report:
         shown = {name: getattr(self, name) for name in (*names, "true_error", "seconds")}
         shown |= {"stages": ", ".join(s.name for s in self.stages if s.weight) or None}
         shown |= {"warnings": len(self.warnings)}
-        lines = [
-            f"{name:>15}: {f'{value:.3g}' if isinstance(value, float) else value}"
-            for name, value in shown.items()
-            if value is not None
-        ]
+        shown = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in shown.items()}
+        lines = [f"{name:>15}: {value}" for name, value in shown.items() if value is not None]
         return "\n".join([type(self).__name__, *lines])
 
 

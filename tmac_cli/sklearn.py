@@ -66,17 +66,11 @@ class TMacImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         self.kept_ = np.flatnonzero(~np.isnan(values).all(axis=0))
         own, self.model_, self.warnings_ = values[:, self.kept_], None, []
         self.means_, self._seeds = np.nanmean(own, axis=0), check_random_state(self.random_state)
-        if (
-            not (np.nanstd(own, axis=0) > 0).any()
-            or np.count_nonzero(~np.isnan(own)) < _FEWEST_OBSERVED
-            or len(own) < 3
-        ):
+        is_enough = np.count_nonzero(~np.isnan(own)) >= _FEWEST_OBSERVED and len(own) >= 3
+        if not (is_enough and (np.nanstd(own, axis=0) > 0).any()):
             return self._kept(values)
-        seed = (
-            self.random_state
-            if isinstance(self.random_state, Integral)
-            else self._seeds.randint(2**31)
-        )
+        is_given = isinstance(self.random_state, Integral)
+        seed = self.random_state if is_given else self._seeds.randint(2**31)
         # Without gaps, a value that looks like a mark for them would stop the fit.
         markers = None if np.isnan(values).any() else np.nan
         result = self._complete(

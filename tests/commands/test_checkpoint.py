@@ -194,11 +194,11 @@ def test_a_version_1_result_and_its_factors_still_open(tmac):
 
 
 @pytest.mark.parametrize("data", ["records.csv", "series.csv", "tensor.npy"])
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_checkpoints_from_format_version_3_on_end_where_they_did(tmac, data, version):
     name = Path(data).stem
     shutil.copy(STORED / f"{name}.v{version}.h5", "state.h5")
     words = ("complete", STORED / data, "-o", "out.npy", "--checkpoint", "state.h5")
     assert "Resuming" in tmac(*words, *SIGMA.split()).stderr
     expected = np.load(STORED / f"ends.v{version}.npz")[name]
-    assert relerr(np.load("out.npy"), expected, expected == expected) < 0.03
+    assert relerr(np.load("out.npy"), expected, ~np.isnan(expected)) < 0.03

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.formats.savers import SAVERS, load, read, save_hdf5, save_mat5, save_mat73
 from tests.helpers import SHORT_RUN, read_json
-from tmac_cli.formats.inputs import read_catalog
 from tmac_cli.formats.matlab import common as matlab
+from tmac_cli.formats.opening import read_catalog
 
 needs_octave = pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
 

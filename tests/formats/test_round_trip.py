@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from tests.formats.savers import SAVERS, load, read
 from tmac_cli.core.sources import InMemory, Staged
 from tmac_cli.formats.base.atomic import Transaction
-from tmac_cli.formats.inputs import read_catalog
+from tmac_cli.formats.opening import read_catalog
 from tmac_cli.formats.writing import Output
 
 DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "c8", "c16"]

@@ -10,9 +10,9 @@ from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import InMemory
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA
 from tmac_cli.pipeline.job import Job
+from tmac_cli.pipeline.solved import straight_lines
 from tmac_cli.solver.base.planes import HELD, plane_source
 from tmac_cli.solver.validation.estimate import plausible_range
-from tmac_cli.solver.validation.plain import straight_lines
 
 SHAPE = (40, 40, 40)
 MASKS = {
@@ -35,6 +35,13 @@ def test_the_estimate_is_near_the_true_error(pattern):
     data, mask = noisy(smooth_field(SHAPE, 1.5), 0.05), MASKS[pattern]
     result = complete(data, mask)
     assert 0.7 < result.holdout_error / relerr(result.tensor, data, ~mask) < 1.4
+
+
+def test_the_estimate_knows_that_a_sensor_which_dies_has_data_on_one_side_only():
+    """A random walk strays by the root of the steps since its last observation."""
+    walks = noisy(np.zeros((600, 8)), 1).cumsum(axis=0)
+    walks[-20:, :2] = np.nan
+    assert 0.6 < complete(walks).holdout_rmse / np.arange(1, 21).mean() ** 0.5 < 1.6
 
 
 def test_whole_fibres_are_held_out_where_whole_fibres_are_missing():
@@ -126,7 +133,7 @@ def test_the_plain_fill_of_a_series_is_a_line_between_its_neighbours():
     with Job(Problem(InMemory(values)), Options.parse(holdout=0.3)) as job:
         job.prepare()
         (run := job.solver.run).hold_out()
-        found = straight_lines(run.engine, run.validation, 0)
+        found = straight_lines(run.engine, run.validation.index, run)
         loaded, known = (plane_source(run.engine, name).load() for name in (ITERATE, OMEGA))
     steps = np.arange(200)
     lines = [np.interp(steps, steps[k], x[k]) for x, k in zip(loaded.T, known.T, strict=True)]

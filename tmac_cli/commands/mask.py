@@ -1,5 +1,6 @@
 """`tmac mask`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -62,11 +63,8 @@ def command(sample_ratio: float, noise: float | None, mask_out: Path | None, **v
     from tmac_cli.solver.fitting.settings import output_dtype
 
     output = Output("--output", values["output"], values["mat_version"])
-    mask_output = (
-        Output("--mask-out", mask_out, values["mat_version"], is_companion=True)
-        if mask_out
-        else None
-    )
+    companion = partial(Output, mat_version=values["mat_version"], is_companion=True)
+    mask_output = companion("--mask-out", mask_out) if mask_out else None
     check_mat_version(values["mat_version"], output, mask_output)
     reader = shared.make_reader(values)
     check_destinations({"--output": output.path, "--mask-out": mask_out}, reader.request.paths)

@@ -55,18 +55,15 @@ def command(output: Path, plot: Path | None, order: int | None, quiet: bool, **v
 
     For each rank and sample ratio, count the random tensors recovered to a relative error of 1e-2.
     """
-    options = Options.parse(
-        **{name: values[name] for name in ("tol", "max_iter", "threads", "seed")}
-    )
+    options = Options.parse(**{n: values[n] for n in ("tol", "max_iter", "threads", "seed")})
     shape = whole_numbers("shape", values["shape"]) if values["shape"] else None
     if shape and order not in (None, len(shape)):
         raise OptionError(
             f"--shape has {len(shape)} axes and --order is {order}. Give one of them."
         )
     shape = shape or (_SIZES[order or 3],) * (order or 3)
-    default_ranks = [
-        r for r in whole_numbers("ranks", _RANKS[3 + (len(shape) > 3)]) if r < min(shape)
-    ]
+    usual = whole_numbers("ranks", _RANKS[4 if len(shape) > 3 else 3])
+    default_ranks = [rank for rank in usual if rank < min(shape)]
     subsets = [indices("modes", text) for text in values["modes"]]
 
     from tmac_cli.engines.machine import usable_cpus
@@ -94,9 +91,8 @@ def command(output: Path, plot: Path | None, order: int | None, quiet: bool, **v
     )
     check_destinations({"--output": output, "--plot": plot}, [])
     with progress_bar(not quiet, total=math.prod(experiment.grid), unit="trial") as bar:
-        document = experiment.run(
-            options.threads or usable_cpus(), lambda: bar is None or bar.update()
-        )
+        threads = options.threads or usable_cpus()
+        document = experiment.run(threads, lambda: bar is None or bar.update())
     with replacing(output) as file:
         file.write(to_json(document).encode())
     if plot:

@@ -149,16 +149,15 @@ def _read_data(
             "--columns, --from and --to are for a table. Choose a slice with --slice."
         )
     outliers = result.get("worst_outliers") or []
-    cut = Cut.choose(
-        problem.shape, asked, problem.data.dtype.kind == "c", next(iter(outliers), None)
-    )
+    worst = outliers[0] if outliers else None
+    cut = Cut.choose(problem.shape, asked, problem.data.dtype.kind == "c", worst)
     is_logarithmic = tracks.is_logarithmic(result) or log["options"].get("transform") == "log"
     slices = cut.slices(problem, reader.dimensions, written, outliers)
     return replace(slices, is_logarithmic=is_logarithmic)
 
 
 def _read_loadings(requests: dict[str, "Request"], log: dict[str, Any]) -> "Loadings | None":
-    from tmac_cli.formats.inputs import read_catalog
+    from tmac_cli.formats.opening import read_catalog
     from tmac_cli.reports.pictures.components import Loadings
 
     if log["options"].get("method") not in ("cp", "tucker"):

@@ -118,15 +118,12 @@ def _are_lists(reader: "Reader") -> bool:
 
 
 def _show(results: dict[str, Scores], keys: list[str]) -> None:
-    rows = [
-        [
-            f"{name}: {part}" if len(results) > 1 else part,
-            *("-" if figures.get(key) is None else f"{figures[key]:.4g}" for key in keys),
-            f"{figures['count']:,}",
-        ]
-        for name, scores in results.items()
-        for part, figures in scores.items()
-    ]
+    rows = []
+    for name, scores in results.items():
+        for part, figures in scores.items():
+            cells = ("-" if figures.get(key) is None else f"{figures[key]:.4g}" for key in keys)
+            title = f"{name}: {part}" if len(results) > 1 else part
+            rows.append([title, *cells, f"{figures['count']:,}"])
     show_table([["", *keys, "entries"], *rows])
 
 
@@ -154,8 +151,7 @@ def _unmet(name: str, scores: Scores, max_relerr: float | None, is_named: bool) 
         relerr = float("inf") if scores[judged]["rmse"] else 0.0
     if max_relerr is None or (relerr <= max_relerr and not unfilled):
         return False
-    cause = (
-        "entries are not filled" if unfilled else f"relerr over {judged} entries is {relerr:.4g}"
-    )
+    excess = f"relerr over {judged} entries is {relerr:.4g}"
+    cause = "entries are not filled" if unfilled else excess
     say(f"--max-relerr {max_relerr:g} is not met{where}: {cause}.")
     return True

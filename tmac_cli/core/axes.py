@@ -66,10 +66,8 @@ class Axes:
         """The coordinates that run one way in uneven steps: rising, in units of a typical step."""
         found = {}
         for axis, values in self.coordinates.items():
-            steps = (
-                np.diff(values).astype(float)
-                if values.dtype.kind == "M"
-                else np.diff(values.astype(float))
+            steps = np.diff(values if values.dtype.kind == "M" else values.astype(float)).astype(
+                float
             )
             if len(steps) > 1 and np.isfinite(steps).all() and (steps * steps[0] > 0).all():
                 steps /= np.median(steps)

@@ -27,9 +27,7 @@ def predictors_of(values: Array, columns: Array) -> Array:
 def posterior_predictions(
     inputs: Array, targets: Array, known: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Every row's prediction by least squares, and by drawn coefficients; and the drawn noise
-    level.
-    """
+    """Each row's prediction by least squares and by drawn coefficients, and the drawn noise."""
     inputs = (inputs - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-300)
     if known.sum() > _ROWS_FOR_SQUARES * inputs.shape[1]:
         inputs = np.c_[inputs, np.minimum(inputs**2, 9)]
@@ -53,14 +51,11 @@ def matched_draw(inputs: Array, targets: Array, known: Array, rng: np.random.Gen
     fitted, drawn, noise = posterior_predictions(inputs, targets, known, rng)
     donors, count = fitted[known], min(_DONORS, int(known.sum()))
     # Jitter breaks ties, or rows with one prediction would all share the same few donors.
-    points = (
-        each + 1e-6 * (noise + 1e-9) * rng.standard_normal(each.shape)
-        for each in (donors, drawn[~known])
-    )
+    jitter = 1e-6 * (noise + 1e-9)
+    points = (each + jitter * rng.standard_normal(each.shape) for each in (donors, drawn[~known]))
     nearest = KDTree(next(points)).query(next(points), list(range(1, count + 1)))[1]
-    return targets[known][
-        np.choose(rng.integers(count, size=np.count_nonzero(~known)), np.transpose(nearest))
-    ]
+    chosen = rng.integers(count, size=np.count_nonzero(~known))
+    return targets[known][np.choose(chosen, np.transpose(nearest))]
 
 
 def truncated_normal(

@@ -130,14 +130,11 @@ class Category(Kind):
     def encode(self, values: Array) -> Array:
         """A value that was never seen counts as unknown."""
         indicators = values[..., None] == self.values
-        return np.where(
-            indicators.any(axis=-1, keepdims=True), indicators[..., -self.width :], np.nan
-        )
+        is_seen = indicators.any(axis=-1, keepdims=True)
+        return np.where(is_seen, indicators[..., -self.width :], np.nan)
 
     def decode(self, encoded: Array) -> Array:
-        likeliest = self.values[
-            self._chances(encoded).argmax(axis=-1).clip(0, len(self.values) - 1)
-        ]
+        likeliest = self.values.take(self._chances(encoded).argmax(axis=-1), mode="clip")
         return np.where(np.isnan(encoded).any(axis=-1), np.nan, likeliest)
 
     def misses(self, fills: Array, truth: Array) -> Array:
@@ -157,12 +154,10 @@ class Category(Kind):
         odds, trust = np.array(self.odds), 0.3
         for _ in range(20):
             chances = 1 / (1 + np.exp(-inputs @ odds))
-            curvature = inputs.T * np.maximum(
-                chances * (1 - chances), 0.02
-            ) @ inputs + trust * np.eye(2)
-            odds += np.linalg.solve(
-                curvature, inputs.T @ (is_wrong - chances) - trust * (odds - self.odds)
-            )
+            variances = np.maximum(chances * (1 - chances), 0.02)
+            curvature = inputs.T * variances @ inputs + trust * np.eye(2)
+            slope = inputs.T @ (is_wrong - chances) - trust * (odds - self.odds)
+            odds += np.linalg.solve(curvature, slope)
         return replace(self, odds=(float(odds[0]), float(odds[1])))
 
     def _chances(self, encoded: Array) -> Array:
@@ -190,9 +185,7 @@ class Label(Kind):
         return self.decode(encoded)
 
 
-KINDS: dict[str, type[Kind]] = {
-    kind.name: kind for kind in (Angle, Radians, Category, Number, Label)
-}
+KINDS: dict[str, type[Kind]] = {k.name: k for k in (Angle, Radians, Category, Number, Label)}
 
 
 def digits_of(observed: Array) -> int | None:

@@ -38,27 +38,21 @@ class Neighbours:
             has_after &= groups.take(after, mode="clip") == groups[own]
         before = np.where(has_before, before, np.where(has_after, after, own))
         after = np.where(has_after, after, before)
-        first, here, last = (
-            each if places is None else places[each] for each in (before, own, after)
-        )
+        first, here, last = (at if places is None else places[at] for at in (before, own, after))
         span = (last - first).astype(np.float32 if places is None else float)
-        return cls(
-            axis, before, after, (here - first).astype(span.dtype) / np.where(span, span, np.inf)
-        )
+        share = (here - first).astype(span.dtype) / np.where(span, span, np.inf)
+        return cls(axis, before, after, share)
 
     @classmethod
     def within(cls, groups: Groups, way: int, known: Array) -> Self:
         """Along time, within the groups of one way. `known` is rows × columns, in any order."""
         order = np.lexsort((groups.times, groups.codes[way]))
-        found, back = (
-            cls.along(known[order], 0, groups.times[order], groups.codes[way][order]),
-            np.argsort(order),
-        )
+        found = cls.along(known[order], 0, groups.times[order], groups.codes[way][order])
+        back = np.argsort(order)
         return cls(0, order[found.before][back], order[found.after][back], found.share[back])
 
     def line(self, values: Array) -> Array:
         """An entry with no neighbour keeps its value."""
-        first, last = (
-            np.take_along_axis(values, at, self.axis) for at in (self.before, self.after)
-        )
+        first = np.take_along_axis(values, self.before, self.axis)
+        last = np.take_along_axis(values, self.after, self.axis)
         return (first + self.share * (last - first)).astype(values.dtype, copy=False)

@@ -25,9 +25,7 @@ def fit_shape(source: Source, shape: Shape, label: str, broadcast: bool = False)
     ways = []
     if axes and (broadcast or len(axes) == len(targets)):
         ways = _placements(lengths, shape)
-        in_place = len(source.shape) == len(shape) and all(
-            source.shape[axis] == shape[axis] for axis in axes
-        )
+        in_place = len(source.shape) == len(shape) and [shape[axis] for axis in axes] == lengths
         # MATLAB pads a vector to two axes, so there the 1 says nothing about its place.
         if in_place and len(shape) > 2 - (len(axes) == 1):
             ways = [tuple(axes)]
@@ -57,11 +55,8 @@ def _long_axes(shape: Shape) -> list[int]:
 def _placements(lengths: list[int], shape: Shape) -> list[tuple[int, ...]]:
     """Up to two ways to find these lengths, in order, among the axes of `shape`."""
     fitting = [axis for axis, length in enumerate(shape) if length in lengths]
-    ways = (
-        axes
-        for axes in combinations(fitting, len(lengths))
-        if [shape[axis] for axis in axes] == lengths
-    )
+    choices = combinations(fitting, len(lengths))
+    ways = (axes for axes in choices if [shape[axis] for axis in axes] == lengths)
     return list(islice(ways, 2))
 
 

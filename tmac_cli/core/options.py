@@ -1,6 +1,7 @@
 """The options of a run: one declaration each, and the checks that need no data."""
 
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 from tmac_cli.core import parsing
@@ -12,6 +13,8 @@ RANK_SCHEMES = ("auto", *PAPER_SCHEMES)
 METHODS = ("tmac", "matcomp", "falrtc", "squaredeal", "square-lmafit", "cp", "tucker")
 KINDS = ("number", "category", "angle", "radians", "label")
 LMAFIT_METHODS = ("matcomp", "square-lmafit")
+COMPANIONS = ("uncertainty", "outlier_mask", "filled_mask")
+"""The outputs that say something of each entry."""
 
 DEFAULT_START_RANK = 1
 DEFAULT_DELTA_R = 1
@@ -45,16 +48,19 @@ def _option(parse: Parser, *texts: str, default: Any = None, **rest: Any) -> Any
     return field(default=default, metadata={"declaration": declaration})
 
 
-def _output(parse: Parser, *texts: str, **rest: Any) -> Any:
-    return _option(parse, *texts, section="Output", **rest)
-
-
 def _column(check: Parser, *texts: str, **rest: Any) -> Any:
     return _option(parsing.by_columns(check), *texts, section="Columns", repeats=True, **rest)
 
 
-def _resource(parse: Parser, *texts: str, **rest: Any) -> Any:
-    return _option(parse, *texts, section="Resources", may_change_on_resume=True, **rest)
+def _switch(*texts: str, **rest: Any) -> Any:
+    return _option(parsing.switch, *texts, default=False, **rest)
+
+
+_role = partial(_option, parsing.names, section="Roles", shown_default="guessed")
+_ranks = partial(_option, parsing.whole_numbers, metavar="LIST")
+_output = partial(_option, section="Output", may_change_on_resume=True)
+_companion = partial(_switch, metavar="FILE", section="Output", may_change_on_resume=True)
+_resource = partial(_option, section="Resources", may_change_on_resume=True)
 
 
 @dataclass(frozen=True)
@@ -70,25 +76,13 @@ class Options:
         "AXIS:PERIOD",
         section="Input",
     )
-    time: str | None = _option(
-        parsing.names,
-        "The time. none says that the rows are records.",
-        "COLUMN|AXIS|none",
-        section="Roles",
-        shown_default="guessed",
+    time: str | None = _role("The time. none says that the rows are records.", "COLUMN|AXIS|none")
+    unit: str | None = _role(
+        "What tells the units of a panel apart, such as firms.", "COLUMNS|AXIS|none"
     )
-    unit: str | None = _option(
-        parsing.names,
-        "What tells the units of a panel apart, such as firms.",
-        "COLUMNS|AXIS|none",
-        section="Roles",
-        shown_default="guessed",
-    )
-    wrap: str | None = _option(
-        parsing.names,
+    wrap: str | None = _role(
         "The axis is periodic.",
         "AXIS|none",
-        section="Roles",
         shown_default="a longitude that goes all the way round",
     )
     kind: tuple[str, ...] | None = _column(
@@ -120,19 +114,11 @@ class Options:
         "N|DURATION",
         section="What is filled",
     )
-    inside_only: bool = _option(
-        parsing.switch,
-        "Gaps that touch the edge of a series or a map stay empty.",
-        default=False,
-        section="What is filled",
+    inside_only: bool = _switch(
+        "Gaps that touch the edge of a series or a map stay empty.", section="What is filled"
     )
-    filled_mask: bool = _option(
-        parsing.switch,
-        "Also write which entries were filled.",
-        "FILE",
-        default=False,
-        section="What is filled",
-        may_change_on_resume=True,
+    filled_mask: bool = _companion(
+        "Also write which entries were filled.", section="What is filled"
     )
     rank_scheme: tuple[str, ...] | None = _option(
         parsing.list_of(Choice(RANK_SCHEMES)),
@@ -141,32 +127,21 @@ class Options:
         shown_default="auto",
         users=RANK_SCHEMES,
     )
-    rank: tuple[int, ...] | None = _option(
-        parsing.whole_numbers,
-        "Starting or fixed ranks. Alone, it implies fixed.",
-        "LIST",
-        users=(*PAPER_SCHEMES, "cp", "tucker"),
+    rank: tuple[int, ...] | None = _ranks(
+        "Starting or fixed ranks. Alone, it implies fixed.", users=(*PAPER_SCHEMES, "cp", "tucker")
     )
-    delta_r: tuple[int, ...] | None = _option(
-        parsing.whole_numbers,
+    delta_r: tuple[int, ...] | None = _ranks(
         "The step of a rising rank. Implies increase.",
-        "LIST",
         shown_default=str(DEFAULT_DELTA_R),
         users=("increase",),
     )
-    r_max: tuple[int, ...] | None = _option(
-        parsing.whole_numbers,
+    r_max: tuple[int, ...] | None = _ranks(
         "The highest rank.",
-        "LIST",
         shown_default=f"none under auto, else {DEFAULT_R_MAX}",
         users=("auto", "increase", "decrease"),
     )
-    r_min: tuple[int, ...] | None = _option(
-        parsing.whole_numbers,
-        "The lowest rank.",
-        "LIST",
-        shown_default=str(DEFAULT_R_MIN),
-        users=("increase", "decrease"),
+    r_min: tuple[int, ...] | None = _ranks(
+        "The lowest rank.", shown_default=str(DEFAULT_R_MIN), users=("increase", "decrease")
     )
     alpha_mode: str = _option(
         Choice(("fixed", "dynamic")),
@@ -221,11 +196,8 @@ class Options:
         "auto|none|AXIS",
         shown_default="auto under auto, else none",
     )
-    square: bool = _option(
-        parsing.switch,
-        "Under auto, from order 4: add the most nearly square unfolding.",
-        default=False,
-        users=("auto",),
+    square: bool = _switch(
+        "Under auto, from order 4: add the most nearly square unfolding.", users=("auto",)
     )
     noise_norm: float | None = _option(
         parsing.real,
@@ -238,70 +210,45 @@ class Options:
         "TMac; a rival from the paper; or cp or tucker, for components.",
         default="tmac",
     )
-    nonnegative: bool = _option(
-        parsing.switch, "For cp: no component has a negative entry.", default=False, users=("cp",)
-    )
+    nonnegative: bool = _switch("For cp: no component has a negative entry.", users=("cp",))
     seed: int = _option(parsing.index, "The same seed gives the same result.", "N", default=0)
     precision: str = _option(
         Choice(("auto", "single", "double")),
         "auto takes single unless the data or --tol needs double.",
         default="auto",
     )
-    denoise: bool = _output(
-        parsing.switch, "Write the model at the observed entries too.", default=False
-    )
+    denoise: bool = _switch("Write the model at the observed entries too.", section="Output")
     dtype: str | None = _output(
         parsing.type_name,
         "Such as float32 or uint8; integers are rounded and clipped.",
         "NAME",
         shown_default="single precision for single-precision input, else double",
-        may_change_on_resume=True,
     )
     clip: tuple[float, ...] | None = _output(
         parsing.bounds,
         "Bound every value written; -inf inf frees the fills.",
         "MIN MAX",
         shown_default="under auto, fills keep the valid range and the data's sign",
-        may_change_on_resume=True,
     )
-    uncertainty: bool = _output(
-        parsing.switch,
-        "Also write each filled entry's standard error.",
-        "FILE",
-        default=False,
-        may_change_on_resume=True,
-    )
+    uncertainty: bool = _companion("Also write each filled entry's standard error.")
     max_uncertainty: float | None = _output(
-        parsing.real,
-        "Leave empty the gaps whose standard error is above X.",
-        "X",
-        may_change_on_resume=True,
+        parsing.real, "Leave empty the gaps whose standard error is above X.", "X"
     )
     draws: int | None = _output(
         parsing.whole,
         "Also write N plausible completions, for multiple imputation: out_1.csv and so on.",
         "N",
-        may_change_on_resume=True,
     )
-    outlier_mask: bool = _output(
-        parsing.switch,
-        "Also write which entries were taken as outliers.",
-        "FILE",
-        default=False,
-        may_change_on_resume=True,
-    )
-    factors: bool = _output(
-        parsing.switch,
+    outlier_mask: bool = _companion("Also write which entries were taken as outliers.")
+    factors: bool = _switch(
         "Also write each mode's X and Y, or the components: .npz, .mat or .h5.",
         "FILE",
-        default=False,
         users=("auto", "paper", "cp", "tucker"),
+        section="Output",
     )
-    save_model: bool = _option(
-        parsing.switch,
+    save_model: bool = _switch(
         "Also write what was learned, to fill new data with: .h5.",
         "FILE",
-        default=False,
         section="A model to use again",
         users=("auto",),
     )

@@ -84,9 +84,7 @@ def markers(given: Any) -> tuple[float | str, ...]:
     if isinstance(given, dict):
         given = [f"{key}={each}" for key, values in given.items() for each in markers(values)]
     items = [] if given is None else [given] if isinstance(given, str) else _flat(given)
-    return tuple(
-        each if isinstance(each, str) and not is_numeral(each) else float(each) for each in items
-    )
+    return tuple(v if isinstance(v, str) and not is_numeral(v) else float(v) for v in items)
 
 
 def is_numeral(text: str) -> bool:
@@ -95,9 +93,7 @@ def is_numeral(text: str) -> bool:
 
 def interval(name: str, value: str) -> tuple[float, float]:
     sides = value.split(":")
-    low, high = (
-        _number(side or end) for side, end in zip([*sides, ""], ("-inf", "inf"), strict=False)
-    )
+    low, high = _number(sides[0] or "-inf"), _number(sides[-1] or "inf")
     if len(sides) != 2 or not low <= high:
         raise OptionError(f"{flag(name)} takes MIN:MAX, such as 0:100 or 0:, not {value!r}.")
     return low, high

@@ -108,9 +108,8 @@ def process_limit(name: str) -> int | None:
 
 def own_memory() -> Memory:
     with suppress(OSError, AttributeError):
-        pages = [
-            int(n) * os.sysconf("SC_PAGE_SIZE") for n in (_PROC / "self/statm").read_text().split()
-        ]
+        counts = (_PROC / "self/statm").read_text().split()
+        pages = [int(count) * os.sysconf("SC_PAGE_SIZE") for count in counts]
         return Memory(resident=pages[1], mapped=pages[0], data=pages[5])
     import psutil
 

@@ -1,7 +1,7 @@
 """A completion problem: the data, and which of its entries count as observed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,16 @@ from tmac_cli.core.columns import Columns
 from tmac_cli.core.parsing import assignment, is_numeral
 from tmac_cli.core.schema import Schema
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.core.sources import Array, Index, Shape, Source, block_index, check_limits, is_tensor
+from tmac_cli.core.sources import (
+    Array,
+    Index,
+    Shape,
+    Source,
+    block_index,
+    block_ranges,
+    check_limits,
+    is_tensor,
+)
 from tmac_cli.errors import InputError, OptionError
 
 
@@ -88,9 +97,8 @@ class Problem:
                 f"--missing-value {words[0]} is text, which only a table can hold. Give a number."
             )
         found = (self.columns or Columns(None, [])).assigned("missing_value", texts)
-        by_column = {
-            n: [float(t) for t in own if is_numeral(t)] or [math.nan] for n, own in found.items()
-        }
+        numerals = {n: [float(t) for t in own if is_numeral(t)] for n, own in found.items()}
+        by_column = {n: own or [math.nan] for n, own in numerals.items()}
         numbers = tuple(each for each in given if not isinstance(each, str))
         return replace(self, missing_values=numbers, column_markers=by_column)
 
@@ -116,6 +124,17 @@ class Problem:
         if self.mask:
             observed &= self.mask.read(axis, start, stop)
         return values, observed
+
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """Each block as `read` gives it, along the axis that is cheap to read."""
+        cut = self.data.axis or 0
+        return (self.read(cut, *rows) for rows in block_ranges(self.shape, cut))
+
+    def load(self) -> Array:
+        """All the values, with NaN in the gaps."""
+        cut = self.data.axis or 0
+        values, observed = self.read(cut, 0, self.shape[cut])
+        return np.where(observed, values, np.nan)
 
     def usable(self, values: Array) -> Array:
         """Where values are neither NaN nor one of the missing values."""

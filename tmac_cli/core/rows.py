@@ -39,9 +39,8 @@ class Rows:
         order, places = np.argsort(line.places, kind="stable"), np.empty(count, np.intp)
         offsets = (np.cumsum(heights) - heights) - (np.cumsum(repeats) - repeats)
         places[order] = np.arange(count) + offsets[line.places[order]]
-        return cls(
-            axis, places, line.stamps.repeat(heights), line.is_even, int((repeats == 0).sum())
-        )
+        absent = int(np.count_nonzero(repeats == 0))
+        return cls(axis, places, line.stamps.repeat(heights), line.is_even, absent)
 
     @property
     def count(self) -> int:

@@ -41,9 +41,8 @@ class Quantity:
         kind, old = self.kind, self.column.levels
         if isinstance(kind, Category) and old:
             levels = (*column.levels, *(level for level in old if level not in column.levels))
-            kind = replace(
-                kind, values=np.array([levels.index(old[int(n)]) for n in kind.values], float)
-            )
+            codes = [levels.index(old[int(code)]) for code in kind.values]
+            kind = replace(kind, values=np.array(codes, float))
             column = replace(column, levels=levels)
         return replace(self, column=column, kind=kind)
 
@@ -69,9 +68,8 @@ class Groups:
 
     def taken(self, rows: Array | slice) -> "Groups":
         covariates = None if self.covariates is None else self.covariates[rows]
-        return Groups(
-            [each[rows] for each in self.codes], self.times[rows], self.is_panel, covariates
-        )
+        codes = [each[rows] for each in self.codes]
+        return Groups(codes, self.times[rows], self.is_panel, covariates)
 
 
 @dataclass(frozen=True)

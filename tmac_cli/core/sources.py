@@ -56,6 +56,13 @@ class Source(ABC):
         for start, stop in block_ranges(self.shape, axis, entries=entries):
             yield start, self.read(axis, start, stop)
 
+    def chunked(self, rows: int) -> Iterator[tuple[Box, Array]]:
+        """Blocks of whole chunks of so many rows, or each would be compressed many times over."""
+        axis = self.axis or 0
+        slab = max(rows * self.size // max(self.shape[axis], 1), 1)
+        for start, block in self.blocks(axis, max(slab, BLOCK_ENTRIES // slab * slab)):
+            yield along(axis, start, start + block.shape[axis]), block
+
     def load(self) -> Array:
         """The whole array."""
         whole = np.empty(self.shape, self.dtype, order="F" if self.fortran else "C")
@@ -270,9 +277,8 @@ def distinct(index: Index) -> tuple[Array, Array]:
     """The first item of each distinct entry; and for each item, which of those it is."""
     joint = np.zeros(1, np.int64)
     for at in index:  # numbered afresh at each axis, since the whole grid may pass 2^63 cells
-        _, first, joint = np.unique(
-            joint * (at.max() + 1) + at, return_index=True, return_inverse=True
-        )
+        joint = joint * (at.max() + 1) + at
+        _, first, joint = np.unique(joint, return_index=True, return_inverse=True)
     return first, joint
 
 

@@ -37,9 +37,8 @@ def timeline(given: Array, may_snap: bool = True) -> Timeline:
             places = np.r_[0, np.cumsum(multiples)]
             # An absent stamp counts on from the last one present, which keeps a change of clocks.
             last = np.repeat(np.arange(len(places)), np.r_[multiples, 1])
-            stamps = _later(
-                present[first][last], (np.arange(len(last)) - places[last]) * step, unit
-            )
+            steps_since = np.arange(len(last)) - places[last]
+            stamps = _later(present[first][last], steps_since * step, unit)
             return Timeline(places[merged][which], stamps, places[1:][is_break], True)
     return Timeline(which, present, np.empty(0, int), False)
 

@@ -10,9 +10,7 @@ class Rearranged(Source):
 
     def __init__(self, inner: Source, order: list[int], places: dict[int, Array]) -> None:
         self._inner, self._order, self._places = inner, order, places
-        lengths = (
-            len(places[n]) if n in places else inner.shape[own] for n, own in enumerate(order)
-        )
+        lengths = (len(places.get(n, range(inner.shape[own]))) for n, own in enumerate(order))
         self.shape, self.dtype = tuple(lengths), inner.dtype
         self.axis = None if inner.axis is None else order.index(inner.axis)
         self.grain, self.unstreamable = inner.grain, inner.unstreamable

@@ -43,11 +43,8 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
         np.matmul(left, by_columns(right), out=by_columns(out))
         np.matmul(left, right[:, end:], out=out[:, end:])
     else:
-        np.add(
-            np.matmul(by_columns(left), by_rows(right)).sum(axis=0),
-            left[:, end:] @ right[end:],
-            out=out,
-        )
+        pieces = np.matmul(by_columns(left), by_rows(right)).sum(axis=0)
+        np.add(pieces, left[:, end:] @ right[end:], out=out)
     return out
 
 

@@ -145,9 +145,8 @@ def connect(address: str, threads: int) -> Iterator[Cluster]:
         # Dask logs tracebacks for the failures that are reported here in one message.
         logging.disable(logging.CRITICAL)
         stack.callback(logging.disable, logging.NOTSET)
-        stack.enter_context(
-            dask.config.set({"distributed.comm.timeouts.connect": _CONNECT_SECONDS})
-        )
+        settings = {"distributed.comm.timeouts.connect": _CONNECT_SECONDS}
+        stack.enter_context(dask.config.set(settings))
         try:
             target = stack.enter_context(_local(threads)) if address == "local" else address
             client = distributed.Client(target, timeout=_CONNECT_SECONDS)

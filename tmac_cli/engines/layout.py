@@ -128,11 +128,9 @@ def square_axes(shape: Shape) -> tuple[int, ...]:
         return math.prod(shape[axis] for axis in group)
 
     # Past order 16 there are too many subsets, and leading groups do nearly as well.
-    groups = (
-        [group for count in range(1, len(axes)) for group in combinations(axes, count)]
-        if len(axes) <= 16
-        else [tuple(axes[:count]) for count in range(1, len(axes))]
-    )
+    groups = [tuple(axes[:count]) for count in range(1, len(axes))]
+    if len(axes) <= 16:
+        groups = [group for count in range(1, len(axes)) for group in combinations(axes, count)]
     return max((group for group in groups if side(group) ** 2 <= size), key=side)
 
 

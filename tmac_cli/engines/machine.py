@@ -23,9 +23,8 @@ def usable_cpus() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     counts = [len(affinity(0)) if affinity else os.cpu_count() or 1]
     for folder in _cgroup_folders("cpu"):
-        words = _words(folder / "cpu.max") or (
-            _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
-        )
+        old_form = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        words = _words(folder / "cpu.max") or old_form
         if len(words) == 2 and words[0].isdigit():
             counts.append(math.ceil(int(words[0]) / int(words[1])))
     return max(1, min(counts))

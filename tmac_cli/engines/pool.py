@@ -78,9 +78,8 @@ class Pool:
         def run(share: tuple[int, int]) -> T:
             # The loop checks the fits, which is where an overflow shows.
             with np.errstate(all="ignore"):
-                return add_all(
-                    function(piece) for piece in pieces[slice(*share)] if not self._closing
-                )
+                own = pieces[slice(*share)]
+                return add_all(function(piece) for piece in own if not self._closing)
 
         return add_all(self._map(run, split(0, len(pieces), self.threads)))
 

@@ -32,20 +32,10 @@ class ClusterEngine(Engine):
         shares = split(0, layout.rows, len(cluster.threads))
         workers = list(cluster.threads.items())[: len(shares)]
         self._slots = [worker for worker, threads in workers for _ in range(threads)]
-        self._handles = [
-            cluster.submit(
-                worker,
-                _Shard,
-                cluster.folders[worker],
-                layout,
-                dtype,
-                threads,
-                slab_entries,
-                rows,
-                actor=True,
-            )
-            for (worker, threads), rows in zip(workers, shares, strict=True)
-        ]
+        self._handles = []
+        for (worker, threads), rows in zip(workers, shares, strict=True):
+            arguments = (cluster.folders[worker], layout, dtype, threads, slab_entries, rows)
+            self._handles.append(cluster.submit(worker, _Shard, *arguments, actor=True))
         self._shards = list(zip(cluster.results(list(self._handles)), shares, strict=True))
 
     def map_slabs(self, kernel: Callable[..., T], *args: Any) -> T:

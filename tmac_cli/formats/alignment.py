@@ -48,11 +48,9 @@ def _by_shared_labels(own: Variable, tensor: Variable) -> tuple[list[Dimension],
     """
     have, want = own.dimensions(), tensor.dimensions()
     mine, theirs = own.row_labels(), tensor.row_labels()
-    if (
-        not (mine and theirs)
-        or have[0].name == want[0].name
-        or all(as_seconds(each[0]) is not None for each in (have, want))
-    ):
+    if not (mine and theirs) or have[0].name == want[0].name:
+        return have, want
+    if all(as_seconds(each[0]) is not None for each in (have, want)):
         return have, want
     pairs = [
         (name, labels, other)
@@ -65,9 +63,7 @@ def _by_shared_labels(own: Variable, tensor: Variable) -> tuple[list[Dimension],
         return have, want
     names, *sides = zip(*pairs, strict=True)
     joined = (list(map(" ".join, zip(*side, strict=True))) for side in sides)
-    first, second = (
-        Dimension(" ".join(names), np.array(each, object), {}, each) for each in joined
-    )
+    first, second = (Dimension(" ".join(names), np.array(own, object), {}, own) for own in joined)
     return [first, *have[1:]], [second, *want[1:]]
 
 
@@ -81,7 +77,7 @@ def with_levels_of(tensor: Variable, own: Variable, source: Source) -> Source:
     for column, codes in zip(wanted.each, by_column, strict=True):
         if column.levels and (texts := levels.get(column.name)):
             places = [column.levels.index(t) if t in column.levels else np.nan for t in texts]
-            codes[codes == codes] = np.take(places, codes[codes == codes].astype(int))
+            codes[~np.isnan(codes)] = np.take(places, codes[~np.isnan(codes)].astype(int))
     return InMemory(values, source.unstreamable)
 
 
@@ -198,15 +194,10 @@ def _comparable(have: Dimension, want: Dimension) -> list[Array]:
         turns = is_longitude and np.ptp(both[1]) < 360
         return [each.astype(float) % 360 if turns else each.astype(float) for each in both]
     labels = [np.array(each.labels or each.values, object) for each in (have, want)]
-    folded = [
-        np.array([str(label).strip().casefold() for label in each], object) for each in labels
-    ]
+    folded = [np.array([str(text).strip().casefold() for text in own], object) for own in labels]
     # Case does not count, unless it is all that tells two labels apart.
-    return (
-        folded
-        if all(len({*a}) == len({*b}) for a, b in zip(folded, labels, strict=True))
-        else labels
-    )
+    are_apart = all(len({*a}) == len({*b}) for a, b in zip(folded, labels, strict=True))
+    return folded if are_apart else labels
 
 
 def _turned(source: Source, own: Grid, wanted: Grid, label: str) -> Source:

@@ -58,9 +58,8 @@ def array_problem(
         source = _source(labels.values(values, label), label, invert)
         return as_mask(source, data.shape, label, invert)
 
-    known = (
-        None if truth is None else _source(labels.values(truth, "The truth"), "The truth", np.nan)
-    )
+    label = "The truth"
+    known = None if truth is None else _source(labels.values(truth, label), label, np.nan)
     declared = [labels.attributes[key] for key in MARKER_ATTRIBUTES if key in labels.attributes]
     problem = Problem(
         data=data,

@@ -54,14 +54,8 @@ def choose_mask(catalog: Catalog, name: str | None, option: str) -> Variable:
 
 def companion_masks(catalog: Catalog, tensor: Variable) -> list[Variable]:
     """The logical arrays of the tensor's shape beside it. What tmac wrote has NaN in its gaps."""
-    return [
-        v
-        for v in _readable(catalog)
-        if v.name != tensor.name
-        and v.standing >= tensor.standing
-        and _is_mask(v)
-        and _long(v) == _long(tensor)
-    ]
+    masks = [v for v in _readable(catalog) if _is_mask(v) and _long(v) == _long(tensor)]
+    return [v for v in masks if v.name != tensor.name and v.standing >= tensor.standing]
 
 
 def check_readable(catalog: Catalog, variable: Variable) -> None:
@@ -123,9 +117,8 @@ def _is_mask(variable: Variable) -> bool:
 def _could_flag(variable: Variable, tensor: Variable) -> bool:
     """Whether it is a map of bytes that could be repeated over the tensor, as a land mask is."""
     lengths = iter(_long(tensor))
-    is_part = len(_long(variable)) < len(_long(tensor)) and all(
-        n in lengths for n in _long(variable)
-    )
+    own = _long(variable)
+    is_part = len(own) < len(_long(tensor)) and all(length in lengths for length in own)
     return is_part and variable.type in ("int8", "uint8")
 
 

@@ -1,6 +1,8 @@
 """pandas' `DataFrame` and `Series`, read as a wide table is, and given back in their own types."""
 
+import math
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,18 +30,18 @@ class Frame(Unlabelled):
         series = [each for _, each in frame.items()]
         names, width = [str(name) for name in frame.columns], len(series)
         for name, each in zip(names, series, strict=True):
-            if each.dtype == object and any(type(v) in (float, int) and v == v for v in each):
+            if each.dtype == object and any(
+                type(v) in (float, int) and not math.isnan(v) for v in each
+            ):
                 raise InputError(
                     f"The column {name!r} holds numbers as Python objects, perhaps among text. "
                     "Convert it with pandas.to_numeric, or to str if it holds labels."
                 )
-        index = (
-            frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-        )
+        has_periods = isinstance(frame.index, pd.PeriodIndex)
+        index = frame.index.to_timestamp() if has_periods else frame.index
         series.append(pd.Series(index.to_flat_index()))
-        sheet = FrameSheet(
-            Path("the DataFrame"), request, [*names, str(index.name or "row")], series, {width}
-        )
+        names.append(str(index.name or "row"))
+        sheet = FrameSheet(Path("the DataFrame"), request, names, series, {width})
         asked = {n for n, kind in sheet.kinds.items() if kind != "label"}
         solved = sorted({*sheet.numbers, *sheet.categories, *asked} - {width})
         if not (frame.size and solved):
@@ -53,9 +55,8 @@ class Frame(Unlabelled):
         self._variable = wide.as_variable(sheet, solved, time, {}, leading=leading)
         numeric = sheet.numbers.keys() - sheet.flags
         self._frame, self._series, self._solved = frame, series, solved
-        self._shown = [at for at, n in enumerate(solved) if n in numeric] or list(
-            range(len(solved))
-        )
+        shown = [at for at, n in enumerate(solved) if n in numeric]
+        self._shown = shown or list(range(len(solved)))
         super().__init__(given, self._variable.dimensions())
 
     def data(self) -> Array:
@@ -72,31 +73,20 @@ class Frame(Unlabelled):
     def values(self, other: Any, label: str) -> Any:
         """A mask, a region or a truth, with a column for each that is solved."""
         frame, places = self._frame, self._variable.origin.places
-        other = (
-            other.to_frame(frame.columns[0])
-            if isinstance(other, pd.Series) and frame.shape[1] == 1
-            else other
-        )
+        if isinstance(other, pd.Series) and frame.shape[1] == 1:
+            other = other.to_frame(frame.columns[0])
         if isinstance(other, pd.DataFrame):
             rows = places_in(other.index, frame.index, label)
             wanted = frame.columns[[self._solved[n] for n in self._shown]]
             columns = places_in(other.columns, wanted, label)
-            other = other.iloc[
-                slice(None) if rows is None else rows, slice(None) if columns is None else columns
-            ]
-            other = other.to_numpy(
-                None if any(each.kind == "c" for each in other.dtypes) else float, na_value=np.nan
-            )
-        if np.shape(other) not in (
-            (len(frame), len(self._shown)),
-            (len(frame),) * (len(self._shown) == 1),
-        ):
+            other = other.iloc[tuple(slice(None) if at is None else at for at in (rows, columns))]
+            is_complex = any(each.kind == "c" for each in other.dtypes)
+            other = other.to_numpy(None if is_complex else float, na_value=np.nan)
+        width = len(self._shown)
+        if np.shape(other) not in ((len(frame), width), (len(frame),) * (width == 1)):
             return other
-        whole = np.full(
-            self._variable.shape,
-            np.nan if label == "The truth" else 1,
-            np.result_type(np.asarray(other), float),
-        )
+        blank = np.nan if label == "The truth" else 1
+        whole = np.full(self._variable.shape, blank, np.result_type(np.asarray(other), float))
         whole[np.ix_(places, self._shown)] = np.reshape(other, (len(frame), -1))
         return whole
 
@@ -106,20 +96,15 @@ class Frame(Unlabelled):
     def labelled(self, tensor: Array, levels: dict[int, tuple[str, ...]]) -> Any:
         origin, frame = self._variable.origin.knowing(levels), self._frame
         edits = origin.edits(tensor, is_companion=False)
-        *columns, index = (
-            typed.edited(origin, edits, n, each, False) for n, each in enumerate(self._series)
-        )
-        result = pd.DataFrame(
-            {
-                n: pd.Series(
-                    own,
-                    dtype=getattr(own.dtype, "numpy_dtype", own.dtype)
-                    if isinstance(own, pd.arrays.NumpyExtensionArray)
-                    else own.dtype,
-                )
-                for n, own in enumerate(columns)
-            }
-        )
+        edit = partial(typed.edited, origin, edits, is_companion=False)
+        *columns, index = (edit(n, each) for n, each in enumerate(self._series))
+        result = pd.DataFrame(dict(enumerate(map(_as_series, columns))))
         result.index = pd.Index(index, name=frame.index.name) if len(edits.anchors) else frame.index
         result.columns, result.attrs = frame.columns, frame.attrs
         return result.iloc[:, 0].rename(self.given.name) if self.given.ndim == 1 else result
+
+
+def _as_series(array: Any) -> Any:
+    """In the array's own type. Left to itself, pandas would take objects for text or dates."""
+    is_plain = isinstance(array, pd.arrays.NumpyExtensionArray)
+    return pd.Series(array, dtype=array.dtype.numpy_dtype if is_plain else array.dtype)

@@ -1,68 +1,29 @@
 """From the input options to a `Problem`."""
 
-import sys
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
-import numpy as np
-
 from tmac_cli.core.axes import Axes
-from tmac_cli.core.masks import as_mask, fit_shape
-from tmac_cli.core.parsing import flag
+from tmac_cli.core.masks import fit_shape
 from tmac_cli.core.problem import Problem, check_tensor
-from tmac_cli.core.sizes import format_shape, format_size
-from tmac_cli.core.sources import Array, InMemory, Mapped, Source
-from tmac_cli.core.views import stacked
-from tmac_cli.errors import InputError, OptionError, ResourceError
+from tmac_cli.core.sources import Source
+from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats import choosing, listed, registry, stacking
-from tmac_cli.formats.alignment import aligned, with_levels_of
 from tmac_cli.formats.base.catalog import Catalog
 from tmac_cli.formats.base.entries import Entries
-from tmac_cli.formats.base.packing import Packing, as_unpacked
-from tmac_cli.formats.base.request import TABLE_OPTIONS, Request
-from tmac_cli.formats.base.stamp import Stamp, Watched
+from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.base.variable import Dimension, Variable, axes_of
+from tmac_cli.formats.beside import MatchingFiles
 from tmac_cli.formats.lists import text as list_text
 from tmac_cli.formats.matlab import index_lists
+from tmac_cli.formats.opening import read_catalog
 
 
-def read_catalog(path: Path, request: Request | None = None, room: int = sys.maxsize) -> Catalog:
-    """`room` is the memory that may go on a file that must be read whole in order to be listed."""
-    stamp, found = Stamp(path), registry.format_of(path, bool(request and request.keys))
-    listing = found.part("list_variables")(path, request or Request(path), room)
-    return Catalog(path, found, stamp, listing, listing.variables)
-
-
-@dataclass
-class Reader:
+class Reader(MatchingFiles):
     """Opens a request's variables: `choose` the tensor, and then ask for the `problem`."""
 
-    request: Request
-    room: int
-    """The memory that may go on what cannot be streamed."""
-    skims: bool = False
-    """Whether to leave out the passes over all values, for a file that is only described."""
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     mask_variable: Variable | None = None
-    _markers: list[float | str] = field(default_factory=list)
-    """Each --missing-value as it comes out of packed integers."""
-    _catalogs: dict[Path, Catalog] = field(default_factory=dict)
-
-    def catalog(self, path: Path | None = None) -> Catalog:
-        path = path or self.request.path
-        if path not in self._catalogs:
-            request, columns = self.request, hasattr(self, "variable") and self.variable.columns()
-            if columns and columns.is_wide:
-                request = replace(
-                    request,
-                    measured=tuple(
-                        each.name.casefold() for each in columns.each if each.kind != "label"
-                    ),
-                )
-            self._catalogs[path] = read_catalog(path, request, self.room)
-        return self._catalogs[path]
 
     def choose(self) -> Variable:
         """The tensor's variable. Also settles `mask_variable`."""
@@ -91,7 +52,7 @@ class Reader:
         if request.more_paths:
             variable = self._stacked(variable)
         check_tensor(variable.shape, catalog.label(variable))
-        self.variable = variable
+        self.variable, self._columns = variable, variable.columns
         self.notes += variable.notes
         self.warnings += variable.warnings
         if has_mask:
@@ -132,40 +93,16 @@ class Reader:
             columns=variable.columns(),
             coordinates=variable.coordinates,
         )
-        problem = problem.with_columns_along(
-            column_axis, "category" if variable.is_categorical else None
-        )
+        kind = "category" if variable.is_categorical else None
+        problem = problem.with_columns_along(column_axis, kind)
         markers = tuple(dict.fromkeys((*request.missing_value, *self._markers)))
         return problem.with_markers(markers, self.catalog().format.is_table)
-
-    def beside(self, path: Path | None, name: str | None, role: str, option: str) -> Source:
-        """Other values of the tensor's shape."""
-        catalog = self.catalog(path)
-        name = name or self._same_columns(catalog)
-        if (
-            not name
-            and self.variable.stacked_along
-            and stacking.matching(catalog, self.variable.name)
-        ):
-            name = self.variable.name
-        chosen = self._tensor_in(catalog, name, option)
-        label = f"{role} ({catalog.label(chosen)})"
-        if chosen.entries and (coordinates := self.variable.coordinates):
-            return InMemory(
-                chosen.entries().checked(coordinates.shape).values_at(coordinates.index)
-            )
-        if chosen.entries and not chosen.is_long:
-            return chosen.entries().checked(self.variable.shape).dense()
-        source = self._aligned(self._values(catalog, chosen)[0], catalog, chosen, label)
-        source = fit_shape(source, self.variable.shape, label)
-        return with_levels_of(self.variable, chosen, source) if catalog.format.is_table else source
 
     def written(self, path: Path, name: str | None, role: str) -> Source:
         """What a run on this input wrote. A table made from an array has keys of its own."""
         if path.name == registry.EACH_FILE:
-            first, *more = (
-                path.with_name(each.name) for each in (self.request.path, *self.request.more_paths)
-            )
+            inputs = (self.request.path, *self.request.more_paths)
+            first, *more = (path.with_name(each.name) for each in inputs)
             other = Reader(replace(self.request, path=first, more_paths=tuple(more)), self.room)
             other.choose()
             return other.problem().data
@@ -178,30 +115,6 @@ class Reader:
         other.choose()
         return fit_shape(other.problem().data, self.variable.shape, f"{role} ({path})")
 
-    def mask(
-        self, path: Path | None, variable: Variable, role: str, invert: bool = False
-    ) -> Source:
-        catalog, shape = self.catalog(path), self.variable.shape
-        label = f"{role} ({catalog.label(variable)})"
-        if variable.parts:
-            raise OptionError(f"{role} is one variable, and {variable.name} are several. Name one.")
-        source = self._open(catalog, replace(variable, open=variable.open_mask or variable.open))
-        source = self._aligned(source, catalog, variable, label)
-        if catalog.format.is_table:  # an empty cell marks nothing
-            source = Mapped(source, np.nan_to_num, source.dtype)
-        elif packing := Packing.of(source.dtype, variable.attributes, label):
-            source = Mapped(source, packing.as_flags, packing.stored)
-        is_matlab = catalog.format.is_matlab or variable.name == "known"
-        if is_matlab and index_lists.is_index_list(variable, source.load):
-            self._reserve(int(np.prod(shape)), label)
-            source = index_lists.mask_from_indices(source.load(), shape, label, label)
-        return as_mask(source, shape, label, invert)
-
-    def check_unchanged(self) -> None:
-        """Call it before a result takes its name: it must belong to the inputs as they now are."""
-        for catalog in self._catalogs.values():
-            catalog.stamp.check(must_exist=False)
-
     def _axes(self) -> Axes:
         """A picture's two longest axes are space, and a volume's first three."""
         axes, shape, found = axes_of(self.dimensions), self.variable.shape, self.catalog().format
@@ -213,19 +126,12 @@ class Reader:
             axes.declared.update(dict.fromkeys(longest, "space"))
         return axes
 
-    def _tensor_in(self, catalog: Catalog, name: str | None, option: str) -> Variable:
-        found = catalog.format.is_matlab and index_lists.toolbox_tensor(
-            catalog, name, partial(self._load, catalog)
-        )
-        return found or choosing.choose_tensor(catalog, name, option)
-
     def _asked(self, tensor: Variable, order: int) -> Entries:
         path = self.request.at
         assert path
         if tensor.is_long:
-            catalog = self._catalogs[path] = read_catalog(
-                path, replace(self.request, keys=None, var=None), self.room
-            )
+            as_wide = replace(self.request, keys=None, var=None)
+            catalog = self._catalogs[path] = read_catalog(path, as_wide, self.room)
             if catalog.format.is_table:
                 return listed.rows_of_table(catalog.variables[0].origin.sheet, tensor.dimensions())
         elif registry.format_of(path).is_matlab:
@@ -245,38 +151,7 @@ class Reader:
             raise OptionError("--invert-fill-region needs --fill-region. Give that, or drop it.")
         if request.add_rows and (self.variable.is_long or not self.catalog().format.is_table):
             raise OptionError("--add-rows is for a wide table with a time column. Drop it.")
-        for name in (name for name in TABLE_OPTIONS if getattr(request, name) is not None):
-            if not any(self.catalog(path).format.is_table for path in request.paths):
-                raise OptionError(
-                    f"{flag(name)} is for CSV and other tables, and there is none. Drop it."
-                )
-            users = {
-                "sheet": {"xlsx"},
-                "decimal": {"xlsx", "table"},
-                "header": {"xlsx", "table"},
-            }.get(name)
-            if users and not users & {self.catalog(path).format.name for path in request.paths}:
-                self.warnings.append(
-                    f"{flag(name)} does nothing for a {self.catalog().format.title} file."
-                )
-
-    def _choose_mask(self, path: Path | None, name: str | None, option: str) -> Variable:
-        catalog = self.catalog(path)
-        return choosing.choose_mask(catalog, name or self._same_columns(catalog), option)
-
-    def _same_columns(self, catalog: Catalog) -> str | None:
-        """--var, if it names columns of the input, and another table has them too."""
-        name, own = self.request.var, self.catalog()
-        if name and catalog is not own and catalog.format.is_table and own.format.is_table:
-            try:
-                return name if catalog.search(name) else None
-            except InputError:
-                pass
-        return None
-
-    def _aligned(self, source: Source, catalog: Catalog, variable: Variable, label: str) -> Source:
-        is_table = catalog.format.is_table or self.catalog().format.is_table
-        return aligned(source, variable, self.variable, is_table, label, self.warnings)
+        self._check_table_options()
 
     def _stacked(self, variable: Variable) -> Variable:
         """With the same variable of each further input."""
@@ -297,13 +172,9 @@ class Reader:
             (request.truth, request.truth_var),
             (request.fill_region, request.fill_region_var),
         )
-        claimed = [
-            catalog.find(name) for path, name in roles if name and path in (None, request.path)
-        ]
+        claimed = [catalog.find(var) for path, var in roles if var and path in (None, request.path)]
         if request.var is not None:
-            claimed = [
-                variable for variable in claimed if variable is not catalog.find(request.var)
-            ]
+            claimed = [each for each in claimed if each is not catalog.find(request.var)]
         others = [v for v in catalog.variables if not any(v is taken for taken in claimed)]
         return replace(catalog, variables=others)
 
@@ -322,57 +193,3 @@ class Reader:
         if masks:
             self.notes.append(f"Took {masks[0]} as the mask.")
         return masks[0] if masks else None
-
-    def _values(
-        self, catalog: Catalog, variable: Variable, is_tensor: bool = False
-    ) -> tuple[Source, Packing | None]:
-        if variable.parts:
-            return self._stacked_values(variable, is_tensor)
-        source, attributes = self._open(catalog, variable), variable.attributes
-        packing = Packing.of(source.dtype, attributes, catalog.label(variable))
-        if is_tensor and (scaling := variable.scaling or (packing and packing.scaling)):
-            self._markers += [as_unpacked(each, *scaling) for each in self.request.missing_value]
-        if not packing:
-            return source, None
-        if self.request.ignore_valid_range:
-            packing.bounds.clear()
-        self.warnings += packing.warnings
-        if not self.skims:
-            warnings, notes = packing.count_missing(source)
-            self.warnings += warnings
-            self.notes += notes if is_tensor else []
-        return packing.unpacked(source), packing
-
-    def _stacked_values(self, variable: Variable, is_tensor: bool) -> tuple[Source, Packing | None]:
-        sources, packings = zip(
-            *(self._values(self.catalog(path), part, is_tensor) for path, part in variable.parts),
-            strict=True,
-        )
-        if variable.stacked_along:
-            self._reserve(8 * variable.size, variable.name)
-        is_one_range = len({each and each.valid_range for each in packings}) == 1
-        return stacked(list(sources), variable.stacked_along), packings[0] if is_one_range else None
-
-    def _load(self, catalog: Catalog, variable: Variable) -> Array:
-        return self._open(catalog, variable).load()
-
-    def _open(self, catalog: Catalog, variable: Variable) -> Source:
-        choosing.check_readable(catalog, variable)
-        assert variable.open
-        if not variable.streams:
-            size = variable.size * np.dtype(variable.type).itemsize
-            self._reserve(size, f"{catalog.label(variable)} ({format_shape(variable.shape)})")
-        if variable.verify and not self.skims:
-            variable.verify()
-        source = variable.open()
-        return source if source.axis is None else Watched(source, catalog.stamp)
-
-    def _reserve(self, size: int, label: str) -> None:
-        # Readers hold the stored form and the converted one for a moment.
-        if 2 * size > self.room:
-            raise ResourceError(
-                f"{label} cannot be streamed, and loading it needs {format_size(2 * size)} of "
-                f"memory where the limit leaves {format_size(max(self.room, 0))}. "
-                "Save it as .npy, .h5, .nc or .mat 7.3, or raise --memory-limit."
-            )
-        self.room -= size

@@ -131,25 +131,19 @@ class ListOfEntries(Unlabelled):
     """A SciPy `coo_array`, with the entries that are asked for."""
 
     def __init__(self, given: Any, at: Any) -> None:
-        if not is_a(given, "scipy.sparse", "coo_array") and not is_a(
-            given, "scipy.sparse", "coo_matrix"
-        ):
+        if not any(is_a(given, "scipy.sparse", name) for name in ("coo_array", "coo_matrix")):
             raise OptionError("at is for a SciPy coo_array. For an array, give fill_region.")
         index = getattr(at, "coords", at)
         index = np.asarray(index) if isinstance(index, tuple) else np.asarray(index).T
         if index.ndim != 2 or index.dtype.kind not in "iu" or not (index.size and given.nnz):
             raise InputError("A list needs some entries, and at some whole indices. Give both.")
-        values, place = (
-            given.data.astype(wide_dtype(given.dtype)),
-            "item {}, counting from 0,".format,
-        )
-        known = Entries(
-            tuple(np.array(given.coords, np.int64)), values, given.shape, "the list", place
-        )
+        values = given.data.astype(wide_dtype(given.dtype))
+        place = "item {}, counting from 0,".format
+        given_index = tuple(np.array(given.coords, np.int64))
+        known = Entries(given_index, values, given.shape, "the list", place)
         known.refuse_repeats()
-        wanted = replace(known, index=tuple(index.astype(np.int64)), label="at").checked(
-            given.shape
-        )
+        wanted = replace(known, index=tuple(index.astype(np.int64)), label="at")
+        wanted = wanted.checked(given.shape)
         data, self.coordinates, self.region, self._asked = to_solve(known, wanted.index)
         super().__init__(data.load())
 

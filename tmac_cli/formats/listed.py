@@ -59,10 +59,8 @@ def resolved(
         )
     plain = replace(variable, origin=known.origin, region=NoneType, columns=NoneType, is_long=False)
     if variable.is_long and not asked:  # the table's own rows come back
-        column = replace(
-            Column(variable.name, variable.origin.columns[0]),
-            levels=tuple(variable.origin.levels(variable.origin.columns[0])),
-        )
+        number = variable.origin.columns[0]
+        column = Column(variable.name, number, levels=tuple(variable.origin.levels(number)))
         return replace(
             plain,
             shape=known.values.shape,
@@ -73,9 +71,8 @@ def resolved(
             ),
             coordinates=Coordinates(known.index, shape),
         )
-    data, coordinates, region, chosen = to_solve(
-        known, (asked.checked(shape) if asked else known).index
-    )
+    written = asked.checked(shape) if asked else known
+    data, coordinates, region, chosen = to_solve(known, written.index)
     labels = variable.dimensions()
     return replace(
         plain,
@@ -94,10 +91,8 @@ def rows_of_table(sheet: Any, dimensions: list[Dimension]) -> Entries:
     index = []
     for each in dimensions:
         column = sheet.find(each.name, "--at")[0]
-        words, known = (
-            sheet.words(column),
-            {label: at for at, label in enumerate(each.labels or ())},
-        )
+        words = sheet.words(column)
+        known = {label: at for at, label in enumerate(each.labels or ())}
         index.append(np.array([known.get(word, -1) for word in words.distinct])[words.codes])
         if index[-1].min() < 0:
             remedy = "Add such rows to the input with empty values, and use --no-add-rows."

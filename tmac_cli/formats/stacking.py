@@ -37,9 +37,8 @@ def of_variables(path: Path, variables: list[Variable]) -> Variable:
     each = [_column(variable, number) for number, variable in enumerate(variables)]
     columns = Columns(axis, each, 0 if axis == 1 else None)
     across = Dimension("variable", np.array(names, object), {}, names)
-    return replace(
-        _stack(parts, axis, [*dimensions, across]), name=",".join(names), columns=lambda: columns
-    )
+    stack = _stack(parts, axis, [*dimensions, across])
+    return replace(stack, name=",".join(names), columns=lambda: columns)
 
 
 def of_files(parts: Parts) -> Variable:
@@ -85,13 +84,9 @@ def _column(variable: Variable, number: int) -> Column:
     attributes, dtype = variable.attributes, np.dtype(variable.type)
     packing = Packing.of(dtype, attributes, variable.name)
     is_flags = dtype.kind == "b" or variable.is_categorical
-    return Column(
-        variable.name,
-        number,
-        "category" if is_flags else None,
-        unit=str(attributes.get("units", "")),
-        valid_range=packing.valid_range if packing else None,
-    )
+    kind, unit = "category" if is_flags else None, str(attributes.get("units", ""))
+    valid = packing.valid_range if packing else None
+    return Column(variable.name, number, kind, unit=unit, valid_range=valid)
 
 
 def _refuse_unlike(parts: Parts, names: list[str], remedy: str) -> None:

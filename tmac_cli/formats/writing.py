@@ -39,9 +39,8 @@ class Output(Destination):
             self.attributes = conventions.descriptive(variable.attributes) | self.attributes
         if variable.stacked_along and self.format.has_names and not self.is_companion:
             self.parts = {self.name(None, part.name): part for _, part in variable.parts}
-        if catalog.format.module == self.format.module or (
-            catalog.format.is_matlab and self.format.is_matlab
-        ):
+        are_matlab = catalog.format.is_matlab and self.format.is_matlab
+        if catalog.format.module == self.format.module or are_matlab:
             self.origin = variable.parts[0][1].origin if self.parts else variable.origin
         elif catalog.format.extras and not self.is_companion:
             self.notes.append(
@@ -53,11 +52,8 @@ class Output(Destination):
         """So that a table has the texts of its categories, and not their codes."""
         each = columns.each if columns else []
         is_whole = columns and columns.axis is None
-        self.levels = {
-            None if is_whole else n: levels[own.number]
-            for n, own in enumerate(each)
-            if own.number in levels
-        }
+        places = {own.number: None if is_whole else n for n, own in enumerate(each)}
+        self.levels = {place: levels[n] for n, place in places.items() if n in levels}
         if self.format.is_table:
             self.origin = self.origin and self.origin.knowing(levels)
         elif keys := [f"{each[n or 0].name}: {listed(own, 12)}" for n, own in self.levels.items()]:
@@ -101,10 +97,8 @@ class Output(Destination):
     def save(self, transaction: Transaction, sources: dict[str, Source]) -> str | None:
         """Gives the SHA-256 of a file that is no companion."""
         if self.asked:
-            sources = {
-                name: InMemory(each.load().take(self.asked.places))
-                for name, each in sources.items()
-            }
+            places = self.asked.places
+            sources = {name: InMemory(each.load().take(places)) for name, each in sources.items()}
         if self.parts:
             whole = np.moveaxis(next(iter(sources.values())).load(), -1, 0)
             sources = {name: InMemory(part) for name, part in zip(self.parts, whole, strict=True)}

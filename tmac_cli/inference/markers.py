@@ -30,11 +30,8 @@ class Suspect:
     @property
     def arguments(self) -> list[str]:
         """For --missing-value."""
-        return (
-            [self.spelt]
-            if self.is_only_a_marker
-            else [f"{name}={self.spelt}" for name in self.columns]
-        )
+        by_column = [f"{name}={self.spelt}" for name in self.columns]
+        return [self.spelt] if self.is_only_a_marker else by_column
 
 
 def suspects(columns: dict[str, Array]) -> list[Suspect]:

@@ -42,11 +42,8 @@ def of_columns(
     assert columns
     told = {name: columns.assigned(name, getattr(options, name)) for name in _OPTIONS}
     quantities, guessed, beyond, empty = [], dict[str, list[str]](), [], []
-    keys = (
-        {*problem.schema.roles.get("unit", ()), *problem.schema.roles.get("time", ())}
-        if columns.is_wide
-        else ()
-    )
+    roles = problem.schema.roles if columns.is_wide else {}
+    keys = {*roles.get("unit", ()), *roles.get("time", ())}
     for index, column in enumerate(columns.each):
         observed = values[..., index][~np.isnan(values[..., index])]
         name, bounds, way = (told[option].get(index, [None])[-1] for option in told)
@@ -56,9 +53,8 @@ def of_columns(
         elif not name and kind.name in _GUESSED:
             guessed.setdefault(kind.name, []).append(column.spoken)
         valid = column.valid_range or problem.valid_range
-        quantity = Quantity(
-            column, kind.of(observed), *valid, digits_of(observed), kind is not Label
-        )
+        digits, is_filled = digits_of(observed), kind is not Label
+        quantity = Quantity(column, kind.of(observed), *valid, digits, is_filled)
         _refuse_misfits(quantity, observed, options, bounds, way)
         if quantity.is_filled and not len(observed):
             empty.append(column.spoken)
@@ -105,7 +101,8 @@ def bounded(
         low, high = max(low, 0), min(high, 100) if is_percentage and greatest <= 100 else high
     given = interval("bounds", bounds or ":")
     low, high = (
-        own if math.isinf(new) else new for own, new in zip((low, high), given, strict=True)
+        low if math.isinf(given[0]) else given[0],
+        high if math.isinf(given[1]) else given[1],
     )
     return replace(quantity, low=min(low, high), high=high)
 
@@ -117,11 +114,8 @@ def within_reach(quantity: Quantity, values: Array, zero_is_a_gap: bool) -> Quan
     least, middle, greatest = np.nanquantile(values, [0, 0.5, 1]).tolist()
     reach = _REACH * max(greatest - middle, middle - least)
     is_positive = least > 0 and (zero_is_a_gap or quantity.kind.is_logarithmic)
-    low, high = np.clip(
-        [least / _REACH if is_positive else middle - reach, middle + reach],
-        quantity.low,
-        quantity.high,
-    ).tolist()
+    ends = [least / _REACH if is_positive else middle - reach, middle + reach]
+    low, high = np.clip(ends, quantity.low, quantity.high).tolist()
     return replace(quantity, low=low, high=high)
 
 
@@ -135,11 +129,8 @@ def warn_of_bounds(counts: str, diagnostics: Diagnostics) -> None:
 
 def informants(columns: Columns) -> list[Quantity]:
     """The columns of text that have few enough values to tell something of the others."""
-    return [
-        Quantity(column, Category(np.arange(len(column.levels), dtype=float)), is_filled=False)
-        for column in columns.labels
-        if column.number in columns.texts
-    ]
+    texts = [column for column in columns.labels if column.number in columns.texts]
+    return [Quantity(c, Category(np.arange(float(len(c.levels)))), is_filled=False) for c in texts]
 
 
 def _as_number(
@@ -168,7 +159,7 @@ def _warn_of_idle_options(
         for pattern, value in map(assignment, getattr(options, option) or ()):
             chosen = select(pattern, everything, option) if pattern and value != "label" else []
             is_used = (
-                n < len(quantities) and (option == "kind" or quantities[n].width) for n in chosen
+                option == "kind" or quantities[n].width for n in chosen if n < len(quantities)
             )
             if chosen and not any(is_used):
                 diagnostics.warn(

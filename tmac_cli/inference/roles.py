@@ -53,12 +53,9 @@ def _of_axes(problem: Problem, options: Options, diagnostics: Diagnostics) -> Sc
     time = next((_axis(problem, "time", each) for each in _listed(options.time)), None)
     if time in units:
         raise OptionError("--time and --unit name the same axis. Give each its own.")
-    space = tuple(
-        n
-        for n in range(len(shape))
-        if n not in (time, *units)
-        and (axes.declared.get(n) == "space" or axes.names.get(n, "").lower() in _SPACE_NAMES)
-    )
+    mapped = {n for n, role in axes.declared.items() if role == "space"}
+    mapped |= {n for n, name in axes.names.items() if name.lower() in _SPACE_NAMES}
+    space = tuple(n for n in range(len(shape)) if n in mapped and n not in (time, *units))
     free = [n for n in range(len(shape)) if shape[n] > 1 and n not in (variable, *units, *space)]
     if options.time is None:
         time = _time_in_file(axes, free, shape)
@@ -66,11 +63,8 @@ def _of_axes(problem: Problem, options: Options, diagnostics: Diagnostics) -> Sc
     rows = None if rows in space and len(space) > 1 else rows  # a strip of a map is no table
     if columns and columns.row_axis is not None:
         rows = columns.row_axis if time is None else time
-    if (
-        options.time is None
-        and time is None
-        and (options.max_gap is not None or options.inside_only)
-    ):
+    needs_time = options.max_gap is not None or options.inside_only
+    if needs_time and options.time is None and time is None:
         time = _guessed_time(problem, options, rows, free, diagnostics)
     records = (rows,) if options.time == "none" and rows is not None else ()
     is_table = bool(columns and columns.labels)

@@ -29,8 +29,7 @@ _ROWS_PER_UNIT, _LEAST_DENSITY = 2.5, 0.25
 _MOST_GROUPINGS = 10
 # Neighbours must be alike by so many standard errors, as the best of several columns is by chance.
 _EVIDENCE_OF_ORDER = 4.0
-# With fewer pairs of neighbours, half of that evidence keeps the lines along the rows as
-# candidates.
+# With fewer pairs of neighbours, half that evidence is enough to try lines along the rows.
 _FEW_PAIRS = 60
 
 
@@ -56,8 +55,7 @@ def of_wide_table(problem: Problem, options: Options, diagnostics: Diagnostics) 
     assert columns
     if options.wrap not in (None, "none"):
         raise OptionError("--wrap is for an axis of an array or of a long table. Drop it.")
-    values, observed = problem.read(0, 0, count)
-    values = np.where(observed, values.real, np.nan).astype(float)
+    values = problem.load().real.astype(float)
     keys = _keys(columns, values)
     time, names = _time(problem, keys, options)
     measured = [n for n, each in enumerate(columns.each) if each.kind != "label"]
@@ -80,9 +78,8 @@ def of_wide_table(problem: Problem, options: Options, diagnostics: Diagnostics) 
     labels = [each.values for each in keys if each.column.kind == "label" and not each.is_text]
     covariates = np.transpose([order, *labels[:_MOST_GROUPINGS]])
     codes = [each.codes for each in groupings][:_MOST_GROUPINGS]
-    schema = Schema(
-        rows=0, groups=Groups(codes, order, False, covariates) if codes else None, roles=roles
-    )
+    grouped = Groups(codes, order, False, covariates) if codes else None
+    schema = Schema(rows=0, groups=grouped, roles=roles)
     if time is not None and (options.time or len(np.unique(time)) >= (1 - _MOST_REPEATS) * count):
         return replace(schema, time=0, stamps=time, groups=None, roles=roles | {"time": names})
     if options.time == "none":
@@ -103,9 +100,8 @@ def _by_order_of_rows(
             "at one end. For a series, give --time COLUMN or --time rows.",
         )
         return replace(schema, unordered=(0,))
-    judged = {
-        name: found for name, each in by_name.items() if (found := rank_roughness(each)) is not None
-    }
+    roughness = {name: rank_roughness(each) for name, each in by_name.items()}
+    judged = {name: each for name, each in roughness.items() if each is not None}
     if not judged:  # too few rows to tell, so lines along them stay candidates
         return schema
     name = min(judged, key=judged.__getitem__)
@@ -119,23 +115,15 @@ def _by_order_of_rows(
         )
         return replace(schema, time=0)
     has_some_order = evidence > (0.5 if pairs < _FEW_PAIRS else 1)
-    return (
-        replace(schema, is_order_judged=True) if has_some_order else replace(schema, unordered=(0,))
-    )
+    return replace(schema, is_order_judged=has_some_order, unordered=() if has_some_order else (0,))
 
 
 def _keys(columns: Columns, values: Array) -> list[_Key]:
-    keys = [
-        _Key(each, columns.keys[each.number], each.number in columns.text_keys)
-        for each in columns.labels
-        if each.number in columns.keys
-    ]
-    keys += [
-        _Key(each, own, bool(each.levels)) for each, own in zip(columns.each, values.T, strict=True)
-    ]
-    return sorted(
-        (each for each in keys if not np.isnan(each.values).any()), key=lambda k: k.column.number
-    )
+    labels = {each.number: each for each in columns.labels if each.number in columns.keys}
+    keys = [_Key(each, columns.keys[n], n in columns.text_keys) for n, each in labels.items()]
+    keys += [_Key(each, values[:, n], bool(each.levels)) for n, each in enumerate(columns.each)]
+    whole = (each for each in keys if not np.isnan(each.values).any())
+    return sorted(whole, key=lambda each: each.column.number)
 
 
 def _may_group(key: _Key) -> bool:
@@ -143,10 +131,8 @@ def _may_group(key: _Key) -> bool:
 
 
 def _named(columns: Columns, keys: list[_Key], option: str, patterns: str) -> list[_Key]:
-    everything, found = (
-        [*columns.each, *columns.labels],
-        {each.column.number: each for each in keys},
-    )
+    everything = [*columns.each, *columns.labels]
+    found = {each.column.number: each for each in keys}
     chosen = [everything[n] for n in select(patterns, everything, option)]
     if gappy := [each.name for each in chosen if each.number not in found]:
         raise InputError(
@@ -164,7 +150,7 @@ def _time(problem: Problem, keys: list[_Key], options: Options) -> tuple[Array |
     if options.time == "none":
         return None, []
     if options.time is None or options.time in names:
-        return (stamps, names) if stamps is not None and (stamps == stamps).all() else (None, [])
+        return (stamps, names) if stamps is not None and not np.isnan(stamps).any() else (None, [])
     if options.time == "rows":
         return np.arange(problem.shape[0], dtype=float), []
     key = _named(columns, keys, "time", options.time)[0]
@@ -207,8 +193,5 @@ def _panel(
 
 
 def _as_numbers(times: Array) -> Array:
-    return (
-        (times - times.min()) / np.timedelta64(1, "s")
-        if times.dtype.kind == "M"
-        else times.astype(float)
-    )
+    is_dated = times.dtype.kind == "M"
+    return (times - times.min()) / np.timedelta64(1, "s") if is_dated else times.astype(float)

@@ -40,9 +40,7 @@ class Application:
         self._coding, self._diagnostics = coding, diagnostics
         parts = coding.encoding.parts
         # For each of the model's encoded columns, its place among those of the new data.
-        self._order = np.concatenate(
-            [np.arange(parts[n].start, parts[n].stop) for n in coding.order]
-        )
+        self._order = np.concatenate([np.r_[parts[n]] for n in coding.order])
 
     def solve(self, callback: Callable[[Iteration], object] | None) -> tuple[Solution, StopReason]:
         started, encoded = time.perf_counter(), self.problem.data.load()
@@ -81,9 +79,8 @@ class Application:
         )
 
     def _for_model(self, values: Array) -> Array:
-        return self._coding.table.for_solver(
-            self._coding.table.from_solver(values)[..., self._order]
-        )
+        table = self._coding.table
+        return table.for_solver(table.from_solver(values)[..., self._order])
 
     def _from_model(self, values: Array) -> Array:
         table = self._coding.table
@@ -92,16 +89,13 @@ class Application:
     def _checked(self, encoded: Array) -> tuple[Learned, HeldOut]:
         """The model as it suits the new data; and some new observations, hidden and filled."""
         table, encoding = self._coding.table, self._coding.encoding
-        weights = table.for_solver(
-            self._weights_of_checks()[..., encoding.owners] * (encoding.leaders >= 0)
-        )
+        by_part = self._weights_of_checks()[..., encoding.owners] * (encoding.leaders >= 0)
+        weights = table.for_solver(by_part)
         is_hidden = (weights > 0) & ~np.isnan(encoded)
         arguments = (self._for_model(is_hidden), self.problem.schema.groups, self.options.seed)
         model, filled = self.model.tried_on(self._for_model(encoded), *arguments)
-        fills, index = (
-            self._from_model(model.centres + model.spreads * filled),
-            np.nonzero(is_hidden),
-        )
+        fills = self._from_model(model.centres + model.spreads * filled)
+        index = np.nonzero(is_hidden)
         own = fills[index]  # decoding finds the plain fill and the means
         return model, HeldOut(index, encoded[index], own, own, own, weights[index])
 
@@ -123,9 +117,7 @@ class Application:
         # A large error in a long outage is no sign of a misfit, so only scattered cells count.
         cells = cells.subset(cells.weights == cells.weights.min(initial=1))
         table, encoding = self._coding.table, self._coding.encoding
-        columns = (
-            0 * cells.index[0] if table.columns.axis is None else cells.index[table.columns.axis]
-        )
+        columns = cells.along(table.columns.axis)
         misses, distances = np.abs(cells.fills - cells.truth), table.from_solver(distances)
         old, names = {each.name: each.holdout_rmse for each in self.model.columns}, []
         by_column = split_by(columns, len(encoding.quantities))

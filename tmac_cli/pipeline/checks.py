@@ -57,9 +57,6 @@ def check_columns(
 def suspects_in(table: Table) -> list[Suspect]:
     if not table.columns.are_named:
         return []
-    columns = {
-        each.name: table.values[..., n]
-        for n, each in enumerate(table.columns.each)
-        if not each.kind
-    }
+    guessed = [(n, each.name) for n, each in enumerate(table.columns.each) if not each.kind]
+    columns = {name: table.values[..., n] for n, name in guessed}
     return suspects({name: own[~np.isnan(own)] for name, own in columns.items()})

@@ -36,11 +36,8 @@ def about_columns(
         if each.holdout_rmse is None or not each.baseline_rmse:
             continue
         is_plain = error_ratio(each) > 1 - _LEAST_GAIN
-        if (
-            each.holdout_rmse > _LIKE_THE_MEAN * spreads.get(each.name, math.inf)
-            if is_series
-            else is_plain
-        ):
+        is_flat = each.holdout_rmse > _LIKE_THE_MEAN * spreads.get(each.name, math.inf)
+        if is_flat if is_series else is_plain:
             like_mean.append(each.name)
         elif is_plain:
             like_line.append(each.name)

@@ -10,7 +10,7 @@ from tmac_cli.core.kinds import Number
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.schema import Quantity
-from tmac_cli.core.sources import Array, block_ranges, is_tensor
+from tmac_cli.core.sources import Array, is_tensor
 from tmac_cli.errors import InputError
 from tmac_cli.inference.quantities import informants, kind_of, of_columns
 from tmac_cli.pipeline.checks import require_room
@@ -35,8 +35,7 @@ def has_kinds(problem: Problem) -> bool:
         return True
     if not problem.unit:
         return False
-    cut = problem.data.axis or 0
-    values, observed = problem.read(cut, *block_ranges(problem.shape, cut)[0])
+    values, observed = next(problem.blocks())
     return kind_of(columns.each[0], values[observed], False) is not Number
 
 
@@ -49,9 +48,7 @@ def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> 
     if np.dtype(options.dtype).kind in "iu":
         _refuse_gaps_in_integers(table.values, np.dtype(options.dtype), quantities)
     texts = informants(columns) if is_auto else []
-    texts = [
-        q for n, q in enumerate(texts, 1) if sum(t.width for t in texts[:n]) <= _MOST_INFORMING
-    ]
+    texts = texts[: np.count_nonzero(np.cumsum([each.width for each in texts]) <= _MOST_INFORMING)]
     if texts:
         diagnostics.note(
             "informing-text",
@@ -66,11 +63,8 @@ def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> 
         is_whole = is_coded and (columns.axis is None or not is_tensor(problem.shape))
         return ColumnCoding(table, encoding, "none" if is_whole else options.standardize, is_auto)
     encoding, is_separate = choose_scales(table, encoding, options)
-    if logs := [
-        q.column.spoken
-        for q in encoding.quantities
-        if q.may_be_logarithmic and q.kind == Number(True)
-    ]:
+    tried = [each for each in encoding.quantities if each.may_be_logarithmic]
+    if logs := [each.column.spoken for each in tried if each.kind == Number(True)]:
         diagnostics.note(
             "logarithm",
             f"Took the logarithm of {listed(logs)}, as held-out cells favour. --transform "
@@ -92,11 +86,8 @@ def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> 
 def _refuse_gaps_in_integers(
     values: Array, dtype: np.dtype[Any], quantities: list[Quantity]
 ) -> None:
-    left = [
-        q.title
-        for n, q in enumerate(quantities)
-        if not q.is_filled and np.isnan(values[..., n]).any()
-    ]
+    unfilled = {n: each.title for n, each in enumerate(quantities) if not each.is_filled}
+    left = [title for n, title in unfilled.items() if np.isnan(values[..., n]).any()]
     if left:
         raise InputError(
             f"The gaps of {listed(left)} stay empty, which --dtype {dtype} cannot hold. Use a "

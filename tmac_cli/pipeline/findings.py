@@ -9,7 +9,7 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.parsing import interval
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import block_ranges, is_tensor
+from tmac_cli.core.sources import is_tensor
 from tmac_cli.inference.quantities import warn_of_bounds
 from tmac_cli.result import Iteration, StopReason
 from tmac_cli.solver.fitting.run import Run
@@ -166,9 +166,7 @@ def about_bounds(
     low, high = interval("bounds", (options.bounds or [":"])[-1])
     if not (survey.low < low or survey.high > high):
         return
-    cut = problem.data.axis or 0
-    blocks = (problem.read(cut, *rows) for rows in block_ranges(problem.shape, cut))
-    count = sum(np.count_nonzero(seen & ((each < low) | (each > high))) for each, seen in blocks)
+    count = sum(np.count_nonzero(seen & ((v < low) | (v > high))) for v, seen in problem.blocks())
     warn_of_bounds(f"{count:,} of them", diagnostics)
 
 
@@ -177,27 +175,17 @@ def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]
     found = {n: e for n, e in enumerate(run.survey.slices_to_fill) if len(e)}
     if not found:
         return []
-    places = ", and ".join(
-        f"{axes.name(n)} has no observation at {axes.slices(n, empty)}"
-        for n, empty in found.items()
-    )
+    each = (f"{axes.name(n)} has no observation at {axes.slices(n, at)}" for n, at in found.items())
+    places = ", and ".join(each)
     fate = "such a slice is not recovered from data"
     if fills_slices:
-        ways = {
-            "interpolated from its neighbours"
-            if run.is_ordered(n)
-            else "given the mean of the others"
-            for n in found
-        }
+        by_order = {True: "interpolated from its neighbours", False: "given the mean of the others"}
+        ways = {by_order[run.is_ordered(n)] for n in found}
         fate += f", but {' or '.join(sorted(ways))}"
     cover = " The error estimate does not cover the empty slices." if is_uncovered else ""
     estimate = run.fill.estimate
-    if (
-        estimate
-        and estimate.rmse
-        and (outside := estimate.outside_slices)
-        and 2 * outside < estimate.rmse
-    ):
+    outside = estimate and estimate.outside_slices
+    if estimate and outside and 2 * outside < (estimate.rmse or 0):
         cover = (
             f" They hold most of the estimated error: the other gaps err by about {outside:.3g}."
         )
@@ -208,12 +196,8 @@ def _about_area(run: Run) -> str | None:
     """A wide area that is missing at every step, as land is from an ocean field."""
     survey, problem, axis = run.survey, run.problem, run.survey.fibre_axis
     is_field = survey.shape[axis] >= SHORTEST_ORDERED and problem.data.dtype.kind != "c"
-    if (
-        problem.region
-        or problem.encoded
-        or not is_field
-        or survey.fibre_share(axis) <= NOTABLE_FIBRE_SHARE
-    ):
+    has_fibres = is_field and survey.fibre_share(axis) > NOTABLE_FIBRE_SHARE
+    if problem.region or problem.encoded or not has_fibres:
         return None
     if not (gaps := sample_gaps(run.engine, problem, survey, run.options.seed)):
         return None

@@ -97,18 +97,15 @@ class Outputs:
 
     @property
     def draws(self) -> list[Source]:
-        return [
-            self._source(partial(self._finished, each, True), self.dtype)
-            for each in self.solution.draws
-        ]
+        finished = (partial(self._finished, each, True) for each in self.solution.draws)
+        return [self._source(read, self.dtype) for read in finished]
 
     @property
     def uncertainty(self) -> Source:
         def read(block: _Block, _: tuple[int, int]) -> Array:
             assert block.errors is not None
-            return np.where(
-                block.filled, block.errors, np.where(block.observed & ~block.unsure, 0, np.nan)
-            )
+            elsewhere = np.where(block.observed & ~block.unsure, 0, np.nan)
+            return np.where(block.filled, block.errors, elsewhere)
 
         is_single = self.dtype.itemsize < 8 or self.dtype == np.complex64
         return self._source(read, np.dtype(np.float32 if is_single else float))
@@ -132,9 +129,8 @@ class Outputs:
     def _source(
         self, read: Callable[[_Block, tuple[int, int]], Array], dtype: np.dtype[Any]
     ) -> Source:
-        return Computed(
-            lambda *rows: read(self._block(rows), rows), self.given.shape, dtype, self._cut
-        )
+        shape = self.given.shape
+        return Computed(lambda *rows: read(self._block(rows), rows), shape, dtype, self._cut)
 
     def _block(self, rows: tuple[int, int]) -> _Block:
         given, solution, options, cut = self.given, self.solution, self.options, self._cut
@@ -160,9 +156,8 @@ class Outputs:
         options, limits, cut = self.options, self.limits, self._cut
         is_kept, is_written = block.observed & ~block.filled & ~block.unsure, block.filled
         if options.denoise:
-            is_written = is_written | (
-                is_kept & (limits.is_filled[limits.variables(block.index)] > 0)
-            )
+            is_measured = limits.is_filled[limits.variables(block.index)] > 0
+            is_written = is_written | (is_kept & is_measured)
         # What lies under the mask may be anything, and is converted before it is dropped.
         with np.errstate(all="ignore"):
             new = limits.apply(fills.read(cut, *rows), block.index, is_draw)

@@ -1,5 +1,6 @@
 """Fitting one problem of plain numbers: plan, survey, prepare, and run the stages on an engine."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -19,7 +20,7 @@ from tmac_cli.pipeline import findings, resume
 from tmac_cli.pipeline.migrations import VERSION
 from tmac_cli.pipeline.placement import Placement
 from tmac_cli.pipeline.resume import Checkpoint
-from tmac_cli.pipeline.solved import solution_of
+from tmac_cli.pipeline.solved import solution_of, straight_lines
 from tmac_cli.pipeline.stages import global_fit, needs_of, stage_reports, stages_for
 from tmac_cli.result import Iteration, Report, StopReason
 from tmac_cli.solver.fitting import settings
@@ -31,7 +32,6 @@ from tmac_cli.solver.prepare.preparation import prepare
 from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.surveying import take_survey
-from tmac_cli.solver.validation.plain import straight_lines
 from tmac_cli.transforms.solution import HeldOut, Solution
 
 
@@ -49,10 +49,8 @@ class Fit:
         announce: Callable[[str], None] = lambda _: None,
     ) -> None:
         self.problem, self.options, self.diagnostics = problem, options, diagnostics
-        self.needs, self.modes = (
-            needs_of(options, problem),
-            settings.resolve_modes(options, problem.shape, bool(problem.coordinates)),
-        )
+        self.needs = needs_of(options, problem)
+        self.modes = settings.resolve_modes(options, problem.shape, bool(problem.coordinates))
         self.progress, self.stages = Progress(), list[Stage[Any]]()
         self.factors: Factors | None = None
         self._checkpoint, self._announce = checkpoint, announce
@@ -83,17 +81,14 @@ class Fit:
         """Bring the values to common units, and load them."""
         placement, plan = self._placement, self._plan
         self._identity = resume.Identity.of(self.survey, self.options)
-        self._saved = self._checkpoint and resume.load(
-            self._checkpoint, self._identity, self._announce
-        )
+        checkpoint = self._checkpoint
+        self._saved = checkpoint and resume.load(checkpoint, self._identity, self._announce)
         self._first_version = self._saved.first_version if self._saved else VERSION
-        options = settings.with_cleaning(
-            self.options, self.needs.cleans and self._first_version > 1
-        )
+        cleans = self.needs.cleans and self._first_version > 1
+        options = settings.with_cleaning(self.options, cleans)
         ready = prepare(self.problem, self.survey, plan.layout.cut, placement.add_up, options)
-        dtype = settings.working_dtype(
-            options, self.problem, None if self.needs.centred else ready.survey
-        )
+        uncentred = None if self.needs.centred else ready.survey
+        dtype = settings.working_dtype(options, self.problem, uncentred)
         if dtype != settings.working_dtype(self.options, self.problem, None):
             plan, problem = placement.plan(ready.problem, dtype)
             ready = replace(ready, problem=problem)  # type: ignore[arg-type]
@@ -114,8 +109,8 @@ class Fit:
 
     def solve(self, callback: Callable[[Iteration], object] | None) -> tuple[Solution, StopReason]:
         run, options, reason = self.run, self.run.options, StopReason.FIT
-        wants_model = (
-            options.denoise or options.factors or options.outlier_mask or options.save_model
+        wants_model = any(
+            (options.denoise, options.factors, options.outlier_mask, options.save_model)
         )
         if run.survey.std and (self.survey.gaps or wants_model or options.outliers == "replace"):
             reason = self._iterate(callback)
@@ -138,9 +133,8 @@ class Fit:
         """The user's problem, with sources that are cheap to read along the solution's axis."""
         if axis is None:
             return given
-        return given.with_sources(
-            lambda each: each if each.axis in (None, axis) else self._placement.staged(each, axis)
-        )
+        staged = partial(self._placement.staged, axis=axis)
+        return given.with_sources(lambda each: each if each.axis in (None, axis) else staged(each))
 
     def report(self, reason: StopReason) -> Report:
         """The run so far, with the estimate that the stages have for their own values."""
@@ -176,12 +170,8 @@ class Fit:
 
         def offer(last: bool) -> None:
             if checkpoint:
-                checkpoint.offer(
-                    partial(
-                        resume.snapshot, self._identity, stages, self.progress, self._first_version
-                    ),
-                    last,
-                )
+                parts = (self._identity, stages, self.progress, self._first_version)
+                checkpoint.offer(partial(resume.snapshot, *parts), last)
 
         def after_each(row: Iteration) -> None:
             if callback:
@@ -200,15 +190,16 @@ class Fit:
             self.factors = ending.factors or self.factors
             self._resolved = self._resolved | ending.options
         if left_out := [s.name for s, e in zip(stages, endings, strict=True) if e.lacked_memory]:
-            self.diagnostics.warn(
-                "memory", findings.about_memory(left_out, self._plan.limit_for_blocks)
-            )
+            text = findings.about_memory(left_out, self._plan.limit_for_blocks)
+            self.diagnostics.warn("memory", text)
         return reason
 
     def _make_stages(self) -> None:
         """Hold entries out, and let each stage look at the run before anything moves."""
         run, options, stages = self.run, self.options, self.stages
         if options.holdout or (options.holdout is None and self.needs.holdout):
+            if self._first_version < 5:  # the run must hold out the entries that it began with
+                run.most_at_ends = math.inf
             run.hold_out()
             if run.validation:
                 self._resolved["holdout"] = options.holdout or run.validation.fraction
@@ -223,4 +214,4 @@ class Fit:
             stages.append(kind(run, stages))
             stages[-1].prepare()
         if run.validation and run.is_series and run.problem.units.axis is not None:
-            self._lines = straight_lines(run.engine, run.validation, run.problem.schema.rows or 0)
+            self._lines = straight_lines(run.engine, run.validation.index, run)

@@ -114,12 +114,8 @@ class Job:
             )
         if is_encoded or options.save_model or options.draws:
             require_room(given.data.size, options)
-        is_symmetric = (
-            not (self.model or options.factors)
-            and self._is_new
-            and options.family == "auto"
-            and Symmetry.holds_in(given)
-        )
+        is_free = options.family == "auto" and not (self.model or options.factors)
+        is_symmetric = is_free and self._is_new and Symmetry.holds_in(given)
         is_surveyed = is_encoded or is_symmetric
         if is_surveyed:
             self._check(take_survey(given, given.data.axis or 0, Pool(1).sum))
@@ -155,9 +151,8 @@ class Job:
         self.outputs = Outputs(self.given, solution, self.options, self.output_dtype, limits)
         if held:
             held = replace(held, fills=limits.apply(held.fills, held.index))
-        report = scored(
-            self.report(reason), held, self.outputs, self.coding, self.model, self.diagnostics
-        )
+        report = self.report(reason)
+        report = scored(report, held, self.outputs, self.coding, self.model, self.diagnostics)
         return with_messages(report, self.diagnostics)
 
     def report(self, reason: StopReason) -> Report:
@@ -165,22 +160,17 @@ class Job:
         report, options = self.solver.report(reason), self.options
         shown = {name: getattr(options, name) for name in _OF_THE_JOB}
         shown |= {"transform": settings.logged_transform(options), "dtype": self.output_dtype.name}
-        return with_messages(
-            replace(report, options=report.options | shown, roles=self.given.schema.roles),
-            self.diagnostics,
-        )
+        report = replace(report, options=report.options | shown, roles=self.given.schema.roles)
+        return with_messages(report, self.diagnostics)
 
     def learned(self, report: Report) -> Learned:
         """What a saved model holds. Call it after `solve`."""
         assert isinstance(self.solver, Fit)
         informing = self.coding.encoding.quantities if self.coding else []
         quantities = self.given.schema.quantities
-        places = next(
-            (each.places for each in self._transforms if isinstance(each, Reordering)), {}
-        )
-        return saved.learned(
-            self.given, [*quantities, *informing[len(quantities) :]], places, self.solver, report
-        )
+        places = next((t.places for t in self._transforms if isinstance(t, Reordering)), {})
+        quantities = [*quantities, *informing[len(quantities) :]]
+        return saved.learned(self.given, quantities, places, self.solver, report)
 
     @cached_property
     def _first_version(self) -> int:
@@ -233,11 +223,10 @@ class Job:
         elif problem.schema.wrapped and self._is_new and not (model or options.factors):
             add(Reordering.away_from_seams(problem))
         if is_encoded:
-            self.coding = (
-                matching.coding_of(model, problem, self.diagnostics)
-                if model
-                else coding_for(problem, options, self.diagnostics)
-            )
+            if model:
+                self.coding = matching.coding_of(model, problem, self.diagnostics)
+            else:
+                self.coding = coding_for(problem, options, self.diagnostics)
             add(self.coding)
         if options.fold:
             axis, period = options.fold

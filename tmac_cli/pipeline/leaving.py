@@ -7,7 +7,7 @@ import numpy as np
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.rows import Rows
-from tmac_cli.core.sources import Array, InMemory, block_ranges, nearest_observations, on_axis
+from tmac_cli.core.sources import Array, InMemory, nearest_observations, on_axis
 from tmac_cli.errors import OptionError
 
 # A shorter axis, such as colour, holds channels, and has no edge.
@@ -19,7 +19,7 @@ def with_gaps_left(problem: Problem, options: Options) -> Problem:
     if options.max_gap is None and not options.inside_only:
         return problem
     schema, cut = problem.schema, problem.data.axis or 0
-    parts = [problem.read(cut, *rows)[1] for rows in block_ranges(problem.shape, cut)]
+    parts = [observed for _, observed in problem.blocks()]
     axis = schema.rows if schema.time is None else schema.time
     rows = Rows.of(schema, axis or 0, problem.shape[axis or 0])
     observed = rows.onto_grid(np.concatenate(parts, cut), False)
@@ -35,9 +35,8 @@ def with_gaps_left(problem: Problem, options: Options) -> Problem:
     if options.inside_only and is_map:
         left |= _is_outside(observed, sides)
     region = ~rows.off_grid(left & ~observed)
-    return replace(
-        problem, region=InMemory(region & problem.region.load() if problem.region else region)
-    )
+    region = region & problem.region.load() if problem.region else region
+    return replace(problem, region=InMemory(region))
 
 
 def _has_maps(problem: Problem, options: Options, sides: list[int]) -> bool:

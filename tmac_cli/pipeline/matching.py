@@ -32,11 +32,8 @@ def with_columns_of(model: Learned, problem: Problem, diagnostics: Diagnostics) 
     columns, axis = problem.columns, model.column_axis
     is_named = bool(columns and columns.are_named and model.are_named)
     free = {model.axis, axis if is_named else None}
-    fixed = (
-        a != b
-        for n, (a, b) in enumerate(zip(problem.shape, model.shape, strict=False))
-        if n not in free
-    )
+    pairs = enumerate(zip(problem.shape, model.shape, strict=False))
+    fixed = (new != old for n, (new, old) in pairs if n not in free)
     if len(problem.shape) != len(model.shape) or any(fixed):
         wanted = ["N" if n == model.axis else str(length) for n, length in enumerate(model.shape)]
         raise InputError(
@@ -63,9 +60,7 @@ def with_columns_of(model: Learned, problem: Problem, diagnostics: Diagnostics) 
 def places_in(model: Learned, problem: Problem, diagnostics: Diagnostics) -> dict[int, Array]:
     """By axis: where each of the model's labels lies in the new data, if they are reordered."""
     axes, places = problem.axes, {}
-    pairs: dict[int, Any] = {
-        n: (old, axes.labels.get(n)) for n, old in (model.labels or {}).items()
-    }
+    pairs: dict[int, Any] = {n: (at, axes.labels.get(n)) for n, at in (model.labels or {}).items()}
     pairs |= {n: (old, axes.coordinates.get(n)) for n, old in (model.coordinates or {}).items()}
     for axis, (old, new) in pairs.items():
         if new is None or np.asarray(new).dtype.kind == "M":
@@ -122,9 +117,8 @@ def coding_of(model: Learned, problem: Problem, diagnostics: Diagnostics) -> Col
     if extra and not is_by_order:
         text = f"The model does not know {listed(extra)}, which passes through unfilled."
         diagnostics.note("unknown-column", text)
-    return ColumnCoding(
-        table.with_texts(texts), Encoding(quantities), keeps_order=model.is_series, order=order
-    )
+    table = table.with_texts(texts)
+    return ColumnCoding(table, Encoding(quantities), keeps_order=model.is_series, order=order)
 
 
 def with_errors_of(model: Learned, columns: list[ColumnReport]) -> list[ColumnReport]:

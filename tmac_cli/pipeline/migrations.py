@@ -101,9 +101,7 @@ def _from_version_3(state: Plain) -> Plain:
     The later stages are now stacked together, and small data holds out other entries. So a run
     that is not over makes its choices again, starting from its best fill.
     """
-    fill, progress, stages, planes = (
-        state[key] for key in ("fill", "progress", "stages", "planes")
-    )
+    fill, progress, stages, planes = (state[k] for k in ("fill", "progress", "stages", "planes"))
     for outcome in fill["outcomes"]:
         del outcome["estimate"]["by_slice"]
     fill["folds"] = []
@@ -160,5 +158,6 @@ _STEPS: dict[int, Callable[[Plain], Plain]] = {
     1: _from_version_1,
     2: _from_version_2,
     3: _from_version_3,
+    4: lambda state: state,  # only the held-out entries differ, and they follow `first_version`
 }
 VERSION = len(_STEPS) + 1

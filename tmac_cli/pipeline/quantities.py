@@ -1,6 +1,7 @@
 """The values that each variable of a finished fit can take."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,20 +30,13 @@ def with_quantities(
     """A plain tensor has one quantity, or one for each slice that the fit standardized."""
     schema = given.schema
     if coding:
-        table, is_free = (
-            coding.table,
-            options.family != "auto" or options.clip or schema.is_series,
-        )
+        table = coding.table
+        is_free = options.family != "auto" or options.clip or schema.is_series
         quantities = coding.encoding.quantities[: len(table.columns.each)]
-        if (
-            table.columns.are_named
-            and isinstance(solver, Fit)
-            and not (is_free or solver.run.fill.is_exact or given.cell_bounds)
-        ):
-            quantities = [
-                within_reach(each, table.values[..., n], 0 in given.missing_values)
-                for n, each in enumerate(quantities)
-            ]
+        is_fitted = isinstance(solver, Fit) and not solver.run.fill.is_exact
+        if is_fitted and table.columns.are_named and not (is_free or given.cell_bounds):
+            reach = partial(within_reach, zero_is_a_gap=0 in given.missing_values)
+            quantities = [reach(each, table.values[..., n]) for n, each in enumerate(quantities)]
         return replace(schema, quantities=quantities)
     assert isinstance(solver, Fit)
     run, axis = solver.run, solver.run.scaling.units.axis
@@ -55,10 +49,7 @@ def with_quantities(
         column = Column("" if outer is None else given.axes.label(outer, at), at, unit=given.unit)
         own = Quantity(column, Number(options.takes_logarithms), *given.valid_range)
         bounds = (options.bounds or [None])[-1]
-        quantities.append(
-            Quantity(column, Number())
-            if is_complex
-            else bounded(own, options, bounds, least, survey.high)
-        )
+        own = bounded(own, options, bounds, least, survey.high)
+        quantities.append(Quantity(column, Number()) if is_complex else own)
     findings.about_bounds(given, options, survey, diagnostics)
     return replace(schema, variable=outer, quantities=quantities)

@@ -25,10 +25,8 @@ def scored(
     diagnostics: Diagnostics,
 ) -> Report:
     given, schema = outputs.given, outputs.given.schema
-    tally, is_named = (
-        outputs.tally(),
-        bool(coding and coding.table.columns.are_named),
-    )
+    tally = outputs.tally()
+    is_named = bool(coding and coding.table.columns.are_named)
     found: dict[str, Any] = {
         "true_error": tally.true_miss.value / tally.true_size.value
         if tally.true_size.value
@@ -53,11 +51,8 @@ def scored(
     report = replace(report, **found)
     if coding and report.columns and not model:
         values, is_number = coding.table.values, coding.encoding.is_number
-        spreads = {
-            q.title: float(np.nanstd(values[..., n]))
-            for n, q in enumerate(schema.quantities)
-            if is_number[n]
-        }
+        titles = {n: each.title for n, each in enumerate(schema.quantities) if is_number[n]}
+        spreads = {title: float(np.nanstd(values[..., n])) for n, title in titles.items()}
         about_columns(report.columns, schema.is_series or schema.is_panel, spreads, diagnostics)
     elif not model:
         findings.about_skill(report.skill, report.stop_reason, diagnostics)

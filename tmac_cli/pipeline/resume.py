@@ -76,9 +76,8 @@ def snapshot(
     run = stages[0].run
     states = {stage.name: stage.state for stage in stages}
     sources = {name: plane_source(run.engine, name) for name in _planes(stages)}
-    return VERSION, to_plain(
-        Saved(identity, run.fill, progress, states, sources, False, first_version)
-    )
+    saved = Saved(identity, run.fill, progress, states, sources, first_version=first_version)
+    return VERSION, to_plain(saved)
 
 
 def load(
@@ -96,9 +95,8 @@ def load(
     with _understanding(name):
         saved: Saved = from_plain(Saved, migrate(*stored), "state")
     # Earlier releases encoded some tables in another way: the same counts, in other numbers.
-    is_recoded = (
-        saved.identity.data != identity.data and saved.identity.data[1:3] == identity.data[1:3]
-    )
+    old, new = saved.identity.data, identity.data
+    is_recoded = old != new and old[1:3] == new[1:3]
     if is_recoded and stored[0] == 3 and identity.options["standardize"] is not None:
         announce(
             f"{name} holds the table as an earlier release encoded it, so the fit starts again."

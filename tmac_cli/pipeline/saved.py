@@ -22,6 +22,7 @@ from tmac_cli.solver.estimators.plain import PlainFills
 from tmac_cli.solver.estimators.rows.like_rows import LikeRows
 from tmac_cli.solver.estimators.rows.regression import LinearRegression
 from tmac_cli.solver.fitting.run import Run
+from tmac_cli.solver.stacking.applying import for_new_data
 from tmac_cli.solver.stacking.blending import Blend
 from tmac_cli.solver.stacking.level import Level
 from tmac_cli.solver.uncertainty import Uncertainty
@@ -62,11 +63,8 @@ class Learned:
     @property
     def rows_kept(self) -> int:
         """Of the user's own data."""
-        return sum(
-            len(each.sample)
-            for each, _ in self.refiners
-            if isinstance(each, LikeRows) and each.sample is not None
-        )
+        samples = (each.sample for each, _ in self.refiners if isinstance(each, LikeRows))
+        return sum(len(each) for each in samples if each is not None)
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -103,9 +101,7 @@ class Learned:
             refined = self._refined(best, ~np.isnan(rest), groups, estimator, shares, seed)
             before, after = (np.linalg.norm(each[is_hidden] - truth) for each in (best, refined))
             if not (self.is_series and has_own_fill) or after < before:
-                has_own_fill = has_own_fill or not isinstance(
-                    estimator, PlainFills | LinearRegression
-                )
+                has_own_fill |= not isinstance(estimator, PlainFills | LinearRegression)
                 best, kept = refined, [*kept, (estimator, shares)]
         return replace(self, refiners=kept), best
 
@@ -136,9 +132,8 @@ class Learned:
         blend, blended = Blend(shares, shape, self._long_axis, empty), best.copy()
         for block in cut_blocks(shape, estimator.margins(shape), BLOCKS.entries):
             rng = np.random.default_rng([seed, block.number])
-            piece = Piece(
-                best[block.outer].copy(), known[block.outer].copy(), block.outer, rng, groups=groups
-            )
+            box = block.outer
+            piece = Piece(best[box].copy(), known[box].copy(), box, rng, groups=groups)
             proposals = [each[block.own] for each in estimator.predict(piece)]
             blended[block.inner] = blend.of([best[block.inner], *proposals], block.inner)
         return np.where(known, best, blended)
@@ -150,11 +145,8 @@ class Learned:
 
 def model_axis(given: Problem, options: Options) -> int:
     rows = given.columns.row_axis if given.columns else None
-    return (
-        (given.schema.rows or 0 if rows is not None else 0)
-        if options.model_axis is None
-        else options.model_axis
-    )
+    usual = 0 if rows is None else given.schema.rows or 0
+    return usual if options.model_axis is None else options.model_axis
 
 
 def refuse_axis(given: Problem, run: Run, options: Options) -> None:
@@ -185,11 +177,11 @@ def learned(
     one = resized(values.shape, axis, 1)
     # A logarithm is part of each quantity's kind, so the centres are those of the logarithms.
     scaling = replace(run.scaling, units=replace(run.scaling.units, is_logarithmic=False))
-    centres, above = (
-        scaling.outward(np.full(one, z), block_index(one, axis, 0, 1)) for z in (0.0, 1.0)
-    )
+    index = block_index(one, axis, 0, 1)
+    centres, above = (scaling.outward(np.full(one, z), index) for z in (0.0, 1.0))
     errors = next(stage for stage in fit.stages if isinstance(stage, Uncertainty)).final_model()
     effects = {n: each for n, each in errors.slice_effects.items() if n != axis}
+    levels = [stage.state for stage in fit.stages if isinstance(stage, Level)]
     axes, variable = given.axes, given.schema.variable
     shared = [n for n in range(len(given.shape)) if n not in (axis, variable)]
     return Learned(
@@ -201,12 +193,7 @@ def learned(
         centres=centres,
         spreads=above - centres,
         subspaces=Subspaces.of(np.moveaxis(values, axis, 0).astype(float), run.fill.mean_square()),
-        refiners=[
-            each
-            for stage in fit.stages
-            if isinstance(stage, Level)
-            for each in stage.for_new_data(values, known)
-        ],
+        refiners=[each for state in levels for each in for_new_data(state, values, known)],
         error_model=replace(errors, slice_effects=effects),
         columns=report.columns or [],
         holdout_error=report.holdout_error,

@@ -51,9 +51,8 @@ def _logarithmic(
     solved = [n for n, each in enumerate(encoding.quantities) if each.is_filled]
     with np.errstate(all="ignore"):
         logs = np.log(table.values)
-    are_alike = (
-        len(solved) > 2 and not options.transform and not (table.values[..., solved] <= 0).any()
-    )
+    is_positive = not (table.values[..., solved] <= 0).any()
+    are_alike = len(solved) > 2 and is_positive and not options.transform
     are_alike = are_alike and _are_alike(logs, encoding, _SPREADS_OF_LIKE_LOGARITHMS)
     tried = solved if are_alike else tried
     if not (found := _try(trial, _with_logarithms(encoding, tried), options, True)):
@@ -70,20 +69,15 @@ def _logarithmic(
 
 
 def _with_logarithms(encoding: Encoding, chosen: list[int]) -> Encoding:
-    return Encoding(
-        [
-            replace(q.as_logarithm(), may_be_logarithmic=True) if n in chosen else q
-            for n, q in enumerate(encoding.quantities)
-        ]
-    )
+    quantities = list(encoding.quantities)
+    for n in chosen:
+        quantities[n] = replace(quantities[n].as_logarithm(), may_be_logarithmic=True)
+    return Encoding(quantities)
 
 
 def _are_alike(values: Array, encoding: Encoding, most: float = _ALIKE) -> bool:
-    solved = [
-        n
-        for n, each in enumerate(encoding.quantities)
-        if each.is_filled or (each.width and most == _ALIKE)
-    ]
+    pairs = enumerate(encoding.quantities)
+    solved = [n for n, each in pairs if each.is_filled or (each.width and most == _ALIKE)]
     if len(solved) < 2 or not encoding.is_number[solved].all():
         return False
     columns = values.reshape(-1, values.shape[-1])[:, solved]
@@ -96,7 +90,7 @@ def _stretch(table: Table) -> Table:
     """The rows that are best observed together."""
     axis, length = table.row_axis, table.rows.count
     count = min(length, max(_FEWEST_TRIAL_ROWS, _TRIAL_ENTRIES * length // table.values.size))
-    seen = np.moveaxis(table.values == table.values, axis, 0).reshape(length, -1).sum(axis=1)
+    seen = np.moveaxis(~np.isnan(table.values), axis, 0).reshape(length, -1).sum(axis=1)
     totals = np.r_[0, np.cumsum(seen)]
     chosen = np.arange(count) + (totals[count:] - totals[:-count]).argmax()
     values, wanted = (each.take(chosen, axis) for each in (table.values, table.wanted))
@@ -123,7 +117,7 @@ def _error_ratios(held: HeldOut, other: HeldOut, table: Table, power: float) -> 
     """By column: its mean error to a power, over that of the other; and its count of cells."""
     means, axis, count = [], table.columns.axis, table.values.shape[-1]
     for each in (other, held):
-        columns = 0 * each.index[0] if axis is None else each.index[axis]
+        columns = each.along(axis)
         sums = np.bincount(columns, np.abs(each.fills - each.truth) ** power, count)
         counts = np.bincount(columns, minlength=count)
         means.append(sums / np.maximum(counts, 1) + 1e-300)

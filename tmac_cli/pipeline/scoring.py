@@ -8,7 +8,7 @@ import numpy as np
 from tmac_cli.core.kinds import Label, Number
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.schema import Schema
-from tmac_cli.core.sources import Array, split_by
+from tmac_cli.core.sources import split_by
 from tmac_cli.pipeline.finishing import Tally
 from tmac_cli.result import ColumnReport
 from tmac_cli.solver.base.products import safe_norm
@@ -20,14 +20,11 @@ _COST_OF_DRY_FILLS = 0.06
 
 
 def with_dry_fills(schema: Schema, held: HeldOut) -> Schema:
-    """For amounts that are often 0: the fill below which held-out cells are more often dry than
-    wet.
-    """
+    """For amounts such as rain: find the fill below which most held-out cells were 0."""
     quantities = list(schema.quantities)
     for number, each in enumerate(quantities):
-        if each.dry_below == 0 and len(
-            (own := held.subset(_variables(schema, held) == number)).truth
-        ):
+        if each.dry_below == 0 and (is_own := held.along(schema.variable) == number).any():
+            own = held.subset(is_own)
             order = np.argsort(own.fills)
             fills, truth = np.maximum(own.fills[order], 0), own.truth[order]
             costs = np.cumsum(truth**2 - (fills - truth) ** 2)
@@ -44,14 +41,13 @@ def figures(held: HeldOut, schema: Schema, size: float | None) -> dict[str, Any]
     `size` is the RMS of the true values in the gaps, if it is known better than `held` tells it.
     """
     is_number = np.array([isinstance(each.kind, Number) for each in schema.quantities])
-    held = held.subset(is_number[_variables(schema, held)] & (held.weights > 0))
+    held = held.subset(is_number[held.along(schema.variable)] & (held.weights > 0))
     if not len(held.truth):
         return {}
     roots = np.sqrt(held.weights / held.weights.sum())
     misses = np.abs(held.fills - held.truth)
-    rmse, own_size, spread = (
-        safe_norm(roots * each) for each in (misses, held.truth, held.truth - held.means)
-    )
+    parts = (misses, held.truth, held.truth - held.means)
+    rmse, own_size, spread = (safe_norm(roots * each) for each in parts)
     factors = plausible_range(misses, held.weights, held.index)
     return {
         "holdout_rmse": rmse,
@@ -67,26 +63,18 @@ def column_reports(given: Problem, tally: Tally, held: HeldOut | None) -> list[C
     parts: list[Any] = [()] * len(quantities)
     if held:
         held = held.subset(held.weights > 0)
-        parts = split_by(_variables(given.schema, held), len(quantities))
-    for each, observed, filled, own in zip(
-        quantities, tally.observed.tolist(), tally.filled.tolist(), parts, strict=True
-    ):
+        parts = split_by(held.along(given.schema.variable), len(quantities))
+    counts = zip(tally.observed.tolist(), tally.filled.tolist(), strict=True)
+    for each, (observed, filled), own in zip(quantities, counts, parts, strict=True):
         kind, errors = each.kind, [None, None]
         if held and len(own):
-            misses = (
-                kind.misses(fills[own], held.truth[own]) for fills in (held.fills, held.plain)
-            )
+            misses = (kind.misses(fill[own], held.truth[own]) for fill in (held.fills, held.plain))
             errors = [kind.score(each, held.weights[own]) for each in misses]  # type: ignore[misc]
         name = kind.name if observed else each.column.kind or Number.name
-        low, high = (
-            float(bound) if np.isfinite(bound) else None for bound in (each.low, each.high)
-        )
+        low, high = (float(end) if np.isfinite(end) else None for end in (each.low, each.high))
         is_logarithmic = isinstance(kind, Number) and kind.is_logarithmic
-        reports.append(
-            ColumnReport(
-                each.title, name, observed, filled, errors[0], errors[1], is_logarithmic, low, high
-            )
-        )
+        report = ColumnReport(each.title, name, observed, filled, errors[0], errors[1])
+        reports.append(replace(report, is_logarithmic=is_logarithmic, low=low, high=high))
     return reports
 
 
@@ -94,15 +82,9 @@ def with_labels(given: Problem, reports: list[ColumnReport]) -> list[ColumnRepor
     """In the file's order, with the columns that are not in the tensor."""
     assert given.columns
     quantities, texts = given.schema.quantities, given.columns.texts
-    by_number = {
-        each.column.number: report for each, report in zip(quantities, reports, strict=True)
-    }
+    by_number = dict(zip((each.column.number for each in quantities), reports, strict=True))
     for each in given.columns.labels:
         count = given.shape[given.schema.rows or 0]
         count -= int(np.isnan(texts.get(each.number, [])).sum())
         by_number.setdefault(each.number, ColumnReport(each.name, Label.name, count, 0, None, None))
     return [by_number[n] for n in sorted(by_number)]
-
-
-def _variables(schema: Schema, held: HeldOut) -> Array:
-    return 0 * held.index[0] if schema.variable is None else held.index[schema.variable]

@@ -93,8 +93,6 @@ def stage_reports(history: list[Iteration], outcomes: tuple[Outcome, ...]) -> li
     for name, own in seconds.items():
         plain = [each for each in weights if each not in seconds] if name == PlainFills.name else []
         names = plain or [name]
-        reports += [
-            StageReport(each, errors[name], weights.get(each, 0.0), own / len(names))
-            for each in names
-        ]
+        share, error = own / len(names), errors[name]
+        reports += [StageReport(each, error, weights.get(each, 0.0), share) for each in names]
     return reports

@@ -41,20 +41,16 @@ def _from_dates(dates: Array | None) -> int:
 
 def _from_values(problem: Problem, axis: int, longest: int) -> int:
     along = problem.data.axis or 0
-    values, observed = (
-        np.moveaxis(part, axis, -1).reshape(-1, problem.shape[axis])
-        for part in problem.read(along, 0, problem.shape[along])
-    )
+    parts = problem.read(along, 0, problem.shape[along])
+    values, observed = (np.moveaxis(p, axis, -1).reshape(-1, problem.shape[axis]) for p in parts)
     chosen = np.argsort(-observed.sum(axis=1), kind="stable")[:_MOST_FIBRES]
     values, observed = np.where(observed, values.real, np.nan)[chosen], observed[chosen]
     # By ranks, so that neither units nor outliers weigh in.
-    ranks = values.argsort(axis=1).argsort(axis=1) / np.maximum(
-        observed.sum(axis=1, keepdims=True), 1
-    )
+    counts = np.maximum(observed.sum(axis=1, keepdims=True), 1)
+    ranks = values.argsort(axis=1).argsort(axis=1) / counts
     varies = (np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1))[:, None]
-    products, pairs = (
-        _lagged_sums(part, longest + 2) for part in ((ranks - 0.5) * observed * varies, observed)
-    )
+    products = _lagged_sums((ranks - 0.5) * observed * varies, longest + 2)
+    pairs = _lagged_sums(observed, longest + 2)
     if not products[0] > 0:
         return 0
     correlation = products / np.maximum(pairs, 1) / (products[0] / pairs[0])

@@ -40,10 +40,8 @@ def _similarity(result: Array, truth: Array) -> Array:
     sides = tuple(axis for axis, length in enumerate(truth.shape) if length > 2 * _RADIUS)
     if not sides:
         return np.array([])
-    x, y, xx, yy, xy = (
-        gaussian_filter(each, _SIGMA, radius=_RADIUS, axes=sides)
-        for each in (result, truth, result**2, truth**2, result * truth)
-    )
+    parts = (result, truth, result**2, truth**2, result * truth)
+    x, y, xx, yy, xy = (gaussian_filter(p, _SIGMA, radius=_RADIUS, axes=sides) for p in parts)
     luminance = (2 * x * y + _K1**2) / (x**2 + y**2 + _K1**2)
     structure = (2 * (xy - x * y) + _K2**2) / (xx - x**2 + yy - y**2 + _K2**2)
     inside = (slice(_RADIUS, -_RADIUS) if n in sides else slice(None) for n in range(truth.ndim))

@@ -68,9 +68,8 @@ def _describe_columns(
     gaps["suspected_missing_values"] = [
         {"value": each.value, "count": each.count, "arguments": each.arguments} for each in marks
     ]
-    values = np.where(
-        np.isin(table.values, [each.value for each in marks if each.value]), np.nan, table.values
-    )
+    is_marked = np.isin(table.values, [each.value for each in marks if each.value])
+    values = np.where(is_marked, np.nan, table.values)
     is_fillable = any(each.is_filled for each in of_columns(problem, values, Options(), guesses))
     guesses.note("absent-rows", *[ABSENT_ROWS.format(table.rows.absent)] * bool(table.rows.absent))
     plain = {"extreme": 0, "worst": None, "mixed_scales": None, "suits_log": False}
@@ -85,9 +84,8 @@ def region_sense(problem: Problem, flags: Source) -> bool | None:
     counts, axis = np.zeros((2, 2), int), problem.data.axis or 0
     for start, stop in block_ranges(problem.shape, axis):
         usable = problem.usable(problem.data.read(axis, start, stop))
-        counts += np.bincount(
-            (2 * flags.read(axis, start, stop) + usable).ravel(), minlength=4
-        ).reshape(2, 2)
+        classes = 2 * flags.read(axis, start, stop) + usable
+        counts += np.bincount(classes.ravel(), minlength=4).reshape(2, 2)
     for sea in (True, False):
         (land_gaps, on_land), (sea_gaps, at_sea) = counts[int(not sea)], counts[int(sea)]
         if sea_gaps and at_sea and on_land < _STRAYS_ON_LAND * land_gaps:

@@ -8,6 +8,7 @@ of the standard errors, and is correlated along each axis as the held-out errors
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,14 +30,10 @@ Drawer = Callable[[np.random.Generator], Array]
 def with_draws(problem: Problem, solution: Solution, options: Options) -> Solution:
     assert solution.errors and options.draws
     fills, errors, schema = solution.fills.load(), solution.errors.load(), problem.schema
-    cut = problem.data.axis or 0
-    values, known = problem.read(cut, 0, problem.shape[cut])
+    known = ~np.isnan(values := problem.load())
     best = np.where(known, values, fills)
-    has_rows = (
-        schema.rows is not None
-        and best.shape[schema.rows] >= _FEWEST_ROWS
-        and not problem.coordinates
-    )
+    is_table = schema.rows is not None and not problem.coordinates
+    has_rows = is_table and best.shape[schema.rows or 0] >= _FEWEST_ROWS
     if has_rows and schema.is_series:
         sample = _of_series(best, known, schema.rows or 0)
     elif has_rows and problem.encoded and best.shape[1:] == (len(problem.encoded.leaders),):
@@ -69,9 +66,8 @@ def _of_records(
                     np.c_[values[:, others], lines[:, own]] if lines.size else values[:, others]
                 )
                 if seen.sum() > 2 * inputs.shape[1] + 4:  # or the start, which needs no fit, stays
-                    values[np.ix_(~seen, own)] = chained.matched_draw(
-                        inputs, values[:, own], seen, rng
-                    )
+                    drawn = chained.matched_draw(inputs, values[:, own], seen, rng)
+                    values[np.ix_(~seen, own)] = drawn
         return values
 
     return sample
@@ -80,10 +76,8 @@ def _of_records(
 def _of_series(best: Array, known: Array, axis: int) -> Drawer:
     rows, seen = as_rows(best, axis), as_rows(known, axis)
     groups = [own for own in column_groups(rows.shape[1]) if not seen[:, own].all()]
-    models = [
-        Series.fit(rows[:, own], seen[:, own], CYCLES.rounds // 2, np.random.default_rng(0))
-        for own in groups
-    ]
+    fit = partial(Series.fit, rounds=CYCLES.rounds // 2)
+    models = [fit(rows[:, own], seen[:, own], rng=np.random.default_rng(0)) for own in groups]
 
     def sample(rng: np.random.Generator) -> Array:
         misses = np.zeros(rows.shape)

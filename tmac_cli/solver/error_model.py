@@ -46,9 +46,8 @@ class Surroundings:
         from scipy.ndimage import uniform_filter
 
         def nearby(values: Array, radius: int, axes: list[int] = self.ordered) -> Array:
-            return np.maximum(
-                uniform_filter(values.astype(np.float32), 2 * radius + 1, axes=tuple(axes)), 0
-            )
+            means = uniform_filter(values.astype(np.float32), 2 * radius + 1, axes=tuple(axes))
+            return np.maximum(means, 0)
 
         found = [(np.abs(fill - self.zero) + self.floor, 0.5 * (self.long_axis is None))]
         for axis in self.ordered:
@@ -62,9 +61,8 @@ class Surroundings:
             found.append((nearby(observed, radius) + 0.03, -0.15))
         for axis in range(fill.ndim):
             if axis == self.long_axis:
-                found += (
-                    [(_distance_to_data(observed, axis) + 1, 0.2)] if axis in self.ordered else []
-                )
+                if axis in self.ordered:
+                    found.append((_distance_to_data(observed, axis) + 1, 0.2))
             elif axis in self.ordered:
                 found.append((nearby(observed, _FAR, [axis]) + 0.03, 0.0))
             else:
@@ -121,13 +119,8 @@ class ErrorModel:
 
         common = math.log(_quantile(ratios, all_weights))
         # With few gaps to learn from, the size of the error is itself unsure.
-        effects += (
-            coefficients[-1]
-            + common
-            + np.log(
-                (1 + _DOUBT / np.sqrt(np.clip(counts if width > 1 else cells, 6, cells + 6))) / 2
-            )
-        )
+        doubt = _DOUBT / np.sqrt(np.clip(counts if width > 1 else cells, 6, cells + 6))
+        effects += coefficients[-1] + common + np.log((1 + doubt) / 2)
         for column in np.flatnonzero(counts) if width > 1 else ():
             chosen, trust = columns == column, counts[column] / (counts[column] + _SLICE_PRIOR)
             own = math.log(_quantile(ratios[chosen], all_weights[chosen]))
@@ -141,9 +134,8 @@ class ErrorModel:
         for axis, effects in self.slice_effects.items():
             logs += on_axis(effects[box[axis]], axis, fill.ndim)
         inputs = self.surroundings.inputs(fill, observed)
-        for (each, _), low, high, slope in zip(
-            inputs, self.lows, self.highs, self.coefficients, strict=True
-        ):
+        terms = zip(inputs, self.lows, self.highs, self.coefficients, strict=True)
+        for (each, _), low, high, slope in terms:
             logs += slope * np.clip(np.log(each), low, high)
         return np.exp(logs)
 
@@ -191,9 +183,8 @@ def _slice_effects(
     effects, left = {}, ratios
     for axis in axes:
         at, own, clipped = index[axis], weights[axis], np.minimum(left, 10)
-        totals, counts = (
-            np.bincount(at, w, shape[axis]) + _SLICE_PRIOR for w in (own * clipped, own)
-        )
+        totals = np.bincount(at, own * clipped, shape[axis]) + _SLICE_PRIOR
+        counts = np.bincount(at, own, shape[axis]) + _SLICE_PRIOR
         effects[axis] = np.log(totals / counts)
         left = left * (counts[at] - own) / (totals[at] - own * clipped)
     return effects, left

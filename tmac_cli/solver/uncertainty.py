@@ -34,9 +34,8 @@ class Uncertainty(Stage[UncertaintyState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
-        return Needs(
-            frozenset([STANDARD_ERRORS]), holdout=True, order=True, block_entries=BLOCKS.entries
-        )
+        planes = frozenset([STANDARD_ERRORS])
+        return Needs(planes, holdout=True, order=True, block_entries=BLOCKS.entries)
 
     def start(self) -> bool:
         return False
@@ -80,9 +79,8 @@ class Uncertainty(Stage[UncertaintyState]):
         state, fill = self.state, self.run.fill
         assert state.model and fill.estimate
         model, factor = state.model, (fill.estimate.rmse or 0) / state.rmse if state.rmse else 1.0
-        surroundings = replace(
-            model.surroundings, zero=model.surroundings.zero + state.shift - fill.shift
-        )
+        zero = model.surroundings.zero + state.shift - fill.shift
+        surroundings = replace(model.surroundings, zero=zero)
         model, rise = replace(model, surroundings=surroundings), math.log(factor)
         if state.level is not None:
             # A refined fill varies less, and the model would count that gain a second time.
@@ -119,16 +117,14 @@ class Uncertainty(Stage[UncertaintyState]):
         )
         located = [(block, *block.locate(validation.index)) for block in self._blocks(surroundings)]
         pieces = [(block, where) for block, own, where in located if len(own)]
-        inputs, slopes = zip(
-            *run.engine.map_pieces(_describe, pieces, fill.plane, surroundings), strict=True
-        )
+        parts = run.engine.map_pieces(_describe, pieces, fill.plane, surroundings)
+        inputs, slopes = zip(*parts, strict=True)
         order = np.argsort(np.concatenate([own for _, own, _ in located]))
         described = [np.concatenate(inputs)[order]]
         for fold in fill.folds:
             found = surroundings.inputs(fold.values + (fold.offset - fill.shift), fold.known)
-            described.append(
-                np.log([each[fold.validation.index] for each, _ in found], dtype=float).T
-            )
+            at_held_out = [each[fold.validation.index] for each, _ in found]
+            described.append(np.log(at_held_out, dtype=float).T)
         pooled = run.pooled()
         arguments = (np.concatenate(described), slopes[0], fill.all_errors, pooled.weights)
         return ErrorModel.fit(surroundings, *arguments, pooled, survey.shape)
@@ -140,16 +136,14 @@ def _describe(
     """The block's held-out entries × the inputs' logarithms; and their usual slopes."""
     block, where = piece
     inputs = surroundings.inputs(*(boxes.read_box(name, block.outer) for name in (plane, OMEGA)))
-    return np.log([each[where] for each, _ in inputs], dtype=float).T, np.array(
-        [slope for _, slope in inputs]
-    )
+    logs = np.log([each[where] for each, _ in inputs], dtype=float).T
+    return logs, np.array([slope for _, slope in inputs])
 
 
 def _predict(boxes: Boxes, block: Block, model: ErrorModel, shape: Shape) -> None:
     fill, observed = (boxes.read_box(name, block.outer) for name in (ITERATE, OMEGA))
-    boxes.write_box(
-        STANDARD_ERRORS, block.inner, model.predict(fill, observed, block.outer, shape)[block.own]
-    )
+    errors = model.predict(fill, observed, block.outer, shape)
+    boxes.write_box(STANDARD_ERRORS, block.inner, errors[block.own])
 
 
 def _add_logs(

@@ -1,7 +1,7 @@
-"""Cells that state a limit, such as <0.05: a Tobit regression on the other columns, by Gibbs
-sampling.
+"""Cells that state a limit, such as <0.05: a Tobit regression on the other columns.
 
 Their rows are not like those with a value, so nothing that is fitted to observations can fill them.
+The regression is fitted by Gibbs sampling.
 """
 
 from dataclasses import dataclass, field, replace
@@ -28,22 +28,14 @@ class Censoring:
     def forward(self, problem: Problem, options: Options) -> tuple[Problem, Options]:
         """Each such cell gets its posterior mean, as if that had been observed."""
         assert problem.cell_bounds and problem.columns
-        values, observed = problem.read(0, 0, problem.shape[0])
-        values, (low, high) = np.where(observed, values, np.nan), problem.cell_bounds
+        values, (low, high) = problem.load(), problem.cell_bounds
         self._is_censored = np.isfinite(low) | np.isfinite(high)
         axis = problem.columns.axis
         places: Array = np.arange(values.size).reshape(values.shape)
-        places = (
-            places.reshape(-1, 1)
-            if axis is None
-            else np.moveaxis(places, axis, -1).reshape(-1, values.shape[axis])
-        )
-        samples = _sampled(
-            values.take(places),
-            low.take(places),
-            high.take(places),
-            np.random.default_rng(options.seed),
-        )
+        places = places[..., None] if axis is None else np.moveaxis(places, axis, -1)
+        places = places.reshape(-1, places.shape[-1])
+        rng = np.random.default_rng(options.seed)
+        samples = _sampled(values.take(places), low.take(places), high.take(places), rng)
         self._samples = samples[:, np.argsort(places[self._is_censored.take(places)])]
         values[self._is_censored] = self._samples.mean(axis=0)
         self.diagnostics.note(
@@ -82,21 +74,18 @@ def _sampled(values: Array, low: Array, high: Array, rng: np.random.Generator) -
     values = np.where(is_censored, np.where(np.isfinite(high), high, low), values)
     known, is_positive = ~np.isnan(values), np.count_nonzero(values <= 0, axis=0) == 0
     with np.errstate(all="ignore"):
-        values, low, high = (
-            np.where(is_positive, np.log(np.maximum(each, 0)), each) for each in (values, low, high)
-        )
+        logs = np.log(np.maximum([values, low, high], 0))
+        values, low, high = np.where(is_positive, logs, [values, low, high])
     values = np.where(known, values, np.nansum(values, axis=0) / np.maximum(known.sum(axis=0), 1))
     columns, samples = np.flatnonzero(is_censored.any(axis=0)), []
     predictors = {n: chained.predictors_of(values, np.array([n])) for n in columns}
     for _ in range(_BURN_IN + _SWEEPS):
         for n in columns:
             own = is_censored[:, n]
-            _, drawn, noise = chained.posterior_predictions(
-                values[:, predictors[n]], values[:, [n]], known[:, n], rng
-            )
-            values[own, n] = chained.truncated_normal(
-                drawn[own, 0], noise + 1e-12, low[own, n], high[own, n], rng
-            )
+            inputs, target = values[:, predictors[n]], values[:, [n]]
+            _, drawn, noise = chained.posterior_predictions(inputs, target, known[:, n], rng)
+            ends = (low[own, n], high[own, n])
+            values[own, n] = chained.truncated_normal(drawn[own, 0], noise + 1e-12, *ends, rng)
         samples.append(values[is_censored])
     found, is_log = np.array(samples[_BURN_IN:]), is_positive[np.nonzero(is_censored)[1]]
     return np.where(is_log, np.exp(np.minimum(found, 700)), found)

@@ -66,15 +66,11 @@ class ColumnCoding:
         encoded, weights = self._spread(held, "fills"), self._spread(held, "weights")
         is_held = encoding.any_part(~np.isnan(encoded)) & ~encoding.any_part(np.isnan(encoded))
         firsts = np.minimum([part.start for part in encoding.parts], weights.shape[-1] - 1)
-        flat = table.values.reshape(-1, table.values.shape[-1])
-        means = np.broadcast_to(
-            np.nansum(flat, 0) / np.maximum((~np.isnan(flat)).sum(0), 1), is_held.shape
-        )
+        means = np.broadcast_to(_column_means(table.values), is_held.shape)
         parts = (table.values, encoding.decode(encoded), self._plain_fill(is_held), means)
         index = np.nonzero(table.as_given(is_held))
-        return HeldOut(
-            index, *(table.as_given(each)[index] for each in (*parts, weights[..., firsts]))
-        )
+        fields = (table.as_given(each)[index] for each in (*parts, weights[..., firsts]))
+        return HeldOut(index, *fields)
 
     def _as_given(self, values: Array) -> Source:
         return InMemory(self.table.as_given(values))
@@ -82,42 +78,38 @@ class ColumnCoding:
     def _spread(self, held: HeldOut, name: str) -> Array:
         """One of its arrays as an encoded table, with NaN where nothing was held out."""
         table = self.table
-        whole = table.for_solver(
-            np.full((*table.values.shape[:-1], len(self.encoding.owners)), np.nan)
-        )
+        shape = (*table.values.shape[:-1], len(self.encoding.owners))
+        whole = table.for_solver(np.full(shape, np.nan))
         whole[held.index] = getattr(held, name)
         return table.from_solver(whole)
 
     def _calibrate(self, encoded: Array) -> None:
         """Let each kind learn from its fills at the held-out cells."""
         quantities = []
-        for n, (each, part) in enumerate(
-            zip(self.encoding.quantities, self.encoding.parts, strict=True)
-        ):
+        for n, each in enumerate(self.encoding.quantities):
+            part = self.encoding.parts[n]
             is_held = ~np.isnan(encoded[..., part]).any(axis=-1)
-            kind = each.kind.calibrated(
-                encoded[..., part][is_held], self.table.values[..., n][is_held]
-            )
+            truth = self.table.values[..., n][is_held]
+            kind = each.kind.calibrated(encoded[..., part][is_held], truth)
             quantities.append(replace(each, kind=kind))
         self.encoding = Encoding(quantities)
 
     def _plain_fill(self, is_held: Array) -> Array:
         """Lines along time, and otherwise the mean: for a category, the commonest value."""
         table, schema = self.table, self.table.given.schema
-        plain = Encoding(
-            [
-                replace(q, kind=Number()) if isinstance(q.kind, Number) else q
-                for q in self.encoding.quantities
-            ]
-        )
+        pairs = zip(self.encoding.quantities, self.encoding.is_number, strict=True)
+        plain = Encoding([replace(q, kind=Number()) if is_number else q for q, is_number in pairs])
         encoded = plain.encode(np.where(is_held, np.nan, table.values))
-        known, flat = ~np.isnan(encoded), encoded.reshape(-1, encoded.shape[-1])
-        means = np.nansum(flat, axis=0) / np.maximum((~np.isnan(flat)).sum(axis=0), 1)
-        filled = np.where(known, encoded, means)
+        filled = np.where(known := ~np.isnan(encoded), encoded, _column_means(encoded))
         if schema.groups and schema.is_panel:
-            filled = Neighbours.within(
-                schema.groups.taken(np.argsort(table.rows.places)), 0, known
-            ).line(filled)
+            groups = schema.groups.taken(np.argsort(table.rows.places))
+            filled = Neighbours.within(groups, 0, known).line(filled)
         elif schema.is_series:
             filled = Neighbours.along(known, table.row_axis).line(filled)
         return plain.decode(filled)
+
+
+def _column_means(values: Array) -> Array:
+    """0 for a column with no value."""
+    flat = values.reshape(-1, values.shape[-1])
+    return np.nansum(flat, axis=0) / np.maximum((~np.isnan(flat)).sum(axis=0), 1)

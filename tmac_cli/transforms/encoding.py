@@ -19,10 +19,8 @@ class Encoding:
     @cached_property
     def parts(self) -> list[slice]:
         """Of the encoded columns, for each quantity."""
-        return [
-            slice(*ends)
-            for ends in pairwise(accumulate((q.width for q in self.quantities), initial=0))
-        ]
+        edges = accumulate((each.width for each in self.quantities), initial=0)
+        return [slice(*ends) for ends in pairwise(edges)]
 
     @cached_property
     def owners(self) -> Array:

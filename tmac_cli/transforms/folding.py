@@ -71,9 +71,8 @@ class Fold:
         unordered = tuple(self.inner_axis(n) for n in problem.schema.unordered if n != self.axis)
         rows = None if problem.data.dtype.kind == "c" else table_axis(self.folded_shape)
         schema = Schema(rows, unordered=unordered)
-        folded = replace(
-            problem.with_sources(self._source), axes=axes, encoded=encoded, schema=schema
-        )
+        folded = problem.with_sources(self._source)
+        folded = replace(folded, axes=axes, encoded=encoded, schema=schema)
         if isinstance(options.standardize, int):
             options = replace(options, standardize=self.inner_axis(options.standardize))
         if not self.shape[self.axis] % self.period:
@@ -97,9 +96,8 @@ class Fold:
             blank = np.nan if block.dtype.kind in "fc" else 0
             padding = np.full(resized(block.shape, self.axis, short), blank, block.dtype)
             block = np.concatenate([block, padding], self.axis)
-        return block.reshape(
-            *block.shape[: self.axis], -1, self.period, *block.shape[self.axis + 1 :]
-        )
+        before, after = block.shape[: self.axis], block.shape[self.axis + 1 :]
+        return block.reshape(*before, -1, self.period, *after)
 
     def _joined(self, source: Source) -> Source:
         """The folded source in the first shape."""
@@ -133,9 +131,7 @@ class _Folded(Source):
         self.shape = fold.folded_shape
         self.dtype = inner.dtype
         self.axis, self.fortran = fold.inner_axis(inner.axis or 0), inner.fortran
-        self.grain = (
-            math.ceil(inner.grain / fold.period) if inner.axis == fold.axis else inner.grain
-        )
+        self.grain = math.ceil(inner.grain / (fold.period if inner.axis == fold.axis else 1))
 
     def read(self, axis: int, start: int, stop: int) -> Array:
         fold = self._fold

@@ -29,6 +29,10 @@ class HeldOut:
         _, *others = vars(self).values()
         return HeldOut(tuple(at[chosen] for at in self.index), *(each[chosen] for each in others))
 
+    def along(self, axis: int | None) -> Array:
+        """Each entry's column, if the columns lie along this axis; with None, all are in one."""
+        return np.zeros_like(self.index[0]) if axis is None else self.index[axis]
+
     @classmethod
     def joined(cls, parts: list["HeldOut"]) -> "HeldOut":
         indices, *others = zip(*(vars(each).values() for each in parts), strict=True)

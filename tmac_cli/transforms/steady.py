@@ -11,16 +11,12 @@ _STEADY, _FEWEST_STEPS = 0.9, 8
 def between_neighbours(fills: Array, values: Array, axis: int) -> Array:
     """`values` has NaN in the gaps, and time along `axis`."""
     observed, last = ~np.isnan(values), values.shape[axis] - 1
-    before, after = (
-        np.take_along_axis(values, index.clip(0, last), axis)
-        for index in nearest_observations(observed, axis)
-    )
+    nearest = nearest_observations(observed, axis)
+    before, after = (np.take_along_axis(values, at.clip(0, last), axis) for at in nearest)
     steps = np.nan_to_num(np.diff(before, axis=axis))
-    net, total, count = (
-        each.sum(axis, keepdims=True) for each in (steps, np.abs(steps), steps != 0)
-    )
+    terms = (steps, np.abs(steps), steps != 0)
+    net, total, count = (each.sum(axis, keepdims=True) for each in terms)
     is_held = (np.abs(net) >= _STEADY * total) & (count >= _FEWEST_STEPS)
     is_held = is_held & ~observed & ~np.isnan(before + after)
-    return np.where(
-        is_held, fills.clip(np.minimum(before, after), np.maximum(before, after)), fills
-    )
+    between = fills.clip(np.minimum(before, after), np.maximum(before, after))
+    return np.where(is_held, between, fills)

@@ -23,20 +23,19 @@ class Symmetry:
         shape = problem.shape
         if len(shape) != 2 or shape[0] != shape[1] or problem.data.size > _MOST_ENTRIES:
             return False
-        values, observed = problem.read(problem.data.axis or 0, 0, shape[0])
-        pairs = np.triu(observed & observed.T, 1)
+        values = problem.load()
+        pairs = np.triu(~np.isnan(values) & ~np.isnan(values.T), 1)
         upper = values[pairs]
         is_mirrored = len(upper) >= _FEWEST_PAIRS and (upper == values.T[pairs]).all()
         return bool(is_mirrored and len(np.unique(upper)) > 2)
 
     def forward(self, problem: Problem, options: Options) -> tuple[Problem, Options]:
-        values, observed = problem.read(problem.data.axis or 0, 0, problem.shape[0])
-        self._mirrored = np.where(observed, values, np.where(observed.T, values.T, np.nan))
+        values = problem.load()
+        self._mirrored = np.where(np.isnan(values), values.T, values)
         region = problem.region.load() if problem.region else None
         both_sides = None if region is None else InMemory(region | region.T)
-        return replace(
-            problem, data=InMemory(self._mirrored), mask=None, region=both_sides
-        ), options
+        mirrored = replace(problem, data=InMemory(self._mirrored), mask=None, region=both_sides)
+        return mirrored, options
 
     def inverse(self, solution: Solution) -> Solution:
         is_known = ~np.isnan(self._mirrored)

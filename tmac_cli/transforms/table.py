@@ -25,17 +25,13 @@ class Table:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        columns, schema, cut = problem.columns, problem.schema, problem.data.axis or 0
+        columns, schema, values = problem.columns, problem.schema, problem.load().astype(float)
         assert columns
-        values, observed = problem.read(cut, 0, problem.shape[cut])
-        axis = (
-            next(n for n in (schema.rows, schema.time, 0, 1) if n not in (None, columns.axis)) or 0
-        )
-        rows = Rows.of(schema, axis, problem.shape[axis])
-        wanted = ~observed & problem.region.load() if problem.region else ~observed
+        axes = (n for n in (schema.rows, schema.time, 0, 1) if n is not None and n != columns.axis)
+        rows = Rows.of(schema, axis := next(axes), problem.shape[axis])
+        wanted = np.isnan(values) & (problem.region.load() if problem.region else True)
         table = cls(problem, columns, rows, values, wanted)
-        values = table.arranged(np.where(observed, values, np.nan).astype(float))
-        return replace(table, values=values, wanted=table.arranged(wanted, False))
+        return replace(table, values=table.arranged(values), wanted=table.arranged(wanted, False))
 
     @property
     def row_axis(self) -> int:
@@ -47,11 +43,8 @@ class Table:
         """With more columns after its own, which have nothing to fill."""
         extra = [self.rows.onto_grid(each, np.nan) for each in texts]
         wanted = np.pad(self.wanted, [(0, 0)] * (self.wanted.ndim - 1) + [(0, len(extra))])
-        return (
-            replace(self, values=np.column_stack([self.values, *extra]), wanted=wanted)
-            if extra
-            else self
-        )
+        values = np.column_stack([self.values, *extra]) if extra else self.values
+        return replace(self, values=values, wanted=wanted)
 
     def arranged(self, values: Array, blank: Any = np.nan) -> Array:
         """An array of the input's shape, with its rows on the grid and its columns last."""
@@ -104,8 +97,7 @@ class Table:
         if self.given.schema.stamps is not None:
             coordinates.pop(rows.axis, None)
             coordinates |= {} if rows.is_even or rows.stamps is None else {rows.axis: rows.stamps}
-            own = np.array(
-                axes.labels.get(rows.axis, np.arange(len(rows.places)).astype(str)), object
-            )
+            numbers = np.arange(len(rows.places)).astype(str)
+            own = np.array(axes.labels.get(rows.axis, numbers), object)
             labels[rows.axis] = replace(rows, axis=0).onto_grid(own, "").tolist()
         return Axes(axes.names, labels, coordinates)

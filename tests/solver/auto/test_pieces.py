@@ -18,7 +18,7 @@ from tmac_cli.solver.estimators.rows.table import sampled_rows
 from tmac_cli.solver.estimators.smooth_fill import SmoothFill
 from tmac_cli.solver.estimators.spline import Spline
 from tmac_cli.solver.stacking.blending import Task, predict
-from tmac_cli.solver.stacking.trial import extrapolated
+from tmac_cli.solver.stacking.weighing import extrapolated
 
 SPLINE = Spline({0: 1, 1: 1}, 0.3, {})
 

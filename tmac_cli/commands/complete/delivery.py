@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,7 @@ class Delivery:
         self.path: Path = values["output"]
         self.is_folder = self.path.name == EACH_FILE
         inputs = [values["path"], *values["more_paths"]]
-        paths = (
-            [self.path.with_name(each.name) for each in inputs] if self.is_folder else [self.path]
-        )
+        paths = [self.path.parent / each.name for each in inputs] if self.is_folder else [self.path]
         if len(set(paths)) < len(paths):
             raise OptionError(
                 "Two inputs have one name, which a folder cannot hold twice. Rename one."
@@ -31,10 +30,8 @@ class Delivery:
         place = self.path.parent.absolute() if self.is_folder else self.path
         self.default_log = place.with_name(f"{stem_of(place) or 'tmac'}.log.json")
         self.scratch: Path = values["scratch"] or self.path.parent
-        self.files = [
-            Output("--output", path, values["mat_version"], folder=self.scratch, dtype=dtype)
-            for path in paths
-        ]
+        output = partial(Output, "--output", mat_version=values["mat_version"], dtype=dtype)
+        self.files = [output(path, folder=self.scratch) for path in paths]
         self.first = self.files[0]
 
     def numbered(self, number: int) -> "Delivery":
@@ -45,9 +42,7 @@ class Delivery:
             return path.with_name(f"{stem}_{number}{path.name[len(stem) :]}")
 
         other = copy(self)
-        other.files = [
-            replace(each, option="--draws", path=renamed(each.path)) for each in self.files
-        ]
+        other.files = [replace(f, option="--draws", path=renamed(f.path)) for f in self.files]
         other.path, other.first = renamed(self.path), other.files[0]
         return other
 

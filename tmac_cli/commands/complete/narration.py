@@ -75,9 +75,8 @@ def _gains(stages: list[StageReport]) -> list[str]:
     """What the fill is made of, if it is more than the first stage."""
     used = sorted((each for each in stages if each.weight >= 0.005), key=lambda each: -each.weight)
     parts = ", ".join(f"{each.name} {each.weight:.0%}" for each in used)
-    return [f"Weights in the fill, chosen on held-out entries: {parts}."] * (
-        bool(used) and used != stages[:1]
-    )
+    is_mixed = used and used != stages[:1]
+    return [f"Weights in the fill, chosen on held-out entries: {parts}."] if is_mixed else []
 
 
 def _estimate(report: Report, unit: str) -> list[str]:

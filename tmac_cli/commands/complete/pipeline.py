@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from tmac_cli.commands.interrupts import Interrupted, Signals
 from tmac_cli.commands.shared import make_reader
 from tmac_cli.commands.terminal import say
 from tmac_cli.core.diagnostics import Diagnostics
-from tmac_cli.core.options import Options
+from tmac_cli.core.options import COMPANIONS, Options
 from tmac_cli.core.parsing import flag
 from tmac_cli.core.sources import InMemory
 from tmac_cli.errors import OptionError, OutputError
@@ -29,8 +30,6 @@ from tmac_cli.reports import log as runlog
 from tmac_cli.result import Report, StopReason
 from tmac_cli.solver.fitting.settings import cause_of_gaps
 
-_COMPANIONS = ("uncertainty", "outlier_mask", "filled_mask")
-
 
 class Pipeline:
     """Making one checks the paths; `run` does the rest. `values` are the command's options."""
@@ -40,11 +39,9 @@ class Pipeline:
     ) -> None:
         self.values, self.signals, self.delivery = values, signals, delivery
         self.output, scratch, version = delivery.first, delivery.scratch, values["mat_version"]
-        self.extras = {
-            name: Output(flag(name), values[name], version, folder=scratch, is_companion=True)
-            for name in (*_COMPANIONS, "factors")
-            if values[name]
-        }
+        companion = partial(Output, mat_version=version, folder=scratch, is_companion=True)
+        wanted = [name for name in (*COMPANIONS, "factors") if values[name]]
+        self.extras = {name: companion(flag(name), values[name]) for name in wanted}
         check_mat_version(version, self.output, *self.extras.values())
         if "factors" in self.extras and not self.extras["factors"].format.has_names:
             raise OptionError("--factors writes several arrays. End its name in .npz, .mat or .h5.")
@@ -62,9 +59,8 @@ class Pipeline:
             "--save-model": values["save_model"],
             "--log": self.log.path if self.log.is_file else None,
         }
-        check_destinations(
-            destinations, [*self.reader.request.paths, *filter(None, [values["model"]])]
-        )
+        inputs = [*self.reader.request.paths, *filter(None, [values["model"]])]
+        check_destinations(destinations, inputs)
         check_scratch(scratch)
         self._taken = [*filter(None, destinations.values()), *self.reader.request.paths]
         self.options = options if options.scheduler else replace(options, scratch=str(scratch))
@@ -86,9 +82,8 @@ class Pipeline:
             self._describe_outputs(job)
             self._check_fits(job, None)
             job.prepare()
-            self._check_fits(
-                job, np.append(job.survey.sample.values, [job.survey.low, job.survey.high])
-            )
+            survey = job.survey
+            self._check_fits(job, np.append(survey.sample.values, [survey.low, survey.high]))
             for each in self._files:
                 each.know_levels(job.levels, job.given.columns)
             for note in reader.notes:
@@ -125,7 +120,7 @@ class Pipeline:
             uncertainty.attributes = {"units": job.given.unit}
         for delivery in (self.delivery, *self.draws):
             delivery.inherit(self.reader)
-        for each in filter(None, map(self.extras.get, _COMPANIONS)):
+        for each in filter(None, map(self.extras.get, COMPANIONS)):
             each.inherit(self.reader.catalog(), self.variable, self.reader.dimensions)
 
     def _check_fits(self, job: Job, known: Any) -> None:
@@ -136,7 +131,7 @@ class Pipeline:
         if uncertainty := self.extras.get("uncertainty"):
             sizes = None if known is None else np.abs(known)
             uncertainty.check_fits(replace(contents, dtype=np.dtype(np.float32), known=sizes))
-        for mask in filter(None, map(self.extras.get, _COMPANIONS[1:])):
+        for mask in filter(None, map(self.extras.get, COMPANIONS[1:])):
             mask.check_fits(Contents(contents.shape, np.dtype(bool)))
 
     def _write(self, job: Job, report: Report) -> Report:
@@ -150,7 +145,7 @@ class Pipeline:
             for delivery, draw in zip(self.draws, job.outputs.draws, strict=True):
                 delivery.save(transaction, self.name, draw)
             for name, extra in self.extras.items():
-                if name in _COMPANIONS:
+                if name in COMPANIONS:
                     sources = {name: getattr(job.outputs, name)}
                     if len(self.delivery.files) == 1:
                         extra.follow(self.output, job.outputs.tensor)
@@ -221,7 +216,7 @@ class Pipeline:
             if self.output.format.is_matlab
             else None,
             "dtype": self.output.dtype or job.output_dtype.name,
-            **{name: self.values[name] for name in (*_COMPANIONS, "factors", "save_model")},
+            **{name: self.values[name] for name in (*COMPANIONS, "factors", "save_model")},
             "round": self.values["round"] and self.options.round,
             "log": self.log.path,
         }

@@ -20,14 +20,11 @@ def command_line(reader: Reader, found: dict[str, Any]) -> str:
     words = [_not_an_option(str(options.pop("path")))]
     for name, value in options.items():
         if name == "missing_value":
-            words += [
-                word
-                for each in value
-                for word in (
+            for each in value:
+                words += [
                     flag(name),
                     each if isinstance(each, str) else repr(each).removesuffix(".0"),
-                )
-            ]
+                ]
         elif value:
             words += [flag(name)] if value is True else [flag(name), str(value)]
     suffixes, suffix = reader.catalog().format.suffixes, registry.suffix_of(request.path)

@@ -17,18 +17,8 @@ def display(found: dict[str, Any]) -> None:
     }
     show(f"{found['path']} ({found['title']})")
     listed = sorted(variables, key=lambda v: v["name"] not in roles)[:_MOST_LISTED]
-    show_table(
-        [
-            [
-                "",
-                v["name"] or "(array)",
-                format_shape(v["shape"]),
-                v["dtype"],
-                roles.get(v["name"], ""),
-            ]
-            for v in listed
-        ]
-    )
+    rows = [["", v["name"] or "(array)", format_shape(v["shape"]), v["dtype"]] for v in listed]
+    show_table([[*row, roles.get(v["name"], "")] for row, v in zip(rows, listed, strict=True)])
     if len(variables) > len(listed):
         show(f"  and {len(variables) - len(listed):,} more; --json lists them all")
     show()
@@ -64,12 +54,8 @@ def display_model(found: dict[str, Any]) -> None:
         [c["name"], c["kind"], error_text(c["kind"], c["holdout_rmse"]) * (c["kind"] != "label")]
         for c in columns
     ]
-    show_table(
-        [
-            ["column", "kind", "typical error"],
-            *(errors or [["all", "number", error_text("number", model["holdout_rmse"])]]),
-        ]
-    )
+    errors = errors or [["all", "number", error_text("number", model["holdout_rmse"])]]
+    show_table([["column", "kind", "typical error"], *errors])
     show()
     show(found["obstacle"])
 

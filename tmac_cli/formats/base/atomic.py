@@ -49,9 +49,8 @@ def check_destinations(outputs: dict[str, Path | None], inputs: list[Path]) -> N
             )
     targets = list(map(_resolved, given.values()))
     for folder in {each.parent for each in targets}:
-        _clear_abandoned(
-            folder, {each.name[:_NAME_LENGTH] for each in targets if each.parent == folder}
-        )
+        names = {each.name[:_NAME_LENGTH] for each in targets if each.parent == folder}
+        _clear_abandoned(folder, names)
 
 
 def check_scratch(folder: Path) -> None:
@@ -231,11 +230,8 @@ def _clear_abandoned(folder: Path, names: set[str]) -> None:
         for path in folder.iterdir():
             found = re.fullmatch(r"\.(.*)\.[0-9a-f]{12}\.tmp", path.name, re.DOTALL)
             with suppress(OSError):
-                if (
-                    found
-                    and found[1] in names
-                    and posix.is_abandoned(path / _CLAIM if path.is_dir() else path)
-                ):
+                is_ours = found and found[1] in names
+                if is_ours and posix.is_abandoned(path / _CLAIM if path.is_dir() else path):
                     _remove(path)
 
 
@@ -253,9 +249,8 @@ def _check_writable(option: str, path: Path) -> None:
         raise OutputError(f"The folder of {option} {path} does not exist. Create it first.")
     is_device = descriptor_behind(path) is not None or (target.exists() and not target.is_file())
     if path.suffix.lower() == ".zarr":
-        if target.exists() and not (
-            is_store(target) or (target.is_dir() and not any(target.iterdir()))
-        ):
+        is_empty = target.is_dir() and not any(target.iterdir())
+        if target.exists() and not (is_store(target) or is_empty):
             raise OutputError(
                 f"{option} {path} exists and is no Zarr store, so it is not replaced. Choose "
                 "another name."

@@ -34,11 +34,8 @@ def plain_attribute(value: Any) -> Any:
 
 def descriptive(attributes: dict[str, Any]) -> dict[str, Any]:
     """The attributes that still hold for the completed tensor, in a file of its own."""
-    return {
-        key: value
-        for key, value in attributes.items()
-        if key not in _NOT_DESCRIPTIVE and not key.startswith(("_", "DIMENSION_"))
-    }
+    public = {k: v for k, v in attributes.items() if not k.startswith(("_", "DIMENSION_"))}
+    return {key: value for key, value in public.items() if key not in _NOT_DESCRIPTIVE}
 
 
 def scaled(values: Array, attributes: dict[str, Any]) -> Array:

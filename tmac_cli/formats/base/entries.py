@@ -64,9 +64,8 @@ class Entries:
     def values_at(self, index: Index) -> Array:
         """NaN for an entry that is not listed."""
         first, places = distinct(tuple(map(np.concatenate, zip(self.index, index, strict=True))))
-        return np.r_[self.values, np.nan][
-            np.minimum(first[places[len(self.values) :]], len(self.values))
-        ]
+        items = first[places[len(self.values) :]]
+        return np.r_[self.values, np.nan].take(items, mode="clip")
 
 
 @dataclass(frozen=True)
@@ -96,18 +95,10 @@ def to_solve(
     if not is_sparse(shape, len(index[0])):
         region = np.zeros(shape, bool)
         region[wanted] = True
-        return (
-            known.dense(),
-            None,
-            InMemory(region),
-            Asked(asked, np.asarray(np.ravel_multi_index(wanted, shape))),
-        )
+        flat = np.asarray(np.ravel_multi_index(wanted, shape))
+        return known.dense(), None, InMemory(region), Asked(asked, flat)
     first, places = distinct(index)
     values = np.r_[known.values, np.nan][np.minimum(first, len(known.values))]
     coordinates = Coordinates(tuple(at[first] for at in index), shape)
-    return (
-        InMemory(values, known.label),
-        coordinates,
-        None,
-        Asked(asked, places[len(known.values) :]),
-    )
+    chosen = Asked(asked, places[len(known.values) :])
+    return InMemory(values, known.label), coordinates, None, chosen

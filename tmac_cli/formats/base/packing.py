@@ -78,11 +78,9 @@ class Packing:
 
     def unpacked(self, source: Source) -> Source:
         """The source in physical units, with NaN where an attribute says missing."""
-        is_plain = (self.scale, self.offset, self.stored) == (
-            1,
-            0,
-            source.dtype,
-        ) and not self.bounds
+        is_plain = (
+            (self.scale, self.offset) == (1, 0) and self.stored == source.dtype and not self.bounds
+        )
         if is_plain and self._found == 0 and self.stored.itemsize == 8:
             return source  # so that 64-bit integers stay exact
         return Mapped(source, self.unpack, self.unpack(np.zeros(1, source.dtype)).dtype)
@@ -98,14 +96,14 @@ class Packing:
     def as_flags(self, stored: Array) -> Array:
         """For a mask: 0 where it has no value."""
         fills = [value for values in self.markers.values() for value in values if value != 1]
-        is_nan = any(value != value for value in fills) & (stored != stored)
+        is_nan = any(np.isnan(value) for value in fills) & np.isnan(stored)
         stored = stored.astype(self.stored)
         return np.where(np.isin(stored, fills) | is_nan, stored.dtype.type(0), stored)
 
     def count_missing(self, source: Source) -> tuple[list[str], list[str]]:
         """Warnings and notes that name each attribute with the entries that it took away."""
         counts, axis = Counter[str](), source.axis or 0
-        if self.bounds or any((values == values).any() for values in self.markers.values()):
+        if self.bounds or any(not np.isnan(values).all() for values in self.markers.values()):
             entries = max(BLOCK_ENTRIES, source.grain * source.size // source.shape[axis])
             for _, block in source.blocks(axis, entries):
                 counts.update({k: int(found.sum()) for k, found in self._examine(block)[1].items()})
@@ -157,11 +155,8 @@ class Packing:
                 beyond, sign = (np.greater, 1) if bound.is_upper else (np.less, -1)
                 # The step in which values are packed seldom divides a physical bound.
                 slack = sign * abs(self.scale) / 2 * ((self.scale, self.offset) != (1, 0))
-                compared = (
-                    (values, float(bound.value) + slack)
-                    if bound.is_physical
-                    else (stored, bound.value)
-                )
+                physical = (values, float(bound.value) + slack)
+                compared = physical if bound.is_physical else (stored, bound.value)
                 tests.append((bound.attribute, beyond(*compared)))
         taken = np.zeros(stored.shape, bool)
         for key, missing in tests:

@@ -30,18 +30,12 @@ def ranges_that_hold(
     kept, packing = {}, Packing.of(stored, attributes, "")
     if "actual_range" in attributes and dtype.kind != "c":
         kept["actual_range"] = np.array(extremes, dtype)
-    if (
-        packing
-        and packing.bounds
-        and (dtype.kind == "f" or (dtype == stored and not packing.scaling))
-    ):
+    is_in_its_units = dtype.kind == "f" or (dtype == stored and not (packing and packing.scaling))
+    if packing and packing.bounds and is_in_its_units:
         ends = np.array(packing.valid_range, dtype if dtype.kind == "f" else float)
         # Readers would hide the values outside a range that no longer holds.
         if ends[0] <= extremes[0] and extremes[1] <= ends[1]:
             bounds = {"valid_range": ends, "valid_min": ends[0], "valid_max": ends[1]}
-            kept |= {
-                k: v.astype(dtype)
-                for k, v in bounds.items()
-                if k in attributes and np.isfinite(v).any()
-            }
+            given = {key: value for key, value in bounds.items() if key in attributes}
+            kept |= {k: v.astype(dtype) for k, v in given.items() if np.isfinite(v).any()}
     return kept

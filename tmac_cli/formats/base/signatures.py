@@ -94,9 +94,8 @@ def is_workbook(head: Head) -> bool:
 def is_list(head: Head) -> bool:
     is_named = head.path.name.lower().endswith((".tns", ".tns.gz", ".mtx.gz"))
     is_text = head.start.startswith(GZIP) or is_table(head)
-    return (is_named and is_text) or head.start.lstrip(b"\xef\xbb\xbf").startswith(
-        (b"%%MatrixMarket", b"sptensor")
-    )
+    has_banner = head.start.lstrip(b"\xef\xbb\xbf").startswith((b"%%MatrixMarket", b"sptensor"))
+    return (is_named and is_text) or has_banner
 
 
 def is_hdf5(head: Head) -> bool:
@@ -114,9 +113,8 @@ def is_mat5(head: Head) -> bool:
 def is_mat4(head: Head) -> bool:
     """Version 4 has no signature, only five integers that must be plausible."""
     for order, machine in (("<", 0), (">", 1000)):
-        kind, rows, columns, imaginary, name = struct.unpack(
-            f"{order}5i", head.start[:20].ljust(20)
-        )
+        integers = struct.unpack(f"{order}5i", head.start[:20].ljust(20))
+        kind, rows, columns, imaginary, name = integers
         if 0 <= kind - machine <= 52 and min(rows, columns) >= 0 and imaginary in (0, 1):
             return 1 < name <= 256
     return False

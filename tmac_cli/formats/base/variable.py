@@ -123,9 +123,8 @@ class Variable:
     @property
     def is_categorical(self) -> bool:
         """CF's `flag_masks` would make its values bits, which combine."""
-        return self.holds_classes or (
-            "flag_values" in self.attributes and "flag_masks" not in self.attributes
-        )
+        flags = self.attributes.keys() & {"flag_values", "flag_masks"}
+        return self.holds_classes or flags == {"flag_values"}
 
     def __str__(self) -> str:
         return f"{self.name} ({format_shape(self.shape)} {self.type})".strip()

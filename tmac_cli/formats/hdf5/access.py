@@ -108,9 +108,8 @@ def verify_chunks(path: Path, name: str | bytes) -> None:
         with open_file(path) as file:
             dataset = file[name]
             _missing_filters(dataset)  # loads the plugins
-            first = np.empty(
-                (1,) * dataset.ndim, dataset.dtype if _has_numpy_type(dataset) else int
-            )
+            dtype = dataset.dtype if _has_numpy_type(dataset) else int
+            first = np.empty((1,) * dataset.ndim, dtype)
             for corner in corners:
                 if all(at < length for at, length in zip(corner, dataset.shape, strict=True)):
                     dataset.read_direct(first, tuple(slice(at, at + 1) for at in corner))

@@ -49,9 +49,8 @@ def is_netcdf(path: Path) -> bool:
             items = [file, *(item for _, item in walk(path, file))]
             for item in items:
                 is_dataset = isinstance(item, h5py.Dataset)
-                if not (isinstance(item, h5py.Group | h5py.Datatype) or is_dataset) or (
-                    is_dataset and (item.external or item.is_virtual)
-                ):
+                is_own = is_dataset and not (item.external or item.is_virtual)
+                if not (is_own or isinstance(item, h5py.Group | h5py.Datatype)):
                     return False
             return any(mark in item.attrs for item in items for mark in _NETCDF_MARKS)
 
@@ -64,12 +63,10 @@ def list_variables(path: Path, *_: Any) -> Listing:
     def lookup(name: str) -> Variable | None:
         found = None if name in variables else variables.get(_resolved(name, links))
         # Another name for a listed dataset can be asked for, but is no second candidate.
-        origin = (
-            found and found.origin and replace(found.origin, aliases=frozenset([name.strip("/")]))
-        )
-        return found and replace(
-            found, name=name.strip("/"), standing=Standing.NAMED_ONLY, origin=origin
-        )
+        if not found:
+            return None
+        origin = found.origin and replace(found.origin, aliases=frozenset([name.strip("/")]))
+        return replace(found, name=name.strip("/"), standing=Standing.NAMED_ONLY, origin=origin)
 
     aliases = filter(None, map(lookup, links))
     return Listing(conventions.mark_coordinates([*variables.values(), *aliases]), lookup)

@@ -72,9 +72,8 @@ def _replace(writer: Writer, origin: Origin, source: Source) -> None:
     dataset, gone = writer.file[name], [*conventions.RANGE_ATTRIBUTES, "actual_range"]
     ranges = {}
     if origin.attributes.keys() & gone:
-        ranges = ranges_that_hold(
-            origin.attributes, origin.dtype, source.dtype, extremes_of(source)[:2]
-        )
+        extremes = extremes_of(source)[:2]
+        ranges = ranges_that_hold(origin.attributes, origin.dtype, source.dtype, extremes)
     is_packed = origin.attributes.keys() & {"scale_factor", "add_offset"}
     if is_packed or origin.dtype != source.dtype or not writer.overwrite(dataset, source):
         old = dataset

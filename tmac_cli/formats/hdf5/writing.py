@@ -10,7 +10,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from tmac_cli.core.sources import BLOCK_ENTRIES, Source, along
+from tmac_cli.core.sources import Source
 from tmac_cli.formats.base.raw import write_raw
 
 # The codes of gzip, shuffle, the checksum, LZF, Blosc, LZ4 and Zstandard.
@@ -51,11 +51,8 @@ class Writer:
             if (offset := dataset.id.get_offset()) is not None:
                 self.pending.append((offset, source, False))
             return offset is not None
-        axis = source.axis or 0
-        # Whole chunks at a time, or each would be compressed many times over.
-        slab = dataset.chunks[axis] * source.size // source.shape[axis]
-        for start, block in source.blocks(axis, max(slab, BLOCK_ENTRIES // slab * slab)):
-            dataset[along(axis, start, start + block.shape[axis])] = block
+        for box, block in source.chunked(dataset.chunks[source.axis or 0]):
+            dataset[box] = block
             if self._guarded.error:
                 raise self._guarded.error
         return True

@@ -75,9 +75,8 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
                 source = Mapped(source, lambda block: (block - intercept) / slope, source.dtype)
             source = pixels.as_type(source, origin.get_data_dtype().newbyteorder("="))
         else:
-            destination.notes.append(
-                f"{destination.path} is {source.dtype}: integers cannot leave a gap."
-            )
+            text = f"{destination.path} is {source.dtype}: integers cannot leave a gap."
+            destination.notes.append(text)
     source = pixels.as_type(source, np.dtype(np.uint8)) if source.dtype == bool else source
     if destination.is_companion:
         header["cal_min"] = header["cal_max"] = header["intent_code"] = 0

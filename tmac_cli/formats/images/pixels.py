@@ -72,9 +72,7 @@ def check_flat(destination: Destination, contents: Contents, depths: tuple[str, 
         return
     if known is None:
         return
-    fitting = [
-        depth for depth in depths if np.array_equal(quantised(known, np.dtype(depth)), known)
-    ]
+    fitting = [d for d in depths if np.array_equal(quantised(known, np.dtype(d)), known)]
     inherited = getattr(destination.origin, "dtype", None)
     if not fitting:
         raise OptionError(

@@ -73,9 +73,8 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
             shares = 1 if alpha is None else np.where(alpha, alpha / np.iinfo(alpha.dtype).max, 1)
             values = np.dstack([values, pixels.quantised(opaque * shares * ~is_gap, values.dtype)])
         encoded = _encoded(as_stored(values, origin.orientation if origin else 1))
-    chunks = (
-        [c for c in origin.chunks if is_data or c[4:8] not in _OF_THE_COLOURS] if origin else []
-    )
+    chunks = origin.chunks if origin else []
+    chunks = [chunk for chunk in chunks if is_data or chunk[4:8] not in _OF_THE_COLOURS]
     file.write(b"".join([encoded[:_HEADER_END], *chunks, encoded[_HEADER_END:]]))
 
 
@@ -91,10 +90,8 @@ def _with_palette(origin: Origin, classes: Array, is_gap: Array) -> bytes:
         palette, clear = before.getpalette(), before.info.get("transparency", b"")
     alphas = bytes([255] * clear + [0]) if isinstance(clear, int) else clear
     if is_gap.any() and 0 not in alphas:
-        palette, alphas = (
-            [*palette[:765], 0, 0, 0],
-            alphas.ljust(len(palette[:765]) // 3, b"\xff") + b"\0",
-        )
+        alphas = alphas.ljust(len(palette[:765]) // 3, b"\xff") + b"\0"
+        palette = [*palette[:765], 0, 0, 0]
     classes = np.where(is_gap, max(alphas.find(0), 0), classes).astype(np.uint8)
     picture = Image.fromarray(np.ascontiguousarray(as_stored(classes, origin.orientation)))
     picture.putpalette(palette)
@@ -125,9 +122,8 @@ def _describe(path: Path) -> Origin:
         exif = next((chunk[8:-4] for chunk in chunks if chunk[4:8] == b"eXIf"), b"")
         orientation = exif_of(exif)[1]
         sides = upright(np.broadcast_to(0, picture.size[::-1]), orientation).shape
-        dtype = (
-            "uint16" if content[_DEPTH_BYTE] == 16 else "bool" if picture.mode == "1" else "uint8"
-        )
+        is_deep = content[_DEPTH_BYTE] == 16
+        dtype = "uint16" if is_deep else "bool" if picture.mode == "1" else "uint8"
     shape = sides if is_grey or has_classes else (*sides, 3)
     return Origin(path, shape, dtype, orientation, has_classes, is_grey, chunks)
 

@@ -81,9 +81,8 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
     if origin and destination.is_companion:
         keywords = tiff_tags.for_companion(keywords, is_in_units=source.dtype != bool)
     elif origin and origin.dropped:
-        destination.notes.append(
-            f"{destination.path} lacks the input's {' and '.join(origin.dropped)}."
-        )
+        lost = " and ".join(origin.dropped)
+        destination.notes.append(f"{destination.path} lacks the input's {lost}.")
     if origin and values.dtype != origin.dtype:
         keywords = tiff_tags.for_another_type(keywords, values.dtype)
     tags = [] if no_data is None else [(_NO_DATA_TAG, _TEXT, 0, origin.no_data, True)]

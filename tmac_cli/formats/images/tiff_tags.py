@@ -62,9 +62,8 @@ def dropped(file: Any, numbers: list[int]) -> list[str]:
 
 
 def place_of(keywords: Keywords) -> tuple[float, ...]:
-    return tuple(
-        x for code, _, _, tag, _ in keywords["extratags"] if code in _PLACE_TAGS for x in tag
-    )
+    tags = (tag for code, _, _, tag, _ in keywords["extratags"] if code in _PLACE_TAGS)
+    return tuple(number for tag in tags for number in tag)
 
 
 def for_companion(keywords: Keywords, is_in_units: bool) -> Keywords:

@@ -58,9 +58,8 @@ def read(path: Path, room: int, order: int | None = None) -> Entries:
         values, numbers = np.r_[values, sign * values[off]], np.r_[numbers, numbers[off]]
     shape = sizes or tuple(max(int(at.max()) + 1, 1) for at in index)
     origin = "sptensor" if skipped == 4 else "sizes" if sizes else "bare"
-    return Entries(
-        index, values, shape, str(path), lambda n: f"line {numbers[n] + 1}", origin
-    ).checked(shape)
+    entries = Entries(index, values, shape, str(path), lambda n: f"line {numbers[n] + 1}", origin)
+    return entries.checked(shape)
 
 
 def check(destination: Destination, contents: Contents) -> None:
@@ -94,11 +93,8 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
         for first in range(0, count, _LINES_AT_ONCE):
             part = slice(first, first + _LINES_AT_ONCE)
             columns = [*((at[part] + 1).astype(str) for at in index), values[part].astype(str)]
-            out.write(
-                "".join(
-                    " ".join(row) + "\n" for row in zip(*(c.tolist() for c in columns), strict=True)
-                ).encode()
-            )
+            rows = zip(*(column.tolist() for column in columns), strict=True)
+            out.write("".join(" ".join(row) + "\n" for row in rows).encode())
 
 
 def _lines(path: Path, room: int) -> list[str]:
@@ -149,24 +145,15 @@ def _table(path: Path, lines: list[str], numbers: Array, width: int, order: int)
     with suppress(ValueError):
         table = np.loadtxt(lines, ndmin=2)
         indices = table[:, :order]
-        if (
-            width - order in (0, 1)
-            and ((indices >= 1) & (indices < 2**53) & (indices == indices.round())).all()
-        ):
+        are_valid = (indices >= 1) & (indices < 2**53) & (indices == indices.round())
+        if width - order in (0, 1) and are_valid.all():
             return table
     for number, line in zip(numbers.tolist(), lines, strict=True):
         words = _words(line)
-        are_indices = all(
-            is_numeral(word) and 1 <= float(word) < 2**53 and float(word).is_integer()
-            for word in words[:order]
-        )
-        if (
-            len(words) != width
-            or width - order not in (0, 1)
-            or not are_indices
-            or not is_numeral(words[-1])
-            or "_" in line
-        ):
+        indices = np.array([float(word) if is_numeral(word) else 0 for word in words[:order]])
+        are_indices = ((indices >= 1) & (indices < 2**53) & (indices == indices.round())).all()
+        is_whole = len(words) == width and width - order in (0, 1)
+        if not (is_whole and are_indices and is_numeral(words[-1])) or "_" in line:
             raise InputError(
                 f"Line {number + 1} of {path} is {line.strip()[:40]!r}, and not {order} indices "
                 "from 1 up and a value. Correct it; or, if the file is cut off, copy it again."

@@ -5,6 +5,7 @@ import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -77,9 +78,8 @@ class Place:
             element: Place | None = replace(self, standing=standing)
             if is_cell or size > 1 or asked is not None:
                 step = f"{{{index + 1}}}" if is_cell else f"({index + 1})" * (size > 1)
-                element = (
-                    self._inside(step, standing) if self.wanted is None or index == asked else None
-                )
+                is_wanted = self.wanted is None or index == asked
+                element = self._inside(step, standing) if is_wanted else None
             for name in fields:
                 yield element.field(name) if element and name is not None else element
 
@@ -111,9 +111,8 @@ def listing(path: Path, walk: Callable[[Place], list[Variable]]) -> Listing:
     with path.open("rb") as file:
         found = re.search(rb"tmac, completed (\w+)(?: |$)", file.read(116))
     own = found[1].decode() if found else None
-    variables = [
-        replace(v, standing=Standing.WRITTEN_BY_TMAC) if v.name == own else v for v in variables
-    ]
+    written = partial(replace, standing=Standing.WRITTEN_BY_TMAC)
+    variables = [written(each) if each.name == own else each for each in variables]
 
     def lookup(name: str) -> Variable | None:
         listed = {variable.name: variable for variable in variables}
@@ -172,9 +171,8 @@ def valid_name(name: str) -> str:
 
 def file_header(version: str, code: int, completed: str = "") -> bytes:
     """It names the completed tensor, among others that could be taken for it."""
-    text = f"MATLAB {version} MAT-file, Created by: tmac" + f", completed {completed}" * bool(
-        completed
-    )
+    text = f"MATLAB {version} MAT-file, Created by: tmac"
+    text += f", completed {completed}" if completed else ""
     schema = " HDF5 schema 1.00 ." if version == "7.3" else ""
     return (text + schema).encode().ljust(116)[:116] + bytes(8) + struct.pack("<H", code) + b"IM"
 

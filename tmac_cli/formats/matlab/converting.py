@@ -24,12 +24,9 @@ def variables_of(origin: Origin, replaced: dict[str, Source]) -> tuple[dict[str,
         found, lost = {}, []
         if origin.version != "7.3":
             loaded = scipy.io.loadmat(str(origin.path), appendmat=False)
-            found = {
-                name: each for name, each in loaded.items() if name[0] != "_" and name != "None"
-            }
-            lost = sorted({re.split("[.{(]", name)[0] for name in inside}) + ["its objects"] * (
-                "None" in loaded
-            )
+            found = {k: v for k, v in loaded.items() if k[0] != "_" and k != "None"}
+            lost = sorted({re.split("[.{(]", name)[0] for name in inside})
+            lost += ["its objects"] if "None" in loaded else []
             return {name: each for name, each in found.items() if name not in lost}, lost
         with open_file(origin.path) as file:
             for name, item in children(file):
@@ -53,25 +50,17 @@ def _value(item: Any, name: str, replaced: dict[str, Array]) -> Any:
     """
     if name in replaced:
         return replaced[name]
-    if not isinstance(item, h5py.Group | h5py.Dataset) or (
-        isinstance(item, h5py.Dataset) and obstacle_to(item)
-    ):
+    if obstacle_to(item) if isinstance(item, h5py.Dataset) else not isinstance(item, h5py.Group):
         raise TypeError
     kind = text_of(item.attrs.get("MATLAB_class", ""))
     if item.attrs.get("MATLAB_empty"):
-        return (
-            ""
-            if kind == "char"
-            else np.empty(
-                tuple(item[()].ravel()), CLASSES.get(kind, object if kind == "cell" else float)
-            )
-        )
+        dtype = CLASSES.get(kind, object if kind == "cell" else float)
+        return "" if kind == "char" else np.empty(tuple(item[()].ravel()), dtype)
     if "MATLAB_sparse" in item.attrs:
         shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
         values = _numbers(item["data"][()], kind) if "data" in item else np.empty(0)
-        return scipy.sparse.csc_matrix(
-            (values, item["ir"][()] if len(values) else [], item["jc"][()]), shape
-        )
+        rows = item["ir"][()] if len(values) else []
+        return scipy.sparse.csc_matrix((values, rows, item["jc"][()]), shape)
     if kind == "char":
         return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in item[()].T])
     if kind == "cell":
@@ -79,9 +68,8 @@ def _value(item: Any, name: str, replaced: dict[str, Array]) -> Any:
     if kind != "struct":
         return _numbers(item[()].T, kind)
     fields = dict(children(item))
-    order = [each.tobytes().decode() for each in item.attrs.get("MATLAB_fields", ())] or list(
-        fields
-    )
+    order = [each.tobytes().decode() for each in item.attrs.get("MATLAB_fields", ())]
+    order = order or list(fields)
     if all("MATLAB_class" in getattr(each, "attrs", ()) for each in fields.values()):
         return {key: _value(fields[key], f"{name}.{key}", replaced) for key in order}
     array = np.empty(fields[order[0]].shape[::-1], [(key, object) for key in order])
@@ -100,6 +88,5 @@ def _elements(
 
 
 def _numbers(stored: Array, kind: str) -> Array:
-    return as_numbers(
-        stored, np.result_type(CLASSES[kind], np.complex64) if stored.dtype.names else CLASSES[kind]
-    )
+    dtype = np.result_type(CLASSES[kind], np.complex64) if stored.dtype.names else CLASSES[kind]
+    return as_numbers(stored, dtype)

@@ -76,20 +76,10 @@ def toolbox_tensor(
     catalog: Catalog, name: str | None, load: Callable[[Variable], Array]
 ) -> Variable | None:
     """The Tensor Toolbox's sparse tensor: `subs`, `vals` and `size`, in a struct or not."""
-    prefixes = [
-        each.name.removesuffix("subs")
-        for each in catalog.variables
-        if each.name.split(".")[-1] == "subs"
-    ]
-    found = {
-        prefix: [catalog.find(prefix + part) for part in ("subs", "vals", "size")]
-        for prefix in prefixes
-    }
-    found = {
-        prefix: parts
-        for prefix, parts in found.items()
-        if all(parts) and name in (None, prefix[:-1])
-    }
+    names = [each.name for each in catalog.variables if each.name.split(".")[-1] == "subs"]
+    prefixes = [each.removesuffix("subs") for each in names if name in (None, each[:-5])]
+    found = {p: [catalog.find(p + part) for part in ("subs", "vals", "size")] for p in prefixes}
+    found = {prefix: parts for prefix, parts in found.items() if all(parts)}
     if len(found) != 1:
         return None
     ((prefix, parts),) = found.items()
@@ -100,13 +90,6 @@ def toolbox_tensor(
         raise InputError(
             f"{label} must have a row of {len(shape)} whole numbers for each value. Save it again."
         )
-    entries = Entries(
-        tuple(subs.T.astype(np.int64) - 1),
-        values.ravel().astype(wide_dtype(values.dtype)),
-        shape,
-        label,
-        lambda n: f"row {n + 1}",
-    )
-    return Variable(
-        prefix[:-1], shape, entries.values.dtype.name, entries.dense, entries=lambda: entries
-    )
+    index, values = tuple(subs.T.astype(np.int64) - 1), values.astype(wide_dtype(values.dtype))
+    entries = Entries(index, values.ravel(), shape, label, lambda n: f"row {n + 1}")
+    return Variable(prefix[:-1], shape, values.dtype.name, entries.dense, entries=lambda: entries)

@@ -16,20 +16,12 @@ from tmac_cli.formats.matlab.common import Origin
 def list_variables(path: Path, *_: Any) -> Listing:
     found = isolated(path, partial(scipy.io.whosmat, str(path), False), path.stat().st_size)
     check_nesting(path, 0, len(found))
-    return Listing(
-        [
-            Variable(name, tuple(map(int, shape)), kind)
-            if kind == "char"
-            else Variable(
-                name,
-                tuple(map(int, shape)),
-                "float64",
-                partial(_open, path, name),
-                origin=Origin(path, "4", name),
-            )
-            for name, shape, kind in found
-        ]
-    )
+    variables = []
+    for name, lengths, kind in found:
+        shape, origin = tuple(map(int, lengths)), Origin(path, "4", name)
+        numbers = Variable(name, shape, "float64", partial(_open, path, name), origin=origin)
+        variables.append(Variable(name, shape, kind) if kind == "char" else numbers)
+    return Listing(variables)
 
 
 def _open(path: Path, name: str) -> Source:

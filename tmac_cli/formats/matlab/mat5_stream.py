@@ -74,9 +74,8 @@ class Stream:
         shape, name = tuple(map(int, self.numbers())), self._text()
         if min(shape, default=-1) < 0:
             raise ValueError(f"an array has the shape {shape}")
-        return Header(
-            start, end, name, kind, shape, flags, self._text() if kind == "object" else ""
-        )
+        class_name = self._text() if kind == "object" else ""
+        return Header(start, end, name, kind, shape, flags, class_name)
 
     def field_names(self) -> list[str]:
         length, names = int(self.numbers()[0]), self.numbers().tobytes()

@@ -54,14 +54,9 @@ def write(
     first, lost, everything = next(iter(origins.values()), None), list[str](), dict(sources)
     like = first.path if first and first.version == "7.3" else None
     if first and not like:
-        variables, lost = variables_of(
-            first, {origin.name: sources[name] for name, origin in origins.items()}
-        )
-        plain = {
-            name: each
-            for name, each in variables.items()
-            if isinstance(each, np.ndarray) and is_number(each.dtype) and each.size
-        }
+        variables, lost = variables_of(first, {o.name: sources[n] for n, o in origins.items()})
+        arrays = {name: each for name, each in variables.items() if isinstance(each, np.ndarray)}
+        plain = {name: each for name, each in arrays.items() if is_number(each.dtype) and each.size}
         everything = {name: InMemory(each) for name, each in plain.items()} | sources
         lost += sorted(variables.keys() - everything.keys())
     with writing(file, scratch, like, userblock_size=_USER_BLOCK) as writer:
@@ -97,12 +92,8 @@ def _replace(writer: Writer, origin: Origin, source: Source) -> None:
     """A field or a cell's element. The cells that referred to the old array refer to the new."""
     old = writer.file[origin.dataset]
     holders = [item for _, item in walk(origin.path, writer.file) if _refers(item)]
-    places = [
-        (item, at)
-        for item in holders
-        for at, each in np.ndenumerate(item[...])
-        if each and writer.file[each] == old
-    ]
+    cells = ((item, at, each) for item in holders for at, each in np.ndenumerate(item[...]))
+    places = [(item, at) for item, at, each in cells if each and writer.file[each] == old]
     del writer.file[origin.dataset]
     new = _add(writer, origin.dataset, source)
     for item, at in places:
@@ -124,9 +115,8 @@ def _walk(item: Any, place: Place) -> Iterator[Variable]:
         fields = dict(children(item)) if kind != "function_handle" else {}
     if not fields:
         origin = Origin(place.path, "7.3", place.name, dataset=item.name)
-        yield replace(
-            _describe(place.path, place.name, item), standing=place.standing, origin=origin
-        )
+        variable = _describe(place.path, place.name, item)
+        yield replace(variable, standing=place.standing, origin=origin)
         return
     # A struct array has, for each field, an array of references with no class of its own.
     is_array = all(_refers(f) and (f is item or not _class_name(f)) for f in fields.values())

@@ -42,9 +42,7 @@ def check(destination: Destination, contents: Contents) -> None:
 
 
 def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
-    origins = (
-        {} if destination.is_companion else {n: destination.for_part(n).origin for n in sources}
-    )
+    origins = {n: destination.for_part(n).origin for n in sources if not destination.is_companion}
     origins = {name: each for name, each in origins.items() if isinstance(each, Origin)}
     if destination.asked:
         return _write_list(file, sources, destination.asked.coordinates)
@@ -70,13 +68,8 @@ def _write_list(file: Any, sources: dict[str, Source], asked: Coordinates) -> No
     import scipy.io
 
     subs, size = np.transpose(asked.index) + 1.0, np.array([asked.shape], float)
-    scipy.io.savemat(
-        file,
-        {
-            name: {"subs": subs, "vals": each.load()[:, None], "size": size}
-            for name, each in sources.items()
-        },
-    )
+    values = {name: each.load()[:, None] for name, each in sources.items()}
+    scipy.io.savemat(file, {n: {"subs": subs, "vals": v, "size": size} for n, v in values.items()})
 
 
 def _write_others(
@@ -91,9 +84,7 @@ def _write_others(
 
     from tmac_cli.formats.matlab.converting import variables_of
 
-    variables, lost = variables_of(
-        first, {origin.name: sources[name] for name, origin in origins.items()}
-    )
+    variables, lost = variables_of(first, {o.name: sources[n] for n, o in origins.items()})
     lost += sorted(variables.keys() & sources.keys() - {each.name for each in origins.values()})
     others = {name: value for name, value in variables.items() if name not in sources}
     scipy.io.savemat(file, others, long_field_names=True)  # past the start, it writes no header
@@ -111,24 +102,17 @@ def _copy_elements(
     offset, size, lost = matlab.HEADER_BYTES, given.seek(0, os.SEEK_END), []
     while offset < size:
         stream = Stream(given, offset)
-        name, inside = (
-            stream.header().name,
-            {n: each for n, each in origins.items() if each.offset == offset},
-        )
+        name = stream.header().name
+        inside = {n: each for n, each in origins.items() if each.offset == offset}
         nested = {n: each.starts for n, each in inside.items() if len(each.starts) > 1}
         given.seek(offset)
-        element, offset = (
-            given.read(stream.next_offset - offset) if name not in sources else b"",
-            stream.next_offset,
-        )
+        element = given.read(stream.next_offset - offset) if name not in sources else b""
+        offset = stream.next_offset
         if name in sources:
             lost += [name] * (len(nested) == len(inside))
         elif nested:
-            file.write(
-                _with_members(
-                    element, {starts: sources[n] for n, starts in nested.items()}, scratch
-                )
-            )
+            members = {starts: sources[n] for n, starts in nested.items()}
+            file.write(_with_members(element, members, scratch))
         else:
             if not name:  # the contents of objects, to which the header must point
                 place = file.tell()
@@ -165,11 +149,9 @@ def _write_array(file: IO[bytes], name: str, source: Source, scratch: Path) -> N
         parts = [Mapped(source, part, CLASSES[class_name]) for part in (np.real, np.imag)]
     flags = _code(ARRAY_CLASSES, class_name) | COMPLEX_FLAG * (len(parts) - 1)
     shape = matlab.matlab_shape(source.shape)
-    head = (
-        _element("u4", struct.pack("<II", flags | LOGICAL_FLAG * is_logical, 0))
-        + _element("i4", struct.pack(f"<{len(shape)}i", *shape))
-        + _element("i1", name.encode("ascii"))
-    )
+    head = _element("u4", struct.pack("<II", flags | LOGICAL_FLAG * is_logical, 0))
+    head += _element("i4", struct.pack(f"<{len(shape)}i", *shape))
+    head += _element("i1", name.encode("ascii"))
     size = source.size * parts[0].dtype.itemsize
     file.write(struct.pack("<II", MATRIX, len(head) + len(parts) * (8 + size + -size % 8)))
     file.write(head)

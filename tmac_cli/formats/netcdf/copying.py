@@ -108,9 +108,8 @@ def _copy(variable: Any, kind: Any, group: Any) -> list[str]:
         storage = {}
     fill = attributes.pop("_FillValue", None)
     fill = fill.decode("utf-8", "replace") if kind is str and isinstance(fill, bytes) else fill
-    copy = group.createVariable(
-        variable.name, kind, variable.dimensions, fill_value=fill, **storage
-    )
+    storage["fill_value"] = fill
+    copy = group.createVariable(variable.name, kind, variable.dimensions, **storage)
     copy.set_auto_maskandscale(False)
     copy.set_auto_chartostring(False)
     refused = set_attributes(copy, attributes)

@@ -3,13 +3,14 @@
 import posixpath
 import re
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from tmac_cli.core import posix
-from tmac_cli.core.sources import BLOCK_ENTRIES, Mapped, Source, Staged, along, streaming_axis
+from tmac_cli.core.sources import BLOCK_ENTRIES, Mapped, Source, Staged, streaming_axis
 from tmac_cli.formats.base import conventions
 from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.isolation import allowed_seconds
@@ -25,12 +26,11 @@ def check(destination: Destination, contents: Contents) -> None:
 
 def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
     """In a child process, from scratch copies, since HDF5 does not recover from a full disk."""
-    staged: dict[str, Source] = {
-        name: source
-        if source.axis is None
-        else Staged(source, streaming_axis(source.shape, False), destination.scratch, BLOCK_ENTRIES)
-        for name, source in sources.items()
-    }
+    staged = dict(sources)
+    for name, source in sources.items():
+        if source.axis is not None:
+            axis = streaming_axis(source.shape, False)
+            staged[name] = Staged(source, axis, destination.scratch, BLOCK_ENTRIES)
 
     def attempt() -> list[str] | str:
         try:
@@ -62,9 +62,8 @@ def _write(path: Path, sources: dict[str, Source], destination: Destination) -> 
             if origin := destination.origin:
                 with library.opened(origin.path, sees_complex=False) as root:
                     tensors = [part.origin.name for part in parts]
-                    dropped = copying.copy_around(
-                        root, out, tensors, names, destination.is_companion
-                    )
+                    only_placing = destination.is_companion
+                    dropped = copying.copy_around(root, out, tensors, names, only_placing)
         out = stack.enter_context(library.opened(path, "a"))
         given = origin and stack.enter_context(library.opened(origin.path))
         for name, source, part in zip(names, sources.values(), parts, strict=True):
@@ -84,15 +83,11 @@ def _add(out: Any, name: str, source: Source, like: Any, destination: Destinatio
     low, high, has_gaps = extremes_of(source)
     attributes, storage = copying.encoded(destination.attributes), {}
     no_flag: Any = None
-    if (
-        like is not None
-        and _holds_flags(like)
-        and not (destination.dtype or destination.is_companion)
-    ):
+    keeps_type = like is not None and not (destination.dtype or destination.is_companion)
+    if keeps_type and _holds_flags(like):
         no_flag = getattr(like, "_FillValue", library.DEFAULT_FILLS[like.dtype.str[1:]])
-        source = Mapped(
-            source, lambda block: np.nan_to_num(block, nan=no_flag).astype(like.dtype), like.dtype
-        )
+        flagged = partial(np.nan_to_num, nan=no_flag)
+        source = Mapped(source, lambda block: flagged(block).astype(like.dtype), like.dtype)
     if like is None:
         dimensions = _new_dimensions(group, own_name, source, destination.dimensions)
     else:
@@ -105,15 +100,11 @@ def _add(out: Any, name: str, source: Source, like: Any, destination: Destinatio
     fill = fill if has_gaps and fill is not None else False
     variable = group.createVariable(own_name, dtype, dimensions, fill_value=fill, **storage)
     variable.set_auto_maskandscale(False)
-    copying.set_attributes(
-        variable, attributes | ({"dtype": b"bool"} if source.dtype == bool else {})
-    )
-    axis = source.axis or 0
-    # Whole chunks at a time, or each would be compressed many times over.
-    rows = storage["chunksizes"][axis] if "chunksizes" in storage else 1
-    slab = rows * source.size // max(source.shape[axis], 1)
-    for start, block in source.blocks(axis, max(slab, BLOCK_ENTRIES // max(slab, 1) * slab)):
-        variable[along(axis, start, start + block.shape[axis])] = block.astype(dtype, copy=False)
+    attributes |= {"dtype": b"bool"} if source.dtype == bool else {}
+    copying.set_attributes(variable, attributes)
+    rows = storage["chunksizes"][source.axis or 0] if "chunksizes" in storage else 1
+    for box, block in source.chunked(rows):
+        variable[box] = block.astype(dtype, copy=False)
 
 
 def _holds_flags(like: Any) -> bool:

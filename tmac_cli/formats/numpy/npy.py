@@ -25,9 +25,8 @@ def list_variables(path: Path, *_: Any) -> Listing:
             f"{path} holds pickled Python objects, which are never loaded because they can run "
             "code. Save a numeric array: np.save(path, np.asarray(values, dtype=float))."
         )
-    opener = (
-        partial(RawFile, path, offset, shape or (1,), dtype, fortran) if is_number(dtype) else None
-    )
+    values = partial(RawFile, path, offset, shape or (1,), dtype, fortran)
+    opener = values if is_number(dtype) else None
     return Listing([Variable("", shape, type_name(dtype), opener, streams=True)])
 
 

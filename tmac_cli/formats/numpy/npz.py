@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import zipfile
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -43,9 +44,8 @@ def list_variables(path: Path, *_: Any) -> Listing:
             name = member.filename.removesuffix(".npy")
             is_own = archive.comment == _COMPLETED + name.encode()
             standing = Standing.WRITTEN_BY_TMAC if is_own else Standing.PLAIN
-            variables.append(
-                Variable(name, shape, type_name(dtype), opener, standing=standing, origin=path)
-            )
+            variable = Variable(name, shape, type_name(dtype), opener, origin=path)
+            variables.append(replace(variable, standing=standing))
     return Listing(variables)
 
 

@@ -36,15 +36,12 @@ class CellSheet(Sheet):
         """`lines` has each record's number. Without a delimiter, the decimal mark is a point."""
         markers = {assignment(each)[1] for each in request.missing_value if isinstance(each, str)}
         parts = find_parts(cells, request.header, markers, uncommented)
-        super().__init__(
-            path, request, [*map(tidied, parts.names)] or [""] * cells.width, len(parts.rows)
-        )
+        names = [*map(tidied, parts.names)] or [""] * cells.width
+        super().__init__(path, request, names, len(parts.rows))
         self.has_header, self.units, self.records = bool(parts.names), parts.units, parts.rows
         self._cells, self._lines, self._strays = cells, lines, dict[int, int]()
-        if (
-            len(ragged := np.flatnonzero(cells.counts[self.records] != self.width))
-            and self.width > 1
-        ):
+        ragged = np.flatnonzero(cells.counts[self.records] != self.width)
+        if len(ragged) and self.width > 1:
             raise InputError(
                 f"Line {self.line(ragged[0])} of {path} has "
                 f"{cells.counts[self.records[ragged[0]]]} "
@@ -61,20 +58,16 @@ class CellSheet(Sheet):
             else f"the header on line {lines[parts.header]}"
         )
         if parts.left_out:
-            shown = [
-                f"{lines[at]} ({' '.join(cells.row(at)).strip()[:24]!r})" for at in parts.left_out
-            ]
+            texts = {lines[at]: " ".join(cells.row(at)).strip() for at in parts.left_out}
+            shown = [f"{line} ({text[:24]!r})" for line, text in texts.items()]
             self.notes.append(
                 f"Left line{'s' * (len(shown) > 1)} {listed(shown, 4)} of {path} out of the data."
             )
         if parts.blank_rows > 1:
-            self.warnings.append(
-                f"The last {parts.blank_rows:,} rows of {path} are blank, and stay so."
-            )
+            text = f"The last {parts.blank_rows:,} rows of {path} are blank, and stay so."
+            self.warnings.append(text)
         if delimiter or request.decimal:
-            self.decimal = (
-                _MARKS[request.decimal] if request.decimal else self._find_decimal(delimiter or "")
-            )
+            self.decimal = _MARKS.get(request.decimal or "") or self._find_decimal(delimiter or "")
         for column in range(self.width):
             self._read_numbers(column)
 
@@ -101,12 +94,8 @@ class CellSheet(Sheet):
         rows = {row: self._cells.row(self.records[row]) for row in range(0, self.count, step)}
         # A label such as 01.02 or 1,2 has no say, so a column that holds text is left out.
         texts = Counter(n for row in rows.values() for n, cell in enumerate(row) if is_word(cell))
-        places = {
-            c: (r, n)
-            for r, row in rows.items()
-            for n, c in enumerate(row)
-            if 2 * texts[n] < len(rows)
-        }
+        numeric = [n for n in range(self.width) if 2 * texts[n] < len(rows)]
+        places = {row[n]: (at, n) for at, row in rows.items() for n in numeric}
         decimal, doubtful = numbers.find_decimal(places, delimiter)
         if doubtful:
             raise self.error(
@@ -133,18 +122,11 @@ class CellSheet(Sheet):
             np.nan if w in markers else _FLAGS.get(w.lower(), numbers.parse(w, self.decimal))
             for w in words.distinct
         ]
-        limits = {
-            n: found
-            for n, w in enumerate(words.distinct)
-            if parsed[n] is None and (found := numbers.limit_in(w, self.decimal))
-        }
+        unread = {n: word for n, word in enumerate(words.distinct) if parsed[n] is None}
+        limits = {n: pair for n, w in unread.items() if (pair := numbers.limit_in(w, self.decimal))}
         # Beside other words, or with no number at all, they are classes such as <18 and 18-24.
-        if (
-            limits
-            and len(limits) == parsed.count(None)
-            and any(map(numbers.is_number, words.distinct))
-            and column not in self.kinds
-        ):
+        are_limits = limits and len(limits) == len(unread) and column not in self.kinds
+        if are_limits and any(map(numbers.is_number, words.distinct)):
             ends = [limits.get(n, (-np.inf, np.inf)) for n in range(len(parsed))]
             self.limits[column] = np.array(ends)[words.codes]
             parsed = [np.nan if each is None else each for each in parsed]
@@ -157,11 +139,8 @@ class CellSheet(Sheet):
         if is_numeric:
             self.numbers[column] = np.array(parsed, float)[words.codes]
             self._strays |= {column: int(is_text.argmax())} if strays else {}
-            self.flags |= (
-                {column}
-                if _FLAGS.keys() & map(str.lower, words.distinct) and not is_number.any()
-                else set()
-            )
+            if _FLAGS.keys() & map(str.lower, words.distinct) and not is_number.any():
+                self.flags.add(column)
         elif len(strays) == 1 and is_number.any() and strays[0] in self.likely_markers:
             self.warnings.append(
                 f"In {self.path}, {self.title(column)} is mostly {strays[0]!r}, and was taken as "

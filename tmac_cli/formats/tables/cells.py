@@ -28,7 +28,7 @@ class Cells:
         records, parts, counts = iter(records), [np.empty((0, width), "T")], []
         while batch := list(islice(records, 1 + _CELLS_AT_ONCE // width)):
             counts += [
-                len(r) if len(r) <= width or "".join(r[width:]).strip() else width for r in batch
+                len(r) if len(r) < width or "".join(r[width:]).strip() else width for r in batch
             ]
             even = [r if len(r) == width else (r + [""] * width)[:width] for r in batch]
             parts.append(np.strings.strip(np.array(even, "T")))

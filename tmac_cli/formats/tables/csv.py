@@ -30,9 +30,8 @@ class TextSheet(CellSheet):
     def __init__(self, path: Path, request: Request, room: int) -> None:
         self.text, cells = read_text(path, room)
         self.dialect = self.text.dialect
-        super().__init__(
-            path, request, cells, self.text.lines, self.dialect.delimiter, self._uncommented
-        )
+        delimiter = self.dialect.delimiter
+        super().__init__(path, request, cells, self.text.lines, delimiter, self._uncommented)
 
     def raw(self, row: int) -> list[str]:
         """A row's cells as they are written."""
@@ -71,9 +70,7 @@ def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
     assert isinstance(sheet, TextSheet)
     dialect, step = sheet.dialect, max(1, sheet.count // rows_to_sample(sheet.width))
     sample = [sheet.raw(row) + [""] * sheet.width for row in range(0, sheet.count, step)]
-    spellers = [
-        _speller(origin, n, [row[n] for row in sample], is_companion) for n in origin.columns
-    ]
+    spellers = [_speller(origin, n, [r[n] for r in sample], is_companion) for n in origin.columns]
 
     def changes(row: int) -> dict[int, str]:
         changed = edits.is_changed[row].nonzero()[0].tolist()
@@ -131,7 +128,7 @@ def _speller(
     width = max(padded) if padded == {max(map(len, sample), default=0)} else 0
 
     def spell(value: Any) -> str:
-        if value != value:
+        if np.isnan(value):
             return "NaN" if dialect.delimiter == " " else '""' * (sheet.width == 1)
         if levels:
             return levels[int(np.clip(round(value), 0, len(levels) - 1))]
@@ -163,9 +160,7 @@ def _protected(records: Iterable[str], dialect: Dialect) -> Iterator[str]:
         if suspect.search(record):
             line = record.rstrip("\r\n")
             texts = enumerate(dialect.cells(line))
-            unsafe = {
-                n: dialect.quoted(_as_text(text)) for n, text in texts if _as_text(text) != text
-            }
+            unsafe = {n: dialect.quoted(_as_text(t)) for n, t in texts if _as_text(t) != t}
             record = _with_cells(line, unsafe, dialect) + record[len(line) :]
         yield record
 
@@ -177,17 +172,15 @@ def _as_text(label: str) -> str:
 
 
 def _record(labels: Iterable[str], dialect: Dialect) -> str:
-    return (
-        dialect.delimiter.join(dialect.quoted(_as_text(label)) for label in labels)
-        + dialect.newline
-    )
+    cells = (dialect.quoted(_as_text(label)) for label in labels)
+    return dialect.delimiter.join(cells) + dialect.newline
 
 
 def _fresh(header: list[str], columns: list[Array], dialect: Dialect) -> Iterator[str]:
     def spelt(cell: Any) -> str:
         if isinstance(cell, str):
             return dialect.quoted(_as_text(cell))
-        return "NaN" if cell != cell else numbers.spelt(cell, ".")
+        return "NaN" if np.isnan(cell) else numbers.spelt(cell, ".")
 
     yield from [_record(header, dialect)] if header else []
     for row in zip(*columns, strict=True):

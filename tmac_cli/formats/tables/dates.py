@@ -43,9 +43,8 @@ def read_dates(sheet: Sheet, column: int, is_key: bool) -> Dates | None:
     if all(map(_is_fiscal_year, words.distinct)):
         return None
     examples = words.distinct[:: max(1, len(words.distinct) // 3)]
-    formats = dict.fromkeys(
-        f for word in examples for f in _formats(word, sheet.request.date_order)
-    )
+    order = sheet.request.date_order
+    formats = dict.fromkeys(form for word in examples for form in _formats(word, order))
     readings = [Dates(_parsed(words.distinct, each), each) for each in formats]
     failures = [int(np.isnat(reading.values).sum()) for reading in readings]
     if not readings or 2 * min(failures) >= len(words.distinct):
@@ -104,9 +103,7 @@ def _parsed(words: list[str], form: str) -> Array:
     if "%y" in form and parsed.year.max() - parsed.year.min() > 50:  # %y breaks between 68 and 69
         earlier = parsed.where(parsed.year < 2050, parsed - pd.DateOffset(years=100))
         parsed = min(parsed, earlier, key=lambda each: each.max() - each.min())
-    ends_day = np.array(
-        [own is not word and own != word for own, word in zip(plain, words, strict=True)]
-    )
+    ends_day = np.array([own != word for own, word in zip(plain, words, strict=True)])
     return parsed.tz_localize(None).as_unit("us").to_numpy() + ends_day.astype("timedelta64[D]")
 
 

@@ -54,12 +54,10 @@ class BookSheet(CellSheet):
         rows = sheets[self.title_of_sheet]
         width = max(map(len, rows), default=0) or 1
         check_size(path, len(rows), width, _CELL_COST * len(rows) * width, room)
-        self.margin = min(
-            (next(n for n, cell in enumerate(row) if cell) for row in rows if row), default=0
-        )
-        cells = Cells.of(
-            ((row + [""] * width)[self.margin : width] for row in rows), width - self.margin
-        )
+        starts = (next(n for n, cell in enumerate(row) if cell) for row in rows if row)
+        self.margin = min(starts, default=0)
+        records = ((row + [""] * width)[self.margin : width] for row in rows)
+        cells = Cells.of(records, width - self.margin)
         super().__init__(path, request, cells, np.arange(len(rows)) + 1, None, cells.row)
         if len(sheets) > 1:
             self.notes.append(
@@ -137,11 +135,8 @@ def _edit(page: Any, origin: Origin, values: Array, is_companion: bool) -> int:
         known = {} if is_companion else origin.levels(column)
         levels = [cell(row, column).value if row >= 0 else w for w, row in known.items()]
         observed = np.flatnonzero(~np.isnan(origin.values(column)))
-        usual = (
-            cell(observed[len(observed) // 2], column)
-            if len(observed) and not is_companion
-            else None
-        )
+        has_format = len(observed) and not is_companion
+        usual = cell(observed[len(observed) // 2], column) if has_format else None
         for row in np.flatnonzero(edits.is_changed[:, at]).tolist():
             value, target = edits.values[row, at], cell(row, column)
             if usual and target.number_format in ("General", "@"):
@@ -149,7 +144,7 @@ def _edit(page: Any, origin: Origin, values: Array, is_companion: bool) -> int:
             if isinstance(target, MergedCell) or (target.data_type == "f" and not is_companion):
                 kept += 1
             else:
-                _put(target, levels[round(value)] if levels and value == value else value)
+                _put(target, levels[round(value)] if levels and not np.isnan(value) else value)
     return kept
 
 
@@ -227,7 +222,7 @@ def _put(cell: Any, value: Any) -> None:
     """Text stays text, even if it looks like a formula."""
     if isinstance(value, str):
         cell.value, cell.data_type = ILLEGAL_CHARACTERS_RE.sub("?", value), "s"
-    elif value != value:
+    elif isinstance(value, float | np.floating) and np.isnan(value):
         cell.value = None
     else:
         cell.value = value.item() if isinstance(value, np.generic) else value

@@ -20,11 +20,8 @@ class FrameSheet(Sheet):
         self._series, self.index = series, index
         for column, own in enumerate(series):
             kind, known = own.dtype.kind, own.dropna()
-            if (
-                own.dtype == object
-                and len(known)
-                and all(isinstance(each, bool | np.bool) for each in known)
-            ):
+            is_object = own.dtype == object and len(known)
+            if is_object and all(isinstance(each, bool | np.bool) for each in known):
                 kind = "b"  # pandas keeps flags with gaps as objects
             if own.dtype.name == "category":  # with many values, it only names or dates the rows
                 self.categories |= {column} if known.nunique() <= MOST_CATEGORIES else set()
@@ -42,10 +39,8 @@ class FrameSheet(Sheet):
 
     def cells(self, column: int) -> Iterable[str]:
         own = self._series[column]
-        return (
-            "" if is_gap else str(each)
-            for each, is_gap in zip(own.tolist(), own.isna().tolist(), strict=True)
-        )
+        pairs = zip(own.tolist(), own.isna().tolist(), strict=True)
+        return ("" if is_gap else str(each) for each, is_gap in pairs)
 
     def line(self, row: int) -> int:
         return row + 1

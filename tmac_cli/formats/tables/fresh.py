@@ -31,10 +31,8 @@ def fresh_table(
     axes = destination.dimensions or [Dimension(f"axis{n}") for n in range(values.ndim)]
     labels = [_labels(axis, length) for axis, length in zip(axes, values.shape, strict=True)]
     if values.ndim == 2:
-        columns = [
-            _spelt(each, destination.levels.get(n, destination.levels.get(None)))
-            for n, each in enumerate(values.T)
-        ]
+        levels = destination.levels
+        columns = [_spelt(own, levels.get(n, levels.get(None))) for n, own in enumerate(values.T)]
         if all(axis.values is None for axis in axes):
             return [], columns
         return [axes[0].name, *labels[1]], [labels[0], *columns]
@@ -44,17 +42,13 @@ def fresh_table(
             f"{destination.path} is a long table: read it with --keys {','.join(names)}."
         )
     keys = [own[at.ravel()] for own, at in zip(labels, np.indices(values.shape), strict=True)]
-    return [*names, "value" if name in names else name], [
-        *keys,
-        _spelt(values.ravel(), destination.levels.get(None)),
-    ]
+    cells = _spelt(values.ravel(), destination.levels.get(None))
+    return [*names, "value" if name in names else name], [*keys, cells]
 
 
 def _labels(axis: Dimension, length: int) -> Array:
     values = axis.labels or (range(length) if axis.values is None else axis.values)
-    return np.array(
-        [each if isinstance(each, str) else numbers.spelt(each, ".") for each in values], object
-    )
+    return np.array([v if isinstance(v, str) else numbers.spelt(v, ".") for v in values], object)
 
 
 def _spelt(values: Array, levels: tuple[str, ...] | None) -> Array:
@@ -77,6 +71,5 @@ def _like(origin: Origin, values: Array) -> tuple[list[str], list[Array]]:
         elif added:
             texts = np.r_[texts, np.append(texts, "")[added.donors]]
         columns.append(texts)
-    return list(map(sheet.name, range(sheet.width))), [
-        each[row_order(origin, edits)] for each in columns
-    ]
+    order = row_order(origin, edits)
+    return list(map(sheet.name, range(sheet.width))), [each[order] for each in columns]

@@ -182,9 +182,8 @@ def _is_footnote(cells: Cells, record: int, is_dated: bool) -> bool:
         return int((cells.matrix[:, 0] == first).sum()) == 1
     if not is_word(first) or first[0].isdigit() or any(map(numbers.is_number, others)):
         return False
-    is_unlike = (
-        ": " in first or (is_dated and not re.search(r"\d", first)) or len(first.split()) > 5
-    )
+    is_prose = ": " in first or len(first.split()) > 5
+    is_unlike = is_prose or (is_dated and not re.search(r"\d", first))
     return bool(cells.counts[record] != cells.width or (is_unlike and not any(others)))
 
 
@@ -207,14 +206,11 @@ def _is_header(first: list[str], body: list[list[str]], numeric: list[int]) -> b
 
 def _is_scale(cells: list[str]) -> bool:
     """Years, or numbers in even steps such as wavelengths, perhaps after an empty corner."""
-    parsed = [
-        numbers.parse(cell, "." if "," not in cell else ",") for cell in cells[not cells[0] :]
-    ]
+    parsed = [numbers.parse(cell, "," if "," in cell else ".") for cell in cells[not cells[0] :]]
     values = np.array(parsed, float)
     if not len(steps := np.diff(values)) or not (steps > 0).all():
         return False
     are_years = (values % 1 == 0).all() and values[0] >= 1800 and values[-1] <= 2200
-    is_even = (len(steps) > 1 or parsed in ([0, 1], [1, 2])) and np.allclose(
-        steps, steps[0], 0.02, 0
-    )
+    is_telling = len(steps) > 1 or parsed in ([0, 1], [1, 2])
+    is_even = is_telling and np.allclose(steps, steps[0], 0.02, 0)
     return bool(are_years or is_even)

@@ -44,11 +44,8 @@ def read_numbers(distinct: list[str], decimal: str) -> Array | None:
     for word in distinct:
         value = numbers.parse(word, decimal)
         is_hour = len(word) == 2  # 00 to 23 and 01 to 12 are counts, though padded
-        if (
-            value is None
-            or not abs(value) < EXACT_INTEGERS
-            or (numbers.is_code(word) and not is_hour)
-        ):
+        is_code = numbers.is_code(word) and not is_hour
+        if value is None or is_code or not abs(value) < EXACT_INTEGERS:
             return None
         values.append(value)
     # Labels such as 1.1 and 1.10 are two, though they are one number.

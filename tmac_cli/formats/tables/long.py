@@ -11,7 +11,7 @@ import numpy as np
 
 from tmac_cli.core.columns import Column, Columns
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.core.sources import Array, InMemory, Shape, Source
+from tmac_cli.core.sources import Array, InMemory, Shape, Source, distinct
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.entries import SPARSE, Entries
 from tmac_cli.formats.base.variable import Dimension, Listing, Variable
@@ -79,9 +79,8 @@ def _keys_and_places(sheet: Sheet, columns: list[int]) -> tuple[dict[int, Dimens
     keys = dict(zip(columns, axes, strict=True))
     shape, rows = _shape(keys), sheet.count
     request = sheet.request
-    if math.prod(shape) > (
-        2**62 if request.no_add_rows or request.at else MOST_ENTRIES_A_ROW * rows
-    ):
+    is_listed = request.no_add_rows or request.at
+    if math.prod(shape) > (2**62 if is_listed else MOST_ENTRIES_A_ROW * rows):
         raise InputError(
             f"The keys of {sheet.path} make a {format_shape(shape)} tensor of "
             f"{math.prod(shape):,} entries from {rows:,} rows: under one in {MOST_ENTRIES_A_ROW:,} "
@@ -108,16 +107,15 @@ def likely_keys(sheet: Sheet, numeric: list[int]) -> dict[str, Any]:
         if column not in sheet.numbers:
             return sheet.words(column).codes
         values = sheet.numbers[column]
-        return np.where(values == values, np.unique(values, return_inverse=True)[1], -1)
+        return np.where(~np.isnan(values), np.unique(values, return_inverse=True)[1], -1)
 
     def combinations(columns: list[int]) -> int:
         return _combinations([codes(column) for column in columns])
 
     def repeats(column: int) -> bool:
         has_blanks = column not in sheet.numbers and "" in sheet.words(column).distinct
-        return (
-            not has_blanks and codes(column).min() >= 0 and 1 <= codes(column).max() < 0.75 * rows
-        )
+        has_gaps = has_blanks or codes(column).min() < 0
+        return not has_gaps and 1 <= codes(column).max() < 0.75 * rows
 
     keys = [n for n in range(sheet.width) if n not in numeric and repeats(n)]
     for column in numeric[:_MOST_KEYS]:  # numbers are keys only at the left, and only if needed
@@ -140,31 +138,23 @@ def likely_keys(sheet: Sheet, numeric: list[int]) -> dict[str, Any]:
     most_entries = 2 if has_empty_cells else SPARSE if len(values) > 1 else 100
     if (entries > most_entries * rows and not is_list) or (has_empty_cells and most < rows):
         return {}
-    spelt = (
-        ",".join(sheet.names[n] or str(n + 1) for n in part) for part in (sorted(keys), values)
-    )
+    spelt = (",".join(sheet.names[n] or str(n + 1) for n in own) for own in (sorted(keys), values))
     advice: dict[str, Any] = {"keys": next(spelt), "var": next(spelt)}
     with suppress(InputError):
         entries = math.prod(_shape(_keys_and_places(sheet, keys)[0]))  # with the skipped steps
-    return advice | (
-        {"no_add_rows": True} if is_list or (has_empty_cells and entries > rows) else {}
-    )
+    keeps_rows = is_list or (has_empty_cells and entries > rows)
+    return advice | ({"no_add_rows": True} if keeps_rows else {})
 
 
 def _combinations(codes: list[Array]) -> int:
     """How many distinct rows these columns of indices have."""
-    joint = np.zeros(1, np.int64)
-    for own in codes:
-        joint = np.unique(joint * (own.max() + 1) + own, return_inverse=True)[1]
-    return int(joint.max()) + 1
+    return len(distinct(tuple(codes))[0]) if codes else 1
 
 
 def _columns(origin: Origin) -> Columns:
     """Several value columns are the columns. Of one, they are the labels of a key of text."""
     sheet, keys = origin.sheet, dict(origin.keys.values())
-    ordered = [
-        axis for axis, key in keys.items() if key.values is not None and key.values.dtype != object
-    ]
+    ordered = [axis for axis, key in keys.items() if np.asarray(key.values).dtype != object]
     dated = [axis for axis in ordered if np.asarray(keys[axis].values).dtype.kind == "M"]
     row_axis = max(dated or ordered, key=origin.shape.__getitem__, default=None)
     values = []
@@ -177,7 +167,7 @@ def _columns(origin: Origin) -> Columns:
     if len(values) > 1 or not named or values[0].levels:
         return Columns(len(keys) if len(values) > 1 else None, values, row_axis, False, others)
     index, own = np.unravel_index(origin.places, origin.shape), origin.values(origin.columns[0])
-    axis = max(named, key=lambda n: _diversity(index[n][own == own], own[own == own]))
+    axis = max(named, key=lambda n: _diversity(index[n][~np.isnan(own)], own[~np.isnan(own)]))
     each = [Column(name, n, group=values[0].name) for n, name in enumerate(keys[axis].labels or ())]
     return Columns(axis, each, row_axis, False, others)
 
@@ -204,16 +194,14 @@ def _open(origin: Origin, shape: tuple[int, ...]) -> Source:
     matrix = np.full((math.prod(origin.shape), len(origin.columns)), np.nan)
     for number, column in enumerate(origin.columns):
         values = origin.values(column)
-        rows = np.flatnonzero(values == values)
+        rows = np.flatnonzero(~np.isnan(values))
         places, values = origin.places[rows], values[rows]
         matrix[places, number] = values
         if (differs := matrix[places, number] != values).any():
             first = int(differs.argmax())
-            second = np.argmax((places == places[first]) & (values != values[first]))
+            second = np.argmax((places == places[first]) & (np.isnan(values)[first]))
             index = np.unravel_index(places[first], origin.shape)
-            keys = [
-                (d.labels or ())[at] for (_, d), at in zip(origin.keys.values(), index, strict=True)
-            ]
+            keys = [(key.labels or ())[index[axis]] for axis, key in origin.keys.values()]
             lines = sorted(sheet.line(int(rows[at])) for at in (first, second))
             raise InputError(
                 f"Lines {lines[0]} and {lines[1]} of {sheet.path} have the same keys "
@@ -228,9 +216,8 @@ def _entries(origin: Origin) -> Entries:
     sheet, values = origin.sheet, origin.values(origin.columns[0])
     rows = replace(origin, places=np.arange(sheet.count), shape=(sheet.count,), keys={})
     index = np.unravel_index(origin.places, origin.shape)
-    return Entries(
-        index, values, origin.shape, str(sheet.path), lambda n: f"line {sheet.line(n)}", rows
-    )
+    label = str(sheet.path)
+    return Entries(index, values, origin.shape, label, lambda n: f"line {sheet.line(n)}", rows)
 
 
 def _rows_present(origin: Origin, shape: Shape) -> Source:

@@ -21,10 +21,7 @@ _NUMBERS = {
     )
     for decimal, other in (".,", ",.")
 }
-_TIDY = {
-    decimal: str.maketrans(f"−dD{decimal}", "-ee.", other + _SPACES)
-    for decimal, other in (".,", ",.")
-}
+_TIDY = {mark: str.maketrans(f"−dD{mark}", "-ee.", other + _SPACES) for mark, other in (".,", ",.")}
 _CODE = re.compile(r"0\d+")
 
 

@@ -65,9 +65,8 @@ class Origin:
         if column in sheet.numbers and column not in sheet.flags:
             return more
         words = sheet.words(column)
-        rows = dict(
-            zip(words.distinct, np.unique(words.codes, return_index=True)[1].tolist(), strict=True)
-        )
+        firsts = np.unique(words.codes, return_index=True)[1].tolist()
+        rows = dict(zip(words.distinct, firsts, strict=True))
         if column in sheet.flags:
             spellings = {word.lower(): row for word, row in reversed(rows.items())}
             return {flag: spellings.get(flag.lower(), -1) for flag in ("False", "True")}
@@ -84,9 +83,8 @@ class Origin:
         return {column: at for at, column in enumerate(self.columns) if column not in self.labels}
 
     def with_rows_of(self, tensor: Array) -> "Origin":
-        return replace(
-            self, rows_wanted=~np.isnan(tensor.reshape(-1, len(self.columns))).min(axis=1)
-        )
+        is_gap = np.isnan(tensor.reshape(-1, len(self.columns)))
+        return replace(self, rows_wanted=~is_gap.min(axis=1))
 
     def values(self, column: int) -> Array:
         """A category of text has the index of its level."""
@@ -115,21 +113,19 @@ class Origin:
         sheet, matrix = self.sheet, tensor.reshape(-1, len(self.columns))
         new, old = matrix[self.places], np.column_stack([self.values(n) for n in self.columns])
         # A marker in a cell that stays empty is left as it was.
-        is_gap = (old != old) | np.column_stack(
-            [sheet.is_marked(n, own) for n, own in zip(self.columns, old.T, strict=True)]
-        )
+        is_marked = list(map(sheet.is_marked, self.columns, old.T))
+        is_gap = np.isnan(old) | np.column_stack(is_marked)
         with np.errstate(over="ignore"):
             old = old.astype(new.dtype) if new.dtype.kind == "f" else old
-        is_changed = is_companion | ((new != old) & ((new == new) | ~is_gap))
+        is_changed = is_companion | ((new != old) & (~np.isnan(new) | ~is_gap))
         wanted = ~np.isnan(matrix).min(axis=1) if self.rows_wanted is None else self.rows_wanted
         is_new = wanted & bool(self.keys)
         is_new[self.places] = False
         absent, anchors = self._in_order(np.flatnonzero(is_new))
         is_changed = np.concatenate([is_changed, np.ones((len(absent), len(self.columns)), bool)])
         is_changed &= ~np.isin(self.columns, list(self.labels))
-        return Edits(
-            np.concatenate([new, matrix[absent]]), is_changed, self._added(absent), anchors
-        )
+        values = np.concatenate([new, matrix[absent]])
+        return Edits(values, is_changed, self._added(absent), anchors)
 
     def _in_order(self, absent: Array) -> tuple[Array, Array]:
         """A long table's new rows come last. A wide one's follow their neighbours in time."""
@@ -148,17 +144,15 @@ class Origin:
         donors = [np.full(length, -1) for length in self.shape]
         for own, at in zip(donors, known, strict=True):
             own[at[::-1]] = np.arange(len(at))[::-1]
-        added = {
-            n: Added(donors[axis][index[axis]], key, index[axis])
-            for n, (axis, key) in self.keys.items()
-        }
+        added = {c: Added(donors[n][index[n]], key, index[n]) for c, (n, key) in self.keys.items()}
         measured = set(self.columns) - self.labels
         for column in set(range(self.sheet.width)) - measured - set(self.keys):
             # A column that follows from one key, as a station's city does, is known for new rows.
             codes = self.sheet.words(column).codes
-            axes = [
-                n for n in np.argsort(self.shape) if (codes[donors[n][known[n]]] == codes).all()
+            follows = [
+                (codes[own[at]] == codes).all() for own, at in zip(donors, known, strict=True)
             ]
+            axes = [n for n in np.argsort(self.shape) if follows[n]]
             own = donors[axes[0]][index[axes[0]]] if axes else np.full(len(absent), -1)
             added[column] = Added(own if codes.any() else np.zeros_like(own))
         return added

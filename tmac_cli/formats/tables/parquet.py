@@ -43,28 +43,19 @@ class ParquetSheet(FrameSheet):
             self.table = file.read(use_threads=False)
             self.stamps_as_int96 = any(each.physical_type == "INT96" for each in file.schema)
             if self.stamps_as_int96:
-                self.table = _with_far_dates(
-                    self.table, pq.read_table(opened, coerce_int96_timestamp_unit="us")
-                )
+                coarse = pq.read_table(opened, coerce_int96_timestamp_unit="us")
+                self.table = _with_far_dates(self.table, coarse)
             self.compression = groups[0].column(0).compression
-            self.series = [
-                _plain(column).to_pandas(date_as_object=False, types_mapper=_nullable)
-                for column in self.table.columns
-            ]
+            plain = map(_plain, self.table.columns)
+            self.series = [c.to_pandas(date_as_object=False, types_mapper=_nullable) for c in plain]
             names, described = self.table.column_names, self.table.schema.pandas_metadata or {}
         index = {names.index(each) for each in described.get("index_columns", ()) if each in names}
         super().__init__(path, request, names, self.series, index)
         # A dictionary is only how Parquet stores text, unless pandas wrote it as a categorical.
-        declared = {
-            each.get("field_name")
-            for each in described.get("columns", ())
-            if each.get("pandas_type") == "categorical"
-        }
-        self.categories = {
-            n
-            for n, own in enumerate(self.series)
-            if names[n] in declared and own.hasnans and 0 < own.nunique() <= MOST_CATEGORIES
-        }
+        types = {c.get("field_name"): c.get("pandas_type") for c in described.get("columns", ())}
+        declared = {n: s for n, s in enumerate(self.series) if types.get(names[n]) == "categorical"}
+        gappy = {n: own.nunique() for n, own in declared.items() if own.hasnans}
+        self.categories = {n for n, count in gappy.items() if 0 < count <= MOST_CATEGORIES}
 
 
 def list_variables(path: Path, request: Request, room: int) -> Listing:
@@ -81,45 +72,31 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
     schema, arrays = sheet.table.schema, []
     for number, field in enumerate(sheet.table.schema):
         arrays.append(_edited(origin, edits, number, destination.is_companion))
-        schema = schema.set(
-            number,
-            field.with_type(arrays[-1].type).with_nullable(
-                field.nullable or bool(arrays[-1].null_count)
-            ),
-        )
+        is_nullable = field.nullable or bool(arrays[-1].null_count)
+        schema = schema.set(number, field.with_type(arrays[-1].type).with_nullable(is_nullable))
     if (described := schema.pandas_metadata) and destination.is_companion:  # it names the old types
-        described["columns"] = [
-            each
-            for each in described["columns"]
-            if each["field_name"] in described["index_columns"]
-        ]
+        index = described["index_columns"]
+        described["columns"] = [c for c in described["columns"] if c["field_name"] in index]
         schema = schema.with_metadata(schema.metadata | {b"pandas": json.dumps(described)})
     compression = sheet.compression.replace("UNCOMPRESSED", "NONE").replace("LZ4_RAW", "LZ4")
-    pq.write_table(
-        pa.table(arrays, schema=schema),
-        file,
-        compression=compression,
-        use_deprecated_int96_timestamps=sheet.stamps_as_int96,
-    )
+    table, as_int96 = pa.table(arrays, schema=schema), sheet.stamps_as_int96
+    pq.write_table(table, file, compression=compression, use_deprecated_int96_timestamps=as_int96)
 
 
 def _edited(origin: Origin, edits: Edits, number: int, is_companion: bool) -> Any:
     """One column of the output, in its own type wherever that can hold the new cells."""
     sheet = origin.sheet
     assert isinstance(sheet, ParquetSheet)
-    column, order, added = (
-        sheet.table.column(number),
-        row_order(origin, edits),
-        edits.added.get(number),
-    )
+    column = sheet.table.column(number)
+    order = row_order(origin, edits)
+    added = edits.added.get(number)
     at = origin.filled_columns.get(number)
     has_new_cells = bool(added and added.key) if at is None else edits.is_changed[:, at].any()
     if not (has_new_cells or len(edits.anchors)):
         return column
     if not has_new_cells:
-        rows = np.r_[np.arange(sheet.count), added.donors if added else -1 + 0 * edits.anchors][
-            order
-        ]
+        donors = added.donors if added else np.full(len(edits.anchors), -1)
+        rows = np.r_[np.arange(sheet.count), donors][order]
         kind = (
             pa.large_string() if column.type == pa.string_view() else column.type
         )  # a view has no take
@@ -133,10 +110,8 @@ def _edited(origin: Origin, edits: Edits, number: int, is_companion: bool) -> An
             for value in edits.values[changed, at].tolist()
         ]
         return pa.array(cells[order], column.type)
-    new = pa.array(
-        pd.Series(typed.edited(origin, edits, number, sheet.series[number], is_companion)),
-        from_pandas=True,
-    )
+    edited = typed.edited(origin, edits, number, sheet.series[number], is_companion)
+    new = pa.array(pd.Series(edited), from_pandas=True)
     # A column that was empty has no type yet, and a dictionary's indices may need more bits.
     is_free = pa.types.is_null(column.type) or (
         pa.types.is_dictionary(new.type)
@@ -154,9 +129,8 @@ def _plain(column: Any) -> Any:
 
 def _with_far_dates(table: Any, in_microseconds: Any) -> Any:
     """Nanoseconds reach only to the year 2262, and an INT96 stamp beyond it wraps round."""
-    for number, (own, coarse) in enumerate(
-        zip(table.columns, in_microseconds.columns, strict=True)
-    ):
+    for number, coarse in enumerate(in_microseconds.columns):
+        own = table.column(number)
         if own.type != coarse.type and not (
             pa.types.is_timestamp(own.type) and own.cast(coarse.type, safe=False).equals(coarse)
         ):

@@ -128,11 +128,8 @@ class Sheet(ABC):
     def kinds(self) -> dict[int, str]:
         """As --kind or a saved model gives them."""
         if (known := self.request.model_kinds) is not None:
-            return {
-                n: known[self.name(n)]
-                for n in range(self.width)
-                if known.get(self.name(n), "text") != "text"
-            }
+            by_column = {n: known.get(self.name(n), "text") for n in range(self.width)}
+            return {n: kind for n, kind in by_column.items() if kind != "text"}
         return {n: own[-1] for n, own in self._assigned(self.request.kind).items()}
 
     def markers(self, column: int) -> list[str]:
@@ -151,11 +148,8 @@ class Sheet(ABC):
         columns = [Column(self.name(n), n) for n in range(self.width)]
         found = dict[int, list[str]]()
         for patterns, value in map(assignment, given):
-            chosen = (
-                [n for each in parts_of(patterns, columns) for n in matching(each, columns)]
-                if patterns
-                else range(self.width)
-            )
+            named = (n for each in parts_of(patterns, columns) for n in matching(each, columns))
+            chosen = named if patterns else range(self.width)
             for column in chosen:
                 found.setdefault(column, []).append(value)
         return found

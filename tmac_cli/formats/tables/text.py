@@ -79,9 +79,8 @@ def read_text(path: Path, room: int) -> tuple[Text, Cells]:
     check_size(path, 0, width, 16 * width * len(lines), room)
     dialect, starts = Dialect(delimiter, newline, encoding, mark), [0]
     cells = Cells.of(_records(path, lines, dialect, starts), width)
-    records = (
-        lines if len(starts) > len(lines) else ["".join(lines[a:b]) for a, b in pairwise(starts)]
-    )
+    spanning = ("".join(lines[start:stop]) for start, stop in pairwise(starts))
+    records = lines if len(starts) > len(lines) else list(spanning)
     return Text(dialect, records, np.array(starts[:-1]) + 1), cells
 
 
@@ -163,7 +162,6 @@ def _delimiter(lines: list[str]) -> tuple[str, int]:
     lone_values = sum(is_number(cell) or is_gap(cell) for cell in map(unquoted, sample))
     if 2 * most < len(sample) < 2 * lone_values:
         return ",", 1
-    _, _, delimiter, width = max(
-        (each for each in found if each[1] >= 0.8 * most), key=lambda each: each[:2]
-    )
+    found = [each for each in found if each[1] >= 0.8 * most]
+    _, _, delimiter, width = max(found, key=lambda each: each[:2])
     return delimiter, width

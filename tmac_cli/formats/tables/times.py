@@ -46,12 +46,8 @@ class Time:
 
 def find_time(sheet: Sheet) -> Time | None:
     free = [n for n in range(sheet.width) if sheet.kinds.get(n, "label") == "label"]
-    return (
-        _from_stamps(sheet, free)
-        or _from_compact(sheet, free)
-        or _from_parts(sheet, free)
-        or _from_number(sheet, free)
-    )
+    ways = (_from_stamps, _from_compact, _from_parts, _from_number)
+    return next(filter(None, (way(sheet, free) for way in ways)), None)
 
 
 def _as(form: str) -> Speller:
@@ -68,9 +64,7 @@ def _from_stamps(sheet: Sheet, free: list[int]) -> Time | None:
         if clocks and column not in clocks and (stamps == stamps.astype("datetime64[D]")).all():
             words = sheet.words(clocks[0])
             found = [each for each in map(_CLOCK.fullmatch, words.distinct) if each]
-            seconds = [
-                3600 * int(each[1]) + 60 * int(each[3]) + int(each[4] or 0) for each in found
-            ]
+            seconds = [3600 * int(at[1]) + 60 * int(at[3]) + int(at[4] or 0) for at in found]
             stamps = stamps + np.array(seconds, "timedelta64[s]")[words.codes]
             spellers[clocks[0]] = _as(found[0][2].join(["%H", "%M", "%S"][: 2 + bool(found[0][4])]))
         return Time(stamps, spellers)
@@ -85,18 +79,11 @@ def _from_compact(sheet: Sheet, free: list[int]) -> Time | None:
     found: dict[int, tuple[Array, str]] = {}
     for column in (n for n in free[:8] if n in sheet.numbers and sheet.numbers[n].dtype == float):
         values = sheet.numbers[column]
-        if (
-            values.min() > 1.8e7
-            and (digits := len(f"{values[0]:.0f}")) in _COMPACT
-            and not (values % 1).any()
-        ):
+        digits = len(f"{values[0]:.0f}")
+        if values.min() > 1.8e7 and digits in _COMPACT and not (values % 1).any():
             whole = values.astype(np.int64) * 10 ** (14 - digits)
-            parts = {
-                name: whole // 10**shift % 100
-                for name, shift in zip(
-                    ("month", "day", "hour", "minute", "second"), (8, 6, 4, 2, 0), strict=True
-                )
-            }
+            shifts = {"month": 8, "day": 6, "hour": 4, "minute": 2, "second": 0}
+            parts = {name: whole // 10**shift % 100 for name, shift in shifts.items()}
             if (stamps := _joined({"year": whole // 10**10} | parts)) is not None:
                 found[column] = stamps, _COMPACT[digits]
     if not found:
@@ -113,16 +100,10 @@ def _from_parts(sheet: Sheet, free: list[int]) -> Time | None:
     columns: dict[str, int] = {}
     for column in (n for n in free if n in sheet.numbers and sheet.numbers[n].dtype.kind == "f"):
         name = sheet.names[column].lower()
-        parts = [
-            part for part, names in _PART_NAMES.items() if name in names and part not in columns
-        ]
+        parts = [p for p, names in _PART_NAMES.items() if name in names and p not in columns]
         # `min` and `mm` are minutes only after hours, and otherwise a minimum or a depth.
-        parts = [
-            p
-            for p in parts
-            if p not in ("minute", "second")
-            or column - 1 in (columns.get("hour"), columns.get("minute"))
-        ]
+        if column - 1 not in (columns.get("hour"), columns.get("minute")):
+            parts = [part for part in parts if part not in ("minute", "second")]
         columns |= dict.fromkeys(parts[:1], column)
     if "year" not in columns or not columns.keys() & {"month", "doy"}:
         return None
@@ -154,8 +135,8 @@ def _joined(parts: dict[str, Array]) -> Array | None:
     years = parts["year"] + np.where(parts["year"] < 69, 2000, 1900) * (parts["year"] < 100)
     months = 12 * (years - 1970) + (0 if "doy" in parts else parts["month"] - 1)
     counted = parts.keys() & _PART_SECONDS.keys() - ({"day"} if "doy" in parts else set())
-    seconds = (
-        sum((parts[p] - (p in ("day", "doy"))) * _PART_SECONDS[p] for p in counted) + 0 * years
+    seconds = 0 * years + sum(
+        (parts[p] - (p in ("day", "doy"))) * _PART_SECONDS[p] for p in counted
     )
     starts = months.astype(np.int64).astype("datetime64[M]").astype("datetime64[us]")
     return starts + np.rint(seconds).astype("timedelta64[s]")

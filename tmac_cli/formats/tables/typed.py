@@ -21,7 +21,7 @@ def edited(origin: Origin, edits: Edits, column: int, series: Any, is_companion:
         if levels := origin.levels(column):
             # A level that no row has is taken from an extra row.
             lacking = [
-                w == "True" if w in ("True", "False") else w for w, row in levels.items() if row < 0
+                w == "True" if w in ("True", "False") else w for w in levels if levels[w] < 0
             ]
             donors = np.array([*levels.values(), -1])
             donors[:-1][donors[:-1] < 0] = count + np.arange(len(lacking))
@@ -33,9 +33,8 @@ def edited(origin: Origin, edits: Edits, column: int, series: Any, is_companion:
         index = added.index[added.donors < 0]
         if column in origin.sheet.dates:
             stamps = pd.DatetimeIndex(np.asarray(added.key.values)[index])
-            new[is_absent] = (
-                stamps.tz_localize("UTC").tz_convert(series.dt.tz) if series.dt.tz else stamps
-            )
+            zone = series.dt.tz
+            new[is_absent] = stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps
         elif column in origin.sheet.numbers:
             values = np.zeros(len(rows))
             values[is_absent] = np.array(added.key.labels, float)[index]
@@ -55,9 +54,7 @@ def _taken(series: Any, rows: Array) -> Any:
 
 def _extended(series: Any, more: list[Any]) -> Any:
     if series.dtype.name == "category":
-        series = series.cat.add_categories(
-            [each for each in more if each not in series.cat.categories]
-        )
+        series = series.cat.add_categories([c for c in more if c not in series.cat.categories])
     dtype = object if series.dtype.kind == "f" else series.dtype
     return pd.concat([series.astype(dtype), pd.Series(more, dtype=dtype)]) if more else series
 
@@ -66,14 +63,11 @@ def _with_numbers(column: Any, is_changed: Array, values: Array, dtype: Any) -> 
     """NumPy's integers cannot hold a gap, and become floating point where one is left."""
     new, column = values[is_changed], column.copy()
     if dtype.kind in "iu":
-        new = np.where(
-            new == new,
-            rounded(np.nan_to_num(new), np.dtype(getattr(dtype, "numpy_dtype", dtype))),
-            np.nan,
-        )
+        whole = rounded(np.nan_to_num(new), np.dtype(getattr(dtype, "numpy_dtype", dtype)))
+        new = np.where(np.isnan(new), np.nan, whole)
     if not isinstance(dtype, np.dtype):
         column[is_changed] = pd.array(pd.Series(new).astype("Float64"), dtype)
         return column
     plain = np.array(column, dtype if dtype.kind in "fc" else float)
     plain[is_changed] = new
-    return plain.astype(dtype) if (plain == plain).all() else plain
+    return plain.astype(dtype) if not np.isnan(plain).any() else plain

@@ -46,18 +46,14 @@ def listing(sheet: Sheet) -> Listing:
 def value_columns(sheet: Sheet, time: Time | None) -> list[int]:
     columns = sorted(sheet.numbers.keys() - sheet.index | sheet.categories)
     # A delimiter at the end of each line makes a column with no name and nothing in it.
-    while (
-        columns
-        and not sheet.names[columns[-1]]
-        and columns[-1] in sheet.numbers
-        and np.isnan(sheet.numbers[columns[-1]]).all()
-    ):
+    while columns and np.isnan(sheet.numbers.get(columns[-1], 0)).all():
+        if sheet.names[columns[-1]]:
+            break
         if not sheet.has_header and any(sheet.words(columns[-1]).distinct):
             break
         columns.pop()
-    while len(columns) > 1 and (
-        (time and columns[0] in time.spellers) or _names_rows(sheet, columns[0])
-    ):
+    of_time = time.spellers if time else {}
+    while len(columns) > 1 and (columns[0] in of_time or _names_rows(sheet, columns[0])):
         columns.pop(0)
     return sorted({*columns, *(n for n, kind in sheet.kinds.items() if kind != "label")})
 
@@ -71,12 +67,9 @@ def _names_rows(sheet: Sheet, column: int) -> bool:
         return True
     steps = np.diff(values)
     is_count = not column and len(steps) > 3 and steps[0] and np.allclose(steps, steps[0], 1e-3, 0)
-    is_named = _LABEL_NAMES.fullmatch(sheet.names[column]) and (
-        (values % 1 == 0).all() or (steps > 0).all()
-    )
-    return bool(
-        sheet.has_header and (is_count or is_named or is_label(sheet.names[column], values))
-    )
+    could_count = (values % 1 == 0).all() or (steps > 0).all()
+    is_named = could_count and _LABEL_NAMES.fullmatch(sheet.names[column])
+    return sheet.has_header and bool(is_count or is_named or is_label(sheet.names[column], values))
 
 
 def as_variable(
@@ -90,15 +83,11 @@ def as_variable(
     guessed = [] if are_chosen else [n for n in columns if n not in sheet.kinds]
     inside = {n for n in guessed if n in leading or _is_label(sheet, n, time)}
     inside |= {n for n in columns if sheet.kinds.get(n) == "label"}
-    origin = Origin(
-        sheet, columns, np.arange(sheet.count), (sheet.count,), labels=frozenset(inside)
-    )
+    places = np.arange(sheet.count)
+    origin = Origin(sheet, columns, places, places.shape, labels=frozenset(inside))
     last = max(columns, default=0)
-    outside = [
-        n
-        for n in sorted(set(range(sheet.width)) - set(columns))
-        if sheet.names[n] or n < last or n in sheet.index
-    ]
+    others = sorted(set(range(sheet.width)) - set(columns))
+    outside = [n for n in others if sheet.names[n] or n < last or n in sheet.index]
     naming = [n for n in outside if n < min(columns, default=0) or n in sheet.index]
     rows = _rows(sheet, naming or outside[:1], time)
     if sheet.request.add_rows:
@@ -116,9 +105,8 @@ def as_variable(
         hint += " --no-add-rows" * ("no_add_rows" in advice)
         notes.append(f"It looks like a long table, which {hint} would read.")
         # Its only gaps are then the rows that it lacks, which a wide table would not see.
-        if "," not in advice["var"] and not any(
-            np.isnan(sheet.numbers.get(n, 0)).any() for n in columns
-        ):
+        has_gaps = any(np.isnan(sheet.numbers.get(n, 0)).any() for n in columns)
+        if "," not in advice["var"] and not has_gaps:
             obstacle = f"is a long table, with one value a row. Name its keys: {hint}"
     names = [sheet.name(column) for column in columns]
     across = Dimension("column", np.array(names, object) if sheet.has_header else None, {}, names)
@@ -156,13 +144,8 @@ def _columns(origin: Origin, outside: list[int], time: Time | None) -> Columns:
     sheet, each, others, texts = origin.sheet, [], [], {}
     for n in origin.columns:
         levels = tuple(origin.levels(n))
-        kind = (
-            "label"
-            if n in origin.labels
-            else "category"
-            if levels or n in sheet.categories
-            else None
-        )
+        is_category = levels or n in sheet.categories
+        kind = "label" if n in origin.labels else "category" if is_category else None
         each.append(Column(sheet.name(n), n, kind, levels, sheet.units[n]))
     typed = {*sheet.numbers, *sheet.dates, *sheet.kinds, *(time.spellers if time else ())}
     for n in outside:
@@ -177,24 +160,11 @@ def _columns(origin: Origin, outside: list[int], time: Time | None) -> Columns:
     keys = {n: np.full(origin.shape, np.nan) for n in outside if n not in sheet.dates}
     for n, own in keys.items():
         own[origin.places] = sheet.numbers[n].real if n in sheet.numbers else origin.codes(n)
-    text_keys, time_keys = (
-        frozenset(keys.keys() - sheet.numbers.keys()),
-        tuple(time.spellers if time else ()),
-    )
-    return Columns(
-        1,
-        each,
-        0,
-        time is not None,
-        others,
-        texts,
-        True,
-        keys,
-        text_keys,
-        time_keys,
-        is_wide=True,
-        cell_bounds=origin.cell_bounds((*origin.shape, -1)),
-    )
+    text_keys = frozenset(keys.keys() - sheet.numbers.keys())
+    time_keys = tuple(time.spellers if time else ())
+    bounds = origin.cell_bounds((*origin.shape, -1))
+    found = Columns(1, each, 0, time is not None, others, texts, is_wide=True, cell_bounds=bounds)
+    return replace(found, keys=keys, text_keys=text_keys, time_keys=time_keys)
 
 
 def _rows(sheet: Sheet, naming: list[int], time: Time | None) -> Dimension:
@@ -202,11 +172,9 @@ def _rows(sheet: Sheet, naming: list[int], time: Time | None) -> Dimension:
     if not naming:
         return Dimension("row", labels=[f"line {sheet.line(row)}" for row in range(sheet.count)])
     parts = [sheet.words(column).texts for column in naming]
-    texts: Array = (
-        parts[0]
-        if len(parts) == 1
-        else np.array([*map(" ".join, zip(*parts, strict=True))], object)
-    )
+    texts: Array = parts[0]
+    for part in parts[1:]:
+        texts = texts + " " + part
     name = " ".join(sheet.names[column] for column in naming).strip() or "row"
     if time:
         return Dimension(name, time.stamps, {}, texts.tolist())

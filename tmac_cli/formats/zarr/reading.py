@@ -71,9 +71,7 @@ def list_variables(path: Path, *_: Any) -> Listing:
         root = opened(path)
         members = dict(root.members(None)) if isinstance(root, zarr.Group) else {"": root}
         check_nesting(path, 0, len(members))
-        arrays = {
-            name: each for name, each in sorted(members.items()) if isinstance(each, zarr.Array)
-        }
+        arrays = {k: v for k, v in sorted(members.items()) if isinstance(v, zarr.Array)}
         variables = [_describe(Origin(path.absolute(), name), arrays) for name in arrays]
     return Listing(conventions.mark_coordinates(variables))
 

@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from tmac_cli.core import posix
-from tmac_cli.core.sources import BLOCK_ENTRIES, Source, along, resized
+from tmac_cli.core.sources import Source, resized
 from tmac_cli.errors import OutputError
 from tmac_cli.formats.base import conventions
 from tmac_cli.formats.base.conventions import marks_gaps
@@ -48,7 +48,9 @@ def write(folder: Path, sources: dict[str, Source], destination: Destination) ->
                     overwrite=True,
                     **settings,
                 )
-            _fill(array, source)
+            for box, block in source.chunked((array.shards or array.chunks)[source.axis or 0]):
+                with posix.signals_deferred():
+                    array[box] = block
         if not origin or _is_consolidated(origin.path):
             with posix.signals_deferred():
                 zarr.consolidate_metadata(store)
@@ -62,30 +64,25 @@ def _copy_others(store: Path, folder: Path, names: list[str], destination: Desti
         destination.warnings.append(
             f"The array {each.relative_to(store)} of {store} is replaced in {destination.path}."
         )
-    shutil.copytree(
-        store,
-        folder,
-        symlinks=True,
-        copy_function=shutil.copyfile,
-        ignore=lambda place, found: [n for n in found if Path(place, n) in own | taken],
-    )
+    replaced = own | taken
+
+    def skipped(place: str, found: list[str]) -> list[str]:
+        return [name for name in found if Path(place, name) in replaced]
+
+    shutil.copytree(store, folder, symlinks=True, ignore=skipped, copy_function=shutil.copyfile)
     if links := [each for each in folder.rglob("*") if each.is_symlink()]:
         for link in links:
             target = (store / link.relative_to(folder)).resolve()
             link.unlink()
             link.symlink_to(target)
-        if any(
-            link.name.startswith((".z", "zarr.json")) or link in (folder / name).parents
-            for link in links
-            for name in names
-        ):
+        groups = {group for name in names for group in (folder / name).parents}
+        if any(link.name.startswith((".z", "zarr.json")) or link in groups for link in links):
             raise OutputError(
                 f"The groups or the metadata of {store} are links, which would be written "
                 "through. Copy the store with cp -rL."
             )
-        destination.warnings.append(
-            f"{len(links):,} links in {store} were kept as links, and not copied."
-        )
+        text = f"{len(links):,} links in {store} were kept as links, and not copied."
+        destination.warnings.append(text)
 
 
 def _is_consolidated(path: Path) -> bool:
@@ -118,12 +115,10 @@ def _like(array: Any, source: Source) -> dict[str, Any]:
     if array.dtype == source.dtype:  # a codec may be set up for the size of an entry
         settings["compressors"] = array.compressors
         # Other filters round or pack the values, and could not hold the fills.
-        settings["filters"] = [
-            each for each in array.filters if re.search("Shuffle|Transpose", repr(each))
-        ] or None
-        if array.dtype.kind == "f" and (
-            DIMENSIONS not in array.attrs or marks_gaps(array.fill_value or 0)
-        ):
+        lossless = [each for each in array.filters if re.search("Shuffle|Transpose", repr(each))]
+        settings["filters"] = lossless or None
+        is_plain = DIMENSIONS not in array.attrs  # xarray would take a fill of 0 for a gap
+        if array.dtype.kind == "f" and (is_plain or marks_gaps(array.fill_value or 0)):
             settings["fill_value"] = array.fill_value
     return settings | ({"dimension_names": names_of(array) or None} if version == 3 else {})
 
@@ -164,12 +159,3 @@ def _no_value(source: Source, version: int) -> float | None:
 
 def _as_json(attributes: dict[str, Any]) -> dict[str, Any]:
     return {k: np.squeeze(v).tolist() for k, v in attributes.items() if k != DIMENSIONS}
-
-
-def _fill(array: Any, source: Source) -> None:
-    """Whole chunks at a time, or each would be compressed many times over."""
-    axis = source.axis or 0
-    slab = (array.shards or array.chunks)[axis] * source.size // source.shape[axis]
-    for start, block in source.blocks(axis, max(slab, BLOCK_ENTRIES // slab * slab)):
-        with posix.signals_deferred():
-            array[along(axis, start, start + block.shape[axis])] = block

@@ -41,9 +41,8 @@ def save(figure: Figure, path: Path) -> None:
 
 def printable(text: str, most: int = 80) -> str:
     shown = "".join(letter if letter.isprintable() else "?" for letter in text)
-    return (
-        shown if len(shown) <= most else f"{shown[: most - 1 - most // 4]}…{shown[-(most // 4) :]}"
-    )
+    tail = most // 4
+    return shown if len(shown) <= most else f"{shown[: most - 1 - tail]}…{shown[-tail:]}"
 
 
 def mark_logarithmic(axis: Axis) -> None:

@@ -22,11 +22,9 @@ _UNITS = ("#34558b", "#2b8a3e", "#862e9c", "#0c8599", "#495057")
 
 def height_of(tracks: Tracks) -> float:
     count = len(tracks.each)
-    return 0.6 + (
-        2.4 * math.ceil(count / _ACROSS)
-        if tracks.times is None
-        else (2.6 if tracks.units else 1.6) * count
-    )
+    if tracks.times is None:
+        return 0.6 + 2.4 * math.ceil(count / _ACROSS)
+    return 0.6 + (2.6 if tracks.units else 1.6) * count
 
 
 def draw_tracks(figure: SubFigure, tracks: Tracks) -> None:
@@ -73,12 +71,12 @@ def _draw_series(
 ) -> None:
     """`key` has the name and the colour of the observations."""
     times, observed, fills = all_times[span], track.observed[span], track.fills[span]
-    is_filled, is_number = fills == fills, track.kind == "number"
+    is_filled, is_number = ~np.isnan(fills), track.kind == "number"
     both, is_dense = np.where(is_filled, fills, observed), len(times) > _LEGIBLE_STEPS
     # A line between categories, or across north, would show values that are not there.
     style: dict[str, Any] = {"linewidth": (0.5 if is_dense else 1.1) * is_number, "marker": "."}
     style["markersize"] = 1.2 if is_dense else 3
-    alone = {"markevery": _is_alone(observed == observed).tolist()} if is_number else {}
+    alone = {"markevery": _is_alone(~np.isnan(observed)).tolist()} if is_number else {}
     axes.plot(times, observed, color=key[1], label=f" {key[0]}", **style, **alone)
     joined = np.convolve(is_filled, np.ones(3), "full")[1:-1] > 0 if is_number else is_filled
     axes.plot(
@@ -103,7 +101,7 @@ def _draw_series(
             label="two standard errors",
         )
     if (is_odd := track.is_outlier[span]).any():
-        usual = both[~is_odd & (both == both)]
+        usual = both[~is_odd & ~np.isnan(both)]
         low, high = usual.min(initial=np.inf), usual.max(initial=-np.inf)
         # One spike would flatten the rest, so it is marked just beyond them.
         marks = both[is_odd].clip(low - (high - low) / 3, high + (high - low) / 3)
@@ -133,7 +131,7 @@ def _is_alone(is_there: Array) -> Array:
 
 
 def _around_longest_gap(fills: Array) -> slice:
-    edges = np.flatnonzero(np.diff(np.r_[False, fills == fills, False])).reshape(-1, 2)
+    edges = np.flatnonzero(np.diff(np.r_[False, ~np.isnan(fills), False])).reshape(-1, 2)
     start, stop = max(edges.tolist(), key=lambda run: run[1] - run[0], default=(0, 0))
     margin = min(max(stop - start, _LEAST_MARGIN), _LEGIBLE_STEPS // 5)
     return slice(max(start - margin, 0), min(stop + margin, start + _LEGIBLE_STEPS // 2))
@@ -141,7 +139,7 @@ def _around_longest_gap(fills: Array) -> slice:
 
 def _draw_distribution(axes: Axes, track: Track) -> None:
     """As shares, so that few fills can be held against many observations."""
-    observed, fills = (each[each == each] for each in (track.observed, track.fills))
+    observed, fills = (each[~np.isnan(each)] for each in (track.observed, track.fills))
     both = np.r_[observed, fills]
     values = np.unique(both)
     if track.kind == "category" or len(values) <= 12:

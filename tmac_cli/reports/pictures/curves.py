@@ -26,13 +26,8 @@ def draw_curves(figure: SubFigure, rows: list[dict[str, Any]]) -> None:
     for mode in range(len(rows[0]["fit"]) if rows else 0):
         style = {"color": f"C{mode}", "linestyle": _LINE_STYLES[mode % len(_LINE_STYLES)]}
         draw(fit, [row["fit"][mode] for row in rows], f"mode {mode}", **style)
-        draw(
-            ranks,
-            [row["ranks"][mode] for row in rows],
-            f"mode {mode}",
-            drawstyle="steps-post",
-            **style,
-        )
+        steps = [row["ranks"][mode] for row in rows]
+        draw(ranks, steps, f"mode {mode}", drawstyle="steps-post", **style)
     draw(errors, [row["holdout_error"] for row in rows], "held-out estimate", color="tab:purple")
     draw(errors, [row["true_error"] for row in rows], "true", color="black", linestyle="--")
 

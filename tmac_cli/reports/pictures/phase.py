@@ -31,9 +31,8 @@ def draw_phase(experiment: dict[str, Any]) -> Figure:
     for axes in grid[len(panels) :]:
         axes.set_visible(False)
     figure.colorbar(mesh, ax=grid, label="success rate", shrink=0.9)
-    figure.legend(
-        [curve], ["degrees of freedom / entries"], loc="outside lower center", frameon=False
-    )
+    label = "degrees of freedom / entries"
+    figure.legend([curve], [label], loc="outside lower center", frameon=False)
     figure.suptitle(
         f"{experiment['kind']} {format_shape(experiment['shape'])}, "
         f"{experiment['trials']} trials a cell"

@@ -93,9 +93,7 @@ class Cut:
         least = sorted(shape[axis] for axis in free)[-2] / _FAR_SHORTER
         first, second = [axis for axis in free if shape[axis] >= least][:2]
         others = [axis for axis in range(len(shape)) if axis not in (first, second, colour)]
-        fixed = {
-            axis: asked.get(axis, through[axis] if through else shape[axis] // 2) for axis in others
-        }
+        fixed = {n: asked.get(n, through[n] if through else shape[n] // 2) for n in others}
         return cls(shape, fixed, (first, second), colour)
 
     def label(self, scales: list[Scale]) -> str:
@@ -117,9 +115,8 @@ class Cut:
         outliers = np.array([[at[n] for at in inside] for n in self.shown], int)
         if "outlier_mask" in found:
             outliers = np.array(np.nonzero(np.atleast_3d(found["outlier_mask"] > 0).any(axis=2)))
-        scales = [
-            Scale(*each) for each in enumerate(dimensions or [Dimension("")] * len(self.shape))
-        ]
+        named = dimensions or [Dimension("")] * len(self.shape)
+        scales = [Scale(*each) for each in enumerate(named)]
         return Slices(
             label=self.label(scales),
             scales=(scales[self.shown[0]], scales[self.shown[1]]),

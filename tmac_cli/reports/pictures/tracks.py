@@ -62,9 +62,7 @@ def is_table(problem: Problem) -> bool:
 
 
 def has_like_columns(problem: Problem, result: dict[str, Any]) -> bool:
-    """Whether a table has so many columns of one sort, such as samples, that it is best one
-    picture.
-    """
+    """Whether a table has so many columns of one sort that it is best drawn as one picture."""
     reports = [each for each in result.get("columns") or () if each["kind"] != "label"]
     is_many = sum(bool(each["filled"]) for each in reports) > _MANY_COLUMNS
     if not is_many or len(problem.shape) != 2 or any(each["kind"] != "number" for each in reports):
@@ -111,11 +109,8 @@ def read_tracks(
         counts, column = is_filled[..., number].sum(axis=0), columns.each[number]
         at = np.unravel_index(counts.argmax(), counts.shape)
         own = {role: each[:, *at, number] for role, each in arrays.items()}
-        places = [
-            problem.axes.label(n, int(i))
-            for n, i in zip(others, at, strict=True)
-            if problem.shape[n] > 1
-        ]
+        pairs = zip(others, at, strict=True)
+        places = [problem.axes.label(n, int(i)) for n, i in pairs if problem.shape[n] > 1]
         report, unit = reports.get(column.name), f" ({column.unit})" * bool(column.unit)
         tracks.append(
             Track(
@@ -134,13 +129,8 @@ def read_tracks(
     name, not_shown = problem.axes.names.get(rows.axis, "row"), len(set(chosen) - set(shown))
     units = _units(table, span, is_filled[..., shown]) if problem.schema.is_panel else {}
     name = " ".join(problem.schema.roles["time"]) or "row" if units else name
-    return Tracks(
-        tracks,
-        None if times is None else times[span],
-        name,
-        0 if choice.columns else not_shown,
-        units,
-    )
+    times, not_shown = None if times is None else times[span], 0 if choice.columns else not_shown
+    return Tracks(tracks, times, name, not_shown, units)
 
 
 def _by_row(table: Table, written: dict[str, Source], result: dict[str, Any]) -> dict[str, Array]:

@@ -50,11 +50,9 @@ class Block:
 
     def widened(self, margins: dict[int, int], shape: Shape) -> "Block":
         """With other margins."""
+        sides = ((side, margins.get(n, 0), shape[n]) for n, side in enumerate(self.inner))
         outer = (
-            slice(
-                max(0, side.start - margins.get(n, 0)), min(shape[n], side.stop + margins.get(n, 0))
-            )
-            for n, side in enumerate(self.inner)
+            slice(max(0, s.start - margin), min(end, s.stop + margin)) for s, margin, end in sides
         )
         return Block(self.number, self.inner, tuple(outer))
 
@@ -68,11 +66,8 @@ def cut_blocks(shape: Shape, margins: dict[int, int], entries: int) -> list[Bloc
 
     def room(axis: int) -> float:
         length = shape[axis] / counts[axis]
-        return (
-            length / (margins.get(axis, 0) + 0.5)
-            if length > 1 and margins.get(axis, 0) < shape[axis]
-            else 0
-        )
+        margin = margins.get(axis, 0)
+        return length / (margin + 0.5) if length > 1 and margin < shape[axis] else 0
 
     while math.prod(math.ceil(n / count) for n, count in zip(shape, counts, strict=True)) > entries:
         axis = max(range(len(shape)), key=room)

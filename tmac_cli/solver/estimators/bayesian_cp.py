@@ -1,6 +1,4 @@
-"""Bayesian CP as a candidate: for lists, and for arrays that are too sparse or too noisy for the
-rest.
-"""
+"""Bayesian CP as a candidate: for lists, and for very sparse or very noisy arrays."""
 
 import math
 from dataclasses import dataclass, replace
@@ -30,6 +28,7 @@ _MOST_WORK = 10**8
 @dataclass(frozen=True)
 class BayesianCP(Estimator):
     name = "bayesian cp"
+    serves_new_data = False
     last: list[Array] | None = None
     """The last sample, from which the second round goes on."""
     mean: CP | None = None
@@ -40,22 +39,15 @@ class BayesianCP(Estimator):
 
     @classmethod
     def applies(cls, context: Context) -> bool:
-        count = context.sample_ratio * math.prod(context.shape)
+        count, outcomes = context.sample_ratio * math.prod(context.shape), context.fill.outcomes
         if context.coordinates:
             return len(context.coordinates.shape) > 1 and count >= _FEWEST_ENTRIES / 10
+        if context.is_complex or not _FEWEST_ENTRIES <= count <= _MOST_ENTRIES_IN_A_GRID:
+            return False
         order = sum(length > 1 for length in context.shape)
-        is_noisy = (
-            order > 2
-            and not context.ordered
-            and context.schema.rows is None
-            and context.first_error > _NOISY
-        )
-        is_sparse = order > 1 and context.sample_ratio < _SPARSE
-        return (
-            not context.is_complex
-            and _FEWEST_ENTRIES <= count <= _MOST_ENTRIES_IN_A_GRID
-            and (is_sparse or is_noisy)
-        )
+        is_noisy = not outcomes or 1 - (outcomes[0].estimate.skill or 0) > _NOISY
+        has_no_order = order > 2 and not context.ordered and context.schema.rows is None
+        return (order > 1 and context.sample_ratio < _SPARSE) or (is_noisy and has_no_order)
 
     @classmethod
     def choose(cls, context: Context, attempt: Attempt) -> Self:
@@ -67,19 +59,13 @@ class BayesianCP(Estimator):
 
     def fit(self, context: Context) -> Self:
         """The first round only has to judge it, and so takes half of the sweeps."""
-        coordinates, rng = (
-            context.coordinates,
-            np.random.default_rng([context.options.seed, self.last is None]),
-        )
-        observed = observed_in(
-            context.tensor, context.fill.plane, context.shape, coordinates, context.pool
-        )
+        coordinates = context.coordinates
+        rng = np.random.default_rng([context.options.seed, self.last is None])
+        plane, pool = context.fill.plane, context.pool
+        observed = observed_in(context.tensor, plane, context.shape, coordinates, pool)
         # Products describe a measurement about its true zero. Offsets describe a rating.
-        zero = (
-            0.0
-            if len(observed.shape) == 2 or context.zeros.size > 1
-            else float(np.clip(context.zeros[0], -3, 3))
-        )
+        is_measured = len(observed.shape) != 2 and context.zeros.size == 1
+        zero = float(np.clip(context.zeros[0], -3, 3)) if is_measured else 0.0
         observed = replace(observed, values=observed.values - zero)
         rows, sweeps = self.last, self.rounds if self.last else max(self.rounds // 2, 2)
         burn_in = sweeps // (20 if rows else 3)
@@ -92,10 +78,8 @@ class BayesianCP(Estimator):
             return replace(self, last=kept[-1], mean=bayesian.as_cp(kept), zero=zero)
         whole = cut_blocks(context.shape, {}, math.prod(context.shape))
         gaps = np.flatnonzero(~context.tensor.map_pieces(_known, whole)[0])
-        index, items = (
-            tuple(at[gaps] for at in coordinates.index),
-            np.zeros(context.shape, np.float32),
-        )
+        index = tuple(at[gaps] for at in coordinates.index)
+        items = np.zeros(context.shape, np.float32)
         for rows in samples:
             items.reshape(-1)[gaps] += bayesian.as_cp([rows]).at(index) / (sweeps - burn_in)
         return replace(self, last=rows, items=items, zero=zero)

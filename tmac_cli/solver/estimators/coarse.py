@@ -40,9 +40,9 @@ def solve_coarsely(
     def cells() -> list[int]:
         return [math.ceil(n / extent) for n, extent in zip(shape, cell, strict=True)]
 
-    while math.prod(cells()) > BLOCKS.entries and (
-        long := [n for n in spline.weights if cells()[n] > 2]
-    ):
+    while math.prod(cells()) > BLOCKS.entries:
+        if not (long := [n for n in spline.weights if cells()[n] > 2]):
+            break
         cell[max(long, key=lambda n: spline.weights[n] / cell[n] ** 2)] *= 2
     totals, counts, observed = np.zeros((3, *cells()), engine.dtype)
     for box, sums in engine.map_pieces(_cell_sums, blocks, plane, tuple(cell)):

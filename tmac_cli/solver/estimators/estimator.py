@@ -44,8 +44,6 @@ class Context:
     zeros: Array
     """For each column of a table, or for the whole: the value that stands for the user's 0."""
     is_complex: bool
-    first_error: float
-    """The global fit's mean square at the held-out entries, where the data's variance is 1."""
     whole_along: tuple[int, ...]
     """The axes along which most gaps are whole fibres."""
     coordinates: Coordinates | None = None
@@ -85,6 +83,8 @@ class Estimator(ABC):
     """
     heir: ClassVar[str | None] = None
     """If a saved model cannot keep it: the name of the estimator that takes its share."""
+    serves_new_data: ClassVar[bool] = True
+    """Whether a saved model keeps it."""
 
     rounds: int
     """Its time is in proportion to this. The stage lowers it when time is short."""
@@ -114,11 +114,8 @@ class Estimator(ABC):
         """Candidates × the block: one or more fills, which are blended with the one so far."""
 
     def for_new_data(self, values: Array, known: Array) -> Self | None:
-        """As a saved model keeps it, given all of the fitted data.
-
-        None if it serves that data only.
-        """
-        return None
+        """As a saved model keeps it, given all of the fitted data. None if it is not kept."""
+        return self if self.serves_new_data else None
 
     def candidates(self, count: int) -> list[tuple[str, bool]]:
         """For each fill of `predict`: its name in the log, and whether it is local."""

@@ -46,9 +46,8 @@ def principal_directions(patches: Array) -> tuple[Array, float]:
 def split_into_groups(features: Array, size: float, rng: np.random.Generator) -> Array:
     """Groups × members, by halving each group along its main direction. A few patches repeat."""
     count = 2 ** max(0, math.floor(math.log2(len(features) / size)))
-    members = np.r_[
-        np.arange(len(features)), rng.integers(len(features), size=-len(features) % count)
-    ][None]
+    repeated = rng.integers(len(features), size=-len(features) % count)
+    members = np.r_[np.arange(len(features)), repeated][None]
     while len(members) < count:
         own = features.take(members, axis=0)
         some = own[:, :: math.ceil(own.shape[1] / _SAMPLED_PATCHES)]

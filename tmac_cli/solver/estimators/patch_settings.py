@@ -17,8 +17,6 @@ class PatchSettings:
     """Each takes fresh patches and groups. Time grows in proportion."""
     tilings: int = 3
     """The grids of patches in a round, each from its own offset. Time grows in proportion."""
-    tilings_if_large: int = 2
-    """The same for a large tensor that is not sparse."""
     steps: int = 3
     """Steps in a round. Grouping costs about two."""
     group_size: float = 1.0
@@ -28,11 +26,6 @@ class PatchSettings:
     """
     sparse_ratio: float = 0.3
     """Below this sample ratio patches grow, so that each still holds enough observations."""
-    whole_axis_ridge: float = 0.3
-    """The share of the next for patches that take a long axis whole.
-
-    Higher loses the global fit.
-    """
     first_ridge: float = 1.5
     """As a share of the held-out error. Higher forgets more of the fill that it starts from."""
     last_ridge: float = 0.004

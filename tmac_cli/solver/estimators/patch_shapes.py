@@ -28,14 +28,8 @@ def families(
     found = [
         [_grown(shape, channels, spatial, share * cube, n) for n, share in enumerate((1, 0.6, 1.6))]
     ]
-    others = [
-        n
-        for n in ranks
-        if n < len(shape)
-        and n not in channels
-        and set(spatial) - {n}
-        and (shape[n] <= _LONGEST_WHOLE or len(spatial) > 2)
-    ]
+    others = [n for n in ranks if n < len(shape) and n not in channels and set(spatial) - {n}]
+    others = [n for n in others if shape[n] <= _LONGEST_WHOLE or len(spatial) > 2]
     if others:
         axis = min(others, key=lambda n: ranks[n])
         whole = channels | {axis: shape[axis] if shape[axis] <= _LONGEST_WHOLE else _LONG_PIECE}
@@ -59,10 +53,10 @@ def _grown(
     patch = [fixed.get(n, 1) for n in range(len(shape))]
     favoured = axes[turn % len(axes)]
     while growing := [n for n in axes if patch[n] < max(2, shape[n] // 2)]:
-        axis = min(
-            growing,
-            key=lambda n: (patch[n] + 0.5) / shape[n] ** 0.3 / (1.1 if n == favoured else 1),
-        )
+        shares = [
+            (patch[n] + 0.5) / shape[n] ** 0.3 / (1.1 if n == favoured else 1) for n in growing
+        ]
+        axis = growing[shares.index(min(shares))]
         is_window = any(patch[n] > 1 for n in axes)
         if is_window and math.prod(patch) * (1 + 0.5 / patch[axis]) > entries:
             break

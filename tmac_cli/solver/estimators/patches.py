@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Self
 
 import numpy as np
@@ -34,11 +35,8 @@ class Patches(Estimator):
     @classmethod
     def applies(cls, context: Context) -> bool:
         has_no_grid = context.schema.is_order_judged and not context.is_series
-        return (
-            context.options.patches != "off"
-            and not has_no_grid
-            and bool(context.ordered and _families(context))
-        )
+        is_wanted = context.options.patches != "off" and not has_no_grid
+        return bool(is_wanted and context.ordered and _families(context))
 
     @classmethod
     def choose(cls, context: Context, attempt: Attempt) -> Self | None:
@@ -46,9 +44,8 @@ class Patches(Estimator):
         found, size, most = _families(context), math.prod(context.shape), BLOCKS.trial_entries
         enough = size * PATCHES.look_entries / len(context.fill.weights)
         entries = min(max(min(size / 6, most / 4), enough), most / 2)
-        looks = [
-            attempt(cls._of(context, each, PATCHES.look_rounds, 0.1), entries) for each in found
-        ]
+        brief = (cls._of(context, each, PATCHES.look_rounds, 0.1) for each in found)
+        looks = [attempt(each, entries) for each in brief]
         best = max(look.gain for look in looks)
         # Few entries may hide a gain. But a fill that is already about as good will overtake.
         if best < STACK.least_gain and all(look.new_share < 0.45 for look in looks):
@@ -67,23 +64,11 @@ class Patches(Estimator):
     ) -> Self:
         """The ridge falls from above the held-out error to `depth` times it."""
         error = max(context.fill.mean_square(), 1e-12)
-        # Such patches hold what the global fit has already found, so they need forget less of it.
-        is_whole = all(
-            any(e == n > 16 for e, n in zip(s, context.shape, strict=True)) for s in shapes
-        )
-        first = PATCHES.first_ridge * (PATCHES.whole_axis_ridge if is_whole else 1)
         noise = error * (1 - gain) if context.options.denoise else None
-        is_large = is_plentiful(context.shape, context.sample_ratio)
-        tilings = PATCHES.tilings_if_large if is_large else PATCHES.tilings
-        return cls(
-            rounds,
-            shapes,
-            error * first,
-            error * depth,
-            tilings,
-            context.has_wide_gaps and context.is_series,
-            noise,
-        )
+        tilings = PATCHES.tilings - is_plentiful(context.shape, context.sample_ratio)
+        afresh = context.has_wide_gaps and context.is_series
+        first, last = error * PATCHES.first_ridge, error * depth
+        return cls(rounds, shapes, first, last, tilings, afresh, noise)
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return dict(enumerate((np.max(self.shapes, axis=0) * 4 // 5).tolist()))
@@ -95,9 +80,6 @@ class Patches(Estimator):
     def suits(self, shape: Shape) -> bool:
         return math.prod(shape) > 8 * max(map(math.prod, self.shapes))
 
-    def for_new_data(self, values: Array, known: Array) -> Self:
-        return self
-
     @property
     def denoises(self) -> bool:
         return self.noise is not None
@@ -108,18 +90,15 @@ class Patches(Estimator):
         excess = max(1.0, fall * PATCHES.fastest_fall ** (self.rounds - 1))
         first, last = self.first_ridge / excess ** (1 / 3), self.last_ridge * excess ** (2 / 3)
         values, ridges = piece.values, np.geomspace(first, last, self.rounds)
-        rounds = [
-            Round(self.shapes[n % len(self.shapes)], r, self.tilings)
-            for n, r in enumerate(ridges.tolist())
-        ]
+        turns = zip(cycle(self.shapes), ridges.tolist())
+        rounds = [Round(shape, ridge, self.tilings) for shape, ridge in turns]
         if piece.earlier is not None and not self.starts_afresh:
             np.copyto(values, piece.earlier[0], where=~piece.known)
             rounds = rounds[int(self.rounds * PATCHES.skipped_share) :]
         patch_filter.refine(values, piece.known, rounds, piece.rng)
         if self.noise is not None:
-            denoised = patch_filter.denoised(
-                values, Round(self.shapes[0], self.noise, self.tilings), piece.rng
-            )
+            at_noise = Round(self.shapes[0], self.noise, self.tilings)
+            denoised = patch_filter.denoised(values, at_noise, piece.rng)
             np.copyto(values, denoised, where=piece.known)
         return values[None]
 

@@ -15,8 +15,8 @@ from tmac_cli.inference.order import ORDERED
 from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
 from tmac_cli.solver.estimators.rows.cycles import CYCLES
 from tmac_cli.solver.estimators.rows.like_rows import LikeRows
+from tmac_cli.solver.estimators.smooth_fill import SMOOTH
 
-_MARGIN = 16
 # Lines are tried along an axis unless its roughness is above this, which is 1 without any order.
 _ROUGHEST = 0.9
 # The nearest value costs a distance transform, and on more entries the spline does its work.
@@ -51,21 +51,16 @@ class PlainFills(Estimator):
         for axis in (n for n in axes if n not in schema.unordered):
             found = roughness.get(axis)
             may_be_ordered = not found or found.neighbours < _ROUGHEST * found.anywhere
-            if (
-                axis in context.ordered
-                or axis == schema.time
-                or (may_be_ordered and rows in (None, axis))
-            ):
+            is_ordered = axis in context.ordered or axis == schema.time
+            if is_ordered or (may_be_ordered and rows in (None, axis)):
                 lines.append((axis, 1))
-            if found and (found.two_apart or math.inf) < ORDERED * min(
-                found.neighbours, found.anywhere
-            ):
+            two_apart = (found and found.two_apart) or math.inf
+            if found and two_apart < ORDERED * min(found.neighbours, found.anywhere):
                 lines.append((axis, 2))
         means = [[n] for n in axes] + [axes] * (rows is None and len(axes) > 1)
         nearest = [axis for axis, stride in lines if stride == 1]
-        is_sought = (
-            rows is None and len(nearest) > 1 and math.prod(shape) <= _MOST_ENTRIES_FOR_NEAREST
-        )
+        is_small = math.prod(shape) <= _MOST_ENTRIES_FOR_NEAREST
+        is_sought = rows is None and len(nearest) > 1 and is_small
         return cls(1, lines, context.uneven, means, nearest * is_sought, _reach(context), rows)
 
     def margins(self, shape: Shape) -> dict[int, int]:
@@ -130,8 +125,8 @@ def _reach(context: Context) -> dict[int, int]:
     """These margins also cut the blocks of the estimators that are stacked with the plain fills."""
     shape, rows = context.shape, context.schema.rows
     if rows is None:
-        return dict.fromkeys(context.ordered, _MARGIN)
+        return dict.fromkeys(context.ordered, SMOOTH.margin)
     whole = dict(enumerate(shape)) if LikeRows.applies(context) else {}
     is_ordered = rows in context.ordered
-    along_rows = CYCLES.margin if context.is_series else _MARGIN * is_ordered
+    along_rows = CYCLES.margin if context.is_series else SMOOTH.margin * is_ordered
     return whole | {rows: shape[rows] if context.schema.groups else along_rows}

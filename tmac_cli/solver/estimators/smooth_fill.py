@@ -20,7 +20,7 @@ class SmoothSettings:
     first_tension: float = 0.3
     """Less follows curves further into a gap, and overshoots in a wide one."""
     worth_switching: float = 0.08
-    """Another tension or weighting must cut the squared error by this. Less chases luck."""
+    """Another tension or weighting must cut the squared error by this. Less is within noise."""
     gain_if_large: float = 0.15
     """A large tensor is not solved again for less than this fall in the squared error."""
     accuracy: float = 0.03
@@ -82,9 +82,8 @@ class SmoothFill(Estimator):
 
     def fit(self, context: Context) -> Self:
         blocks = cut_blocks(context.shape, self.margins(context.shape), BLOCKS.entries)
-        if isinstance(context.tensor, ExtraFold) or all(
-            block.inner == block.outer for block in blocks
-        ):
+        has_no_seam = all(block.inner == block.outer for block in blocks)
+        if isinstance(context.tensor, ExtraFold) or has_no_seam:
             return self
         arguments = (context.fill.plane, blocks, self.spline, self.accuracy)
 

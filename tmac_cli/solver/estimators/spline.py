@@ -66,24 +66,17 @@ class _Operator:
 
     def __init__(self, spline: Spline, shape: Shape, dtype: np.dtype[Any]) -> None:
         self._tension, self._links = spline.tension, []
-        widths = {
-            axis: on_axis(np.gradient(places), axis, len(shape))
-            for axis, places in spline.places.items()
-        }
+        widths = {n: on_axis(np.gradient(at), n, len(shape)) for n, at in spline.places.items()}
         volume: Any = math.prod(widths.values())
         self._inverse_volume = (1 / volume).astype(dtype) if widths else None
         for axis, weight in spline.weights.items():
             steps = np.diff(spline.places.get(axis, np.arange(shape[axis])))
             # On the flat array, an entry's neighbour lies a stride on. The last has no link.
-            link = (
-                on_axis(np.append(weight / steps, 0), axis, len(shape))
-                * volume
-                / widths.get(axis, 1)
-            )
+            link = on_axis(np.append(weight / steps, 0), axis, len(shape))
+            link = link * volume / widths.get(axis, 1)
             stride = math.prod(shape[axis + 1 :])
-            self._links.append(
-                (stride, np.broadcast_to(link, shape).astype(dtype).ravel()[:-stride])
-            )
+            flat = np.broadcast_to(link, shape).astype(dtype).ravel()
+            self._links.append((stride, flat[:-stride]))
 
     def __call__(self, values: Array) -> Array:
         bend = self._laplacian(values)
@@ -117,10 +110,7 @@ class _Grids:
                 weights[axis], volume = weights[axis] / 4, volume * 2
             left = {axis: weights[axis] for axis in weights if pinned.shape[axis] > 1}
             own = volume * _stiffness(left or weights, spline.tension) * _BUMP
-            if (
-                np.mean(finest * pinned < own) < _LEAST_OPEN_SHARE
-                and np.mean(pinned == 0) < _LEAST_OPEN_SHARE
-            ):
+            if max(np.mean(finest * pinned < own), np.mean(pinned == 0)) < _LEAST_OPEN_SHARE:
                 break
             self._levels.append((axes, 1 / (own + _PIN * finest * pinned)))
 

@@ -2,8 +2,7 @@
 
 That block Hankel matrix is the basis of MSSA and DRR in seismology, and of SAKE and LORAKS in MRI.
 Each step filters the windows by their own principal components, averages them back, and restores
-the
-observations. Where whole traces are missing, each frequency along them is completed on its own.
+the observations. Where whole traces are missing, each frequency along them is completed on its own.
 """
 
 import math
@@ -63,25 +62,17 @@ class Waves(Estimator):
     def _for(cls, context: Context) -> Self | None:
         """Real data with scattered gaps is left to the patches, which find its waves too."""
         shape, whole = context.shape, context.whole_along
-        trace = max(
-            (n for n in whole if shape[n] > _MOST_CHANNELS), key=shape.__getitem__, default=None
-        )
+        long = [n for n in whole if shape[n] > _MOST_CHANNELS]
+        trace = max(long, key=shape.__getitem__, default=None)
         channels = {n: shape[n] for n in whole if shape[n] <= _MOST_CHANNELS and trace is None}
-        sides = [
-            n for n, length in enumerate(shape) if length > 3 and n != trace and n not in channels
-        ]
-        if (
-            not sides
-            or (trace is None and not context.is_complex)
-            or (context.schema.rows is not None and len(sides) < 2)
-        ):
+        sides = [n for n, length in enumerate(shape) if length > 3 and n not in (trace, *channels)]
+        is_series = context.schema.rows is not None and len(sides) < 2
+        if not sides or is_series or (trace is None and not context.is_complex):
             return None
         side = (_WINDOW / math.prod(channels.values())) ** (1 / len(sides))
         side = max(2, min(int(side + 1e-9), _LONGEST_SIDE * (3 if len(sides) == 1 else 1)))
-        window = tuple(
-            min(side, (shape[n] + 1) // 2) if n in sides else channels.get(n, 1)
-            for n in range(len(shape))
-        )
+        lengths = channels | {n: min(side, (shape[n] + 1) // 2) for n in sides}
+        window = tuple(lengths.get(n, 1) for n in range(len(shape)))
         return cls(_STEPS if trace is None else _STEPS_FOR_A_FREQUENCY, window, trace)
 
     def margins(self, shape: Shape) -> dict[int, int]:
@@ -92,13 +83,8 @@ class Waves(Estimator):
         }
 
     def suits(self, shape: Shape) -> bool:
-        return all(
-            side == 1 or 2 * side <= length + 1
-            for side, length in zip(self.window, shape, strict=True)
-        )
-
-    def for_new_data(self, values: Array, known: Array) -> Self:
-        return self
+        pairs = zip(self.window, shape, strict=True)
+        return all(side == 1 or 2 * side <= length + 1 for side, length in pairs)
 
     def predict(self, piece: Piece) -> Array:
         values, known, axis = piece.values, piece.known, self.trace_axis
@@ -111,34 +97,28 @@ class Waves(Estimator):
         is_real = not np.iscomplexobj(values)
         forward, back = (np.fft.rfft, np.fft.irfft) if is_real else (np.fft.fft, np.fft.ifft)
         seen = known.mean(axis, keepdims=True) > 0.5
-        spectra, starts = (
-            np.moveaxis(forward(each, axis=axis), axis, 0)
-            for each in (values, np.where(seen, values, start))
-        )
+        both = (values, np.where(seen, values, start))
+        spectra, starts = (np.moveaxis(forward(each, axis=axis), axis, 0) for each in both)
         seen = seen.squeeze(axis)
         if seen.all() or not seen.any():
             return values[None]
         powers = np.mean(np.abs(spectra[:, seen]) ** 2, axis=1)
-        # A wavelet's band is wider than one frequency, so the mean of a few tells a weak one
-        # better.
+        # A wavelet spans several frequencies, so their mean shows a weak one better.
         powers = np.convolve(np.pad(powers, 1, "edge"), np.ones(3) / 3, "valid")
         noise, window = float(np.quantile(powers, 0.25)), window[:axis] + window[axis + 1 :]
         for number in np.argsort(-powers)[: self.most_frequencies]:
             own = starts[number] * (seen | (is_signal := powers[number] > _SIGNAL * noise))
-            spectra[number] = (
-                completed(own, seen, window, steps, noise, piece.rng) if is_signal else own
-            )
-        return back(np.moveaxis(spectra, 0, axis), values.shape[axis], axis).astype(values.dtype)[
-            None
-        ]
+            if is_signal:
+                own = completed(own, seen, window, steps, noise, piece.rng)
+            spectra[number] = own
+        traces = back(np.moveaxis(spectra, 0, axis), values.shape[axis], axis)
+        return traces.astype(values.dtype)[None]
 
 
 def completed(
     start: Array, known: Array, window: Shape, steps: range, noise: float, rng: np.random.Generator
 ) -> Array:
-    """Some last `steps` of a course in which the ridge falls from the strongest component to the
-    noise.
-    """
+    """Take these `steps` of a run whose ridge falls from the strongest wave to the noise."""
     values = last = start
     cover = _overlap_added(np.ones_like(_windows(start.real, window)), window, start.shape)
     # A course that is taken up midway has many components at once, and must look for them all.
@@ -147,16 +127,13 @@ def completed(
         windows = _windows(values + _MOMENTUM * (values - last), window)
         powers, basis = _components(windows, basis, rng)
         top = max(_FIRST * float(powers[-1]), _RIDGE * noise) + 1e-30
-        ridge = top * min(1, _RIDGE * noise / top + _LEAST_RIDGE) ** min(
-            1, (step + 1) / (_FALL * steps.stop)
-        )
+        progress = min(1, (step + 1) / (_FALL * steps.stop))
+        ridge = top * min(1, _RIDGE * noise / top + _LEAST_RIDGE) ** progress
         gains = 1 - 1 / (1 + (powers / ridge) ** 2)
         basis, gains = basis[:, gains > _LEAST_GAIN], gains[gains > _LEAST_GAIN]
         filtered = np.linalg.multi_dot([basis * gains, basis.conj().T, windows])
-        last, values = (
-            values,
-            np.where(known, start, _overlap_added(filtered, window, start.shape) / cover),
-        )
+        last = values
+        values = np.where(known, start, _overlap_added(filtered, window, start.shape) / cover)
     return values
 
 
@@ -177,16 +154,13 @@ def _components(windows: Array, basis: Array, rng: np.random.Generator) -> tuple
 def _windows(values: Array, window: Shape) -> Array:
     """The entries of a window × its positions."""
     positions = tuple(length - side + 1 for length, side in zip(values.shape, window, strict=True))
-    return np.lib.stride_tricks.sliding_window_view(values, positions).reshape(
-        math.prod(window), -1
-    )
+    view = np.lib.stride_tricks.sliding_window_view(values, positions)
+    return view.reshape(math.prod(window), -1)
 
 
 def _overlap_added(windows: Array, window: Shape, shape: Shape) -> Array:
     """The adjoint of `_windows`, one axis at a time."""
-    values = windows.reshape(
-        *window, *(length - side + 1 for length, side in zip(shape, window, strict=True))
-    )
+    values = windows.reshape(*window, *(np.subtract(shape, window) + 1))
     for length in shape:
         axis = len(shape) - 1  # the first axis of the positions that is not yet whole
         total = np.zeros(resized(values.shape[1:], axis, length), values.dtype)

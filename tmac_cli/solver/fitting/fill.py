@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.lines import Neighbours
 from tmac_cli.core.sources import Array, Box
 from tmac_cli.engines.base import ITERATE, OMEGA
 from tmac_cli.solver.prepare.order import Roughness
@@ -50,13 +49,6 @@ class ExtraFold:
     ) -> list[Any]:
         return [kernel(self, piece, *args) for piece in pieces]
 
-    def line_along(self, axis: int) -> Array:
-        """The plain fill of a series at the held-out entries."""
-        return (
-            Neighbours.along(self.known, axis).line(self.values)[self.validation.index]
-            + self.offset
-        )
-
 
 @dataclass(frozen=True)
 class Fill:
@@ -94,9 +86,12 @@ class Fill:
         ends = np.cumsum([len(self.weights), *(len(each.errors) for each in self.folds)])
         own, *others = np.split(errors, ends[:-1])
         folds = tuple(
-            replace(each, errors=new) for each, new in zip(self.folds, others, strict=True)
+            replace(fold, errors=new) for fold, new in zip(self.folds, others, strict=True)
         )
         return replace(self, errors=own, folds=folds)
+
+    def outcome_of(self, stage: str) -> Outcome:
+        return next(each for each in self.outcomes if each.stage == stage)
 
     @property
     def estimate(self) -> Estimate | None:

@@ -41,11 +41,9 @@ class Run:
         modes: list[ModeSettings],
     ) -> None:
         self.engine, self.options, self.modes = engine, options, modes
-        self.preparation, self.problem, self.survey = (
-            preparation,
-            preparation.problem,
-            preparation.survey,
-        )
+        self.preparation = preparation
+        self.problem = preparation.problem
+        self.survey = preparation.survey
         self.diagnostics = Diagnostics()
         self.fill = Fill()
         self.held_out: Validation | None = None
@@ -54,7 +52,7 @@ class Run:
         """The same, but None once they are back."""
         self.deadline = math.inf
         """On the `perf_counter` clock: when the stages should have shared out their time."""
-        self.observed_norm = 0.0
+        self.observed_norm, self.most_at_ends = 0.0, 1.0
         self.first_scaling, self._truth_norm = scaling, 0.0
         self.restore_observed()
         if self.problem.truth:
@@ -81,10 +79,8 @@ class Run:
         sample, shape, rows = self.survey.sample, self.survey.shape, self.problem.schema.rows
         if rows is None:
             return np.ones(1)
-        columns, count = (
-            column_of(sample.index, shape, rows) + 0 * sample.index[0],
-            self.survey.size // shape[rows],
-        )
+        columns = column_of(sample.index, shape, rows) + 0 * sample.index[0]
+        count = self.survey.size // shape[rows]
         values = self.first_scaling.standard(sample.values).real
         counts = np.maximum(np.bincount(columns, minlength=count), 1)
         means = np.bincount(columns, values, count) / counts
@@ -97,7 +93,7 @@ class Run:
 
     def hold_out(self, fold: int = 0) -> None:
         arguments = (self.problem, self.survey, self.options.holdout, self.options.seed, fold)
-        self.validation = self.held_out = draw.hold_out(self.engine, *arguments)
+        self.validation = self.held_out = draw.hold_out(self.engine, *arguments, self.most_at_ends)
         if self.validation:
             self.fill = replace(self.fill, weights=self.validation.weights)
             self._keep_data()

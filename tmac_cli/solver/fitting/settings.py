@@ -48,9 +48,8 @@ def resolve_modes(options: Options, shape: Shape, is_list: bool = False) -> list
                 f"A patch takes 2 to {_LARGEST_PATCH:,} entries, and --patches has {patch:,}."
             )
     if is_list:
-        if options.family not in ("cp", "tucker") and (
-            options.family != "auto" or options.factors or options.denoise
-        ):
+        is_plain = options.family == "auto" and not (options.factors or options.denoise)
+        if not (is_plain or options.family in ("cp", "tucker")):
             raise OptionError(
                 "A list is solved under auto, or with --method cp or tucker, which alone give "
                 "--factors and --denoise. Choose one of those, or complete the whole grid."
@@ -186,10 +185,8 @@ def logged_transform(options: Options) -> str | tuple[str, ...]:
 
 def _refuse_full_ranks(modes: list[ModeSettings], shape: Shape) -> None:
     size = math.prod(shape)
-    if not any(
-        mode.alpha and mode.rank < min(length, size // length)
-        for mode, length in zip(modes, shape, strict=True)
-    ):
+    pairs = zip(modes, shape, strict=True)
+    if not any(mode.alpha and mode.rank < min(length, size // length) for mode, length in pairs):
         raise InputError(
             f"With ranks {[mode.rank for mode in modes]} for shape {shape}, every weighted mode "
             "has full rank, fits any values exactly and fills nothing. Lower --rank."

@@ -38,15 +38,8 @@ class Needs:
     """The size of the blocks that it solves, one a thread."""
 
     def __or__(self, other: "Needs") -> "Needs":
-        return Needs(
-            self.planes | other.planes,
-            self.centred or other.centred,
-            self.holdout or other.holdout,
-            self.cleans or other.cleans,
-            self.order or other.order,
-            max(self.whole_arrays, other.whole_arrays),
-            max(self.block_entries, other.block_entries),
-        )
+        _, *pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Needs(self.planes | other.planes, *map(max, pairs))
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,8 @@
 """Bayesian CP by Gibbs sampling (Xiong et al., 2010), with an offset for each slice.
 
 Each mode's rows share a normal prior, whose mean and precision have a normal-Wishart prior. So
-there
-is no ridge to tune, a rank that is too high does little harm, and a slice with no entry gets the
-prior.
+there is no ridge to tune, a rank that is too high does little harm, and a slice with no entry gets
+the prior.
 """
 
 import math
@@ -16,7 +15,7 @@ import numpy as np
 from tmac_cli.core.sources import Array
 from tmac_cli.solver.base.products import squared_norm
 from tmac_cli.solver.lists.cp import CP
-from tmac_cli.solver.lists.observed import Batch, Observed, padded
+from tmac_cli.solver.lists.observed import Batch, Observed, other_rows, padded
 
 # For data of variance 1. It keeps the rows of a short mode from collapsing onto their mean.
 _PRIOR_SCATTER = 0.05
@@ -27,10 +26,8 @@ def gibbs(observed: Observed, rows: list[Array], rng: np.random.Generator) -> It
 
     `rows` are each mode's factor, with its offsets as a last column.
     """
-    observed, precision = (
-        replace(observed, values=observed.values.astype(np.float32)),
-        4 / observed.values.var(),
-    )
+    precision = 4 / observed.values.var()
+    observed = replace(observed, values=observed.values.astype(np.float32))
     rows, width = [each.astype(np.float32) for each in rows], rows[0].shape[1]
     while True:
         for mode in range(len(rows)):
@@ -53,20 +50,15 @@ def as_cp(samples: list[list[Array]]) -> CP:
     for mode, own in enumerate(zip(*samples, strict=True)):
         offsets = np.ones((len(own[0]), len(samples[0])), np.float32)
         offsets[:, mode] = np.mean([each[:, -1] for each in own], axis=0)
-        factors.append(
-            np.hstack([*(each[:, :-1] / (1 if mode else len(own)) for each in own), offsets])
-        )
+        products = [each[:, :-1] / (1 if mode else len(own)) for each in own]
+        factors.append(np.hstack([*products, offsets]))
     return CP(factors)
 
 
 def _regression(
     rows: list[Array], mode: int, squares: list[float], batch: Batch
 ) -> tuple[Array, Array]:
-    first, *rest = (
-        each.take(at, 0)
-        for n, (each, at) in enumerate(zip(rows, batch.index, strict=True))
-        if n != mode
-    )
+    first, *rest = other_rows(rows, batch.index, mode)
     targets = batch.values - first[..., -1]
     for each in rest:
         targets -= each[..., -1]
@@ -84,18 +76,15 @@ def _drawn_prior(rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     lower = np.tril(rng.standard_normal((width, width)), -1)
     lower += np.diag(np.sqrt(rng.chisquare(count + width - np.arange(width))))
     root = np.linalg.cholesky(np.linalg.inv(scatter + _PRIOR_SCATTER * np.eye(width))) @ lower
-    drawn = (
-        count * mean + math.sqrt(count + 1) * np.linalg.solve(root.T, rng.standard_normal(width))
-    ) / (count + 1)
+    noise = np.linalg.solve(root.T, rng.standard_normal(width))
+    drawn = (count * mean + math.sqrt(count + 1) * noise) / (count + 1)
     return drawn.astype(np.float32), (root @ root.T).astype(np.float32)
 
 
 def _drawn_rows(precisions: Array, pulls: Array, rng: np.random.Generator) -> Array:
     """Each row from N(P⁻¹ pull, P⁻¹). Cholesky's steps run on all rows at once, which are last."""
-    lower, solved = (
-        np.ascontiguousarray(precisions.transpose(1, 2, 0)),
-        np.ascontiguousarray(pulls.T),
-    )
+    lower = np.ascontiguousarray(precisions.transpose(1, 2, 0))
+    solved = np.ascontiguousarray(pulls.T)
     for n in range(len(lower)):
         floor = 1e-6 * lower[n, n]  # rounding must not make a pivot negative
         lower[n:, n] -= np.einsum("ikr,kr->ir", lower[n:, :n], lower[n, :n])
@@ -104,7 +93,6 @@ def _drawn_rows(precisions: Array, pulls: Array, rng: np.random.Generator) -> Ar
         solved[n] = (solved[n] - np.einsum("kr,kr->r", lower[n, :n], solved[:n])) / lower[n, n]
     solved += rng.standard_normal(solved.shape, np.float32)
     for n in reversed(range(len(lower))):
-        solved[n] = (solved[n] - np.einsum("kr,kr->r", lower[n + 1 :, n], solved[n + 1 :])) / lower[
-            n, n
-        ]
+        later = np.einsum("kr,kr->r", lower[n + 1 :, n], solved[n + 1 :])
+        solved[n] = (solved[n] - later) / lower[n, n]
     return np.ascontiguousarray(solved.T)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,14 +10,12 @@ import numpy as np
 from tmac_cli.core.options import Options
 from tmac_cli.core.parsing import per_mode
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.engines.base import ITERATE
 from tmac_cli.errors import InputError, OptionError
 from tmac_cli.result import StopReason
-from tmac_cli.solver.base.blocks import BLOCKS, cut_blocks
 from tmac_cli.solver.fitting.stage import Ending, Needs, NoState, Stage, Step
 from tmac_cli.solver.lists.cp import CP
-from tmac_cli.solver.lists.exact import step_of, write_model
-from tmac_cli.solver.lists.observed import Observed, in_grid, observed_in
+from tmac_cli.solver.lists.observed import Observed, in_grid
+from tmac_cli.solver.lists.steps import observed_of, step_of, write_model
 from tmac_cli.solver.lists.tucker import LARGEST_CORE, Tucker, ranks_up_to
 
 _STARTS, _SWEEPS_OF_A_START = 4, 25
@@ -38,10 +37,7 @@ class NamedFactors:
 
     def for_file(self, alpha: list[float], is_matlab: bool) -> dict[str, Array]:
         """The Tensor Toolbox takes the weights as a column."""
-        return {
-            name: each[:, None] if is_matlab and each.ndim == 1 else each
-            for name, each in self.arrays.items()
-        }
+        return {k: v[:, None] if is_matlab and v.ndim == 1 else v for k, v in self.arrays.items()}
 
 
 class Components(Stage[NoState]):
@@ -71,46 +67,36 @@ class Components(Stage[NoState]):
 
     def step(self) -> Step:
         run, is_done = self.run, True
-        observed = observed_in(
-            run.engine, ITERATE, run.survey.shape, run.problem.coordinates, run.engine.pool
-        )
+        observed = observed_of(run)
         if run.validation:
             index = in_grid(run.validation.index, run.survey.shape, run.problem.coordinates)[0]
             model = self._fitted(observed, self._ranks(len(self._tried) + 1))
-            self._tried.append(
-                (model, run.fill.weights * (model.at(index) - run.validation.values) ** 2)
-            )
+            squares = run.fill.weights * (model.at(index) - run.validation.values) ** 2
+            self._tried.append((model, squares))
             chosen, following = self._smallest_as_good(), self._ranks(len(self._tried) + 1)
             is_too_large = isinstance(model, Tucker) and math.prod(following) > LARGEST_CORE
-            is_done = (
-                following == model.ranks
-                or is_too_large
-                or len(self._tried) > min(chosen + _PATIENCE, _MOST_RANK)
-            )
+            is_spent = len(self._tried) > min(chosen + _PATIENCE, _MOST_RANK)
+            is_done = following == model.ranks or is_too_large or is_spent
             self._model = self._tried[chosen][0]
         else:
-            self._model = self._fitted(
-                observed, self._model.ranks if self._tried else self._ranks(1)
-            )
-        self._write(on_omega_too=False)
+            ranks = self._model.ranks if self._tried else self._ranks(1)
+            self._model = self._fitted(observed, ranks)
+        write_model(run, self._model, 0.0, on_omega_too=False)
         misfit = math.sqrt(_misfit(self._model, observed) * len(observed.values))
         return step_of(run, self._model.ranks, misfit, StopReason.STALLED if is_done else None)
 
     def finish(self) -> Ending:
         run, model = self.run, self._model
         if run.options.denoise:
-            self._write(on_omega_too=True)
+            write_model(run, self._model, 0.0, on_omega_too=True)
         if isinstance(model, CP) and model.congruences(model).min() < _DEGENERATE:
             run.diagnostics.warn(
                 "degenerate",
                 "Two components nearly cancel each other, so they cannot be read one by one. Lower "
                 "--rank, or add --nonnegative.",
             )
-        factors = (
-            NamedFactors(model.arrays(run.scaling.length_outward(1)))
-            if run.options.factors
-            else None
-        )
+        scale = run.scaling.length_outward(1)
+        factors = NamedFactors(model.arrays(scale)) if run.options.factors else None
         return Ending(factors=factors, options={"rank": list(model.ranks)})
 
     def _ranks(self, most: int) -> Shape:
@@ -133,16 +119,14 @@ class Components(Stage[NoState]):
         if options.method == "tucker":
             return self._converged(Tucker.start(observed, ranks, rng), observed, _MOST_SWEEPS // 4)
         starts = (CP.start(observed, ranks[0], rng, options.nonnegative) for _ in range(_STARTS))
+        misfit = partial(_misfit, observed=observed)
         early = sorted(
-            (self._converged(each, observed, _SWEEPS_OF_A_START) for each in starts),
-            key=lambda m: _misfit(m, observed),
+            (self._converged(m, observed, _SWEEPS_OF_A_START) for m in starts), key=misfit
         )
         if self.run.validation:
             return self._converged(early[0], observed, _MOST_SWEEPS // 4)
-        best, second = sorted(
-            (self._converged(each, observed, _MOST_SWEEPS) for each in early[:2]),
-            key=lambda m: _misfit(m, observed),
-        )
+        finished = (self._converged(each, observed, _MOST_SWEEPS) for each in early[:2])
+        best, second = sorted(finished, key=misfit)
         if best.congruences(second).max(axis=1).min() < _REPEATED:
             self.run.diagnostics.warn(
                 "unstable-components",
@@ -159,13 +143,6 @@ class Components(Stage[NoState]):
             if sweep and (abs(last - misfit) < tol * misfit / 10 or misfit < (tol / 10) ** 2):
                 break
         return model
-
-    def _write(self, on_omega_too: bool) -> None:
-        run = self.run
-        blocks = cut_blocks(run.survey.shape, {}, BLOCKS.entries)
-        run.engine.map_pieces(
-            write_model, blocks, self._model, run.problem.coordinates, 0.0, on_omega_too
-        )
 
 
 def _misfit(model: CP | Tucker, observed: Observed) -> float:

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from operator import imul
 from typing import Self
 
 import numpy as np
 
 from tmac_cli.core.sources import Array, Box, Index, Shape, box_shape
-from tmac_cli.solver.lists.observed import Batch, Observed, in_chunks, padded
+from tmac_cli.solver.lists.observed import Batch, Observed, in_chunks, other_rows, padded
 
 _PASSES = 8
 
@@ -27,10 +28,8 @@ class CP:
         factors = []
         for mode, length in enumerate(observed.shape):
             directions = observed.leading_directions(mode, min(rank, length), rng)
-            mixed = directions @ (
-                np.eye(directions.shape[1], rank)
-                + 0.3 * rng.standard_normal((directions.shape[1], rank))
-            )
+            shape = (directions.shape[1], rank)
+            mixed = directions @ (np.eye(*shape) + 0.3 * rng.standard_normal(shape))
             factors.append(math.sqrt(length) * (np.abs(mixed) if is_non_negative else mixed))
         return cls(factors, is_non_negative)
 
@@ -39,14 +38,12 @@ class CP:
         return (self.factors[0].shape[1],) * len(self.factors)
 
     def at(self, index: Index) -> Array:
-        return in_chunks(lambda own: products(self.factors, own).sum(axis=-1), index)
+        return in_chunks(lambda own: _products(self.factors, own, None).sum(axis=-1), index)
 
     def within(self, box: Box) -> Array:
         """As the product of two matrices, whose rows are those of the first and the last axes."""
-        rows, half = (
-            [each[side] for each, side in zip(self.factors, box, strict=True)],
-            len(box) // 2,
-        )
+        rows = [each[side] for each, side in zip(self.factors, box, strict=True)]
+        half = len(box) // 2
         left, right = (
             reduce(lambda a, b: (a[:, None] * b).reshape(-1, b.shape[1]), own)
             for own in (rows[:half], rows[half:])
@@ -57,9 +54,8 @@ class CP:
         """One sweep, under a ridge of the unexplained mean square."""
         factors, rank = list(self.factors), self.ranks[0]
         for mode in range(len(factors)):
-            grams, sides = observed.normal_equations(
-                mode, rank, partial(_regression, list(map(padded, factors)), mode)
-            )
+            regression = partial(_regression, list(map(padded, factors)), mode)
+            grams, sides = observed.normal_equations(mode, rank, regression)
             grams += (noise + 1e-12) * np.eye(rank)
             if self.is_non_negative:
                 factors[mode] = _non_negative(grams, sides, factors[mode].copy())
@@ -68,45 +64,27 @@ class CP:
         # The ridge is fair to all modes once each component is as large in each.
         sizes = np.array([np.sqrt(np.mean(each**2, axis=0)) + 1e-30 for each in factors])
         common = np.exp(np.log(sizes).mean(axis=0))
-        return replace(
-            self, factors=[each * common / size for each, size in zip(factors, sizes, strict=True)]
-        )
+        factors = [each * common / size for each, size in zip(factors, sizes, strict=True)]
+        return replace(self, factors=factors)
 
     def arrays(self, scale: float) -> dict[str, Array]:
         """The weights fall. Columns have the norm 1 and, past the first mode, a positive sum."""
         norms = [np.linalg.norm(each, axis=0) + 1e-300 for each in self.factors]
         signs = [np.where(each.sum(axis=0) < 0, -1, 1) for each in self.factors[1:]]
         weights = scale * np.prod(norms, axis=0)
-        order, parts = (
-            np.argsort(-weights),
-            zip(self.factors, norms, [np.prod(signs, axis=0), *signs], strict=True),
-        )
-        return {"weights": weights[order]} | {
-            f"U{n}": (each * sign / norm)[:, order] for n, (each, norm, sign) in enumerate(parts)
-        }
+        order = np.argsort(-weights)
+        parts = zip(self.factors, norms, [np.prod(signs, axis=0), *signs], strict=True)
+        factors = [(each * sign / norm)[:, order] for each, norm, sign in parts]
+        return {"weights": weights[order]} | {f"U{n}": each for n, each in enumerate(factors)}
 
     def congruences(self, other: "CP") -> Array:
-        """Components × the other's: the product over the modes of the cosines between their
-        columns.
-        """
+        """Components × the other's: the cosines between their columns, multiplied over modes."""
         own, others = self.arrays(1), other.arrays(1)
         return np.prod([own[f"U{n}"].T @ others[f"U{n}"] for n in range(len(self.factors))], axis=0)
 
 
-def products(factors: list[Array], index: Index, skipped: int | None = None) -> Array:
-    """Entries × components: the product of each entry's rows."""
-    first, *rest = (
-        each.take(at, 0)
-        for n, (each, at) in enumerate(zip(factors, index, strict=True))
-        if n != skipped
-    )
-    for rows in rest:
-        first *= rows
-    return first
-
-
 def _regression(rows: list[Array], mode: int, batch: Batch) -> tuple[Array, Array]:
-    return products(rows, batch.index, mode), batch.values
+    return _products(rows, batch.index, mode), batch.values
 
 
 def _non_negative(grams: Array, sides: Array, rows: Array) -> Array:
@@ -115,3 +93,8 @@ def _non_negative(grams: Array, sides: Array, rows: Array) -> Array:
         slope = sides[:, n] - np.einsum("ir,ir->i", grams[:, n], rows)
         rows[:, n] = np.maximum(rows[:, n] + slope / grams[:, n, n], 1e-9)
     return rows
+
+
+def _products(factors: list[Array], index: Index, skipped: int | None) -> Array:
+    """Entries × components: the product of each entry's rows."""
+    return reduce(imul, other_rows(factors, index, skipped))

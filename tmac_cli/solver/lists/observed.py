@@ -41,9 +41,8 @@ class Observed:
     pool: Pool
 
     def subset(self, chosen: Array) -> "Observed":
-        return replace(
-            self, index=tuple(at[chosen] for at in self.index), values=self.values[chosen]
-        )
+        index = tuple(at[chosen] for at in self.index)
+        return replace(self, index=index, values=self.values[chosen])
 
     @cached_property
     def batches(self) -> list[list[Batch]]:
@@ -81,9 +80,8 @@ class Observed:
         length, others = self.shape[mode], self.index[:mode] + self.index[mode + 1 :]
         # Bounded, since each of a few large products would draw an eigenvector to itself.
         values = np.tanh(2 * self.values / (np.sqrt(np.mean(self.values**2)) or 1))
-        unfolding = csr_array(
-            (values, (self.index[mode], distinct(others)[1])), (length, len(self.values))
-        )
+        places = (self.index[mode], distinct(others)[1])
+        unfolding = csr_array((values, places), (length, len(self.values)))
         diagonal = np.bincount(self.index[mode], values**2, length)
         if length <= _LONGEST_DENSE_GRAM:
             gram = (unfolding @ unfolding.T).toarray() - np.diag(diagonal)
@@ -91,16 +89,12 @@ class Observed:
         from scipy.sparse.linalg import LinearOperator, eigsh
 
         def times(vector: Array) -> Array:
-            return (
-                unfolding @ (unfolding.T @ vector.ravel())
-                - diagonal * vector.ravel()
-                + vector.ravel()
-            )
+            vector = vector.ravel()
+            return unfolding @ (unfolding.T @ vector) - diagonal * vector + vector
 
         operator = LinearOperator((length, length), times, dtype=float)
-        return eigsh(operator, count, which="LA", v0=rng.standard_normal(length), tol=1e-2)[1][
-            :, ::-1
-        ]
+        _, vectors = eigsh(operator, count, which="LA", v0=rng.standard_normal(length), tol=1e-2)
+        return vectors[:, ::-1]
 
     def _batches_of(self, mode: int) -> Iterator[Batch]:
         counts = np.bincount(self.index[mode], minlength=self.shape[mode])
@@ -110,9 +104,8 @@ class Observed:
         for each in np.unique(classes[counts > 0]):
             alike = np.flatnonzero((classes == each) & (counts > 0))
             steps = np.arange(counts[alike].max())
-            for slices in np.array_split(
-                alike, min(len(alike), math.ceil(len(alike) * len(steps) / _CHUNK))
-            ):
+            count = min(len(alike), math.ceil(len(alike) * len(steps) / _CHUNK))
+            for slices in np.array_split(alike, count):
                 is_real = steps < counts[slices, None]
                 items = order.take(starts[slices, None] + steps, mode="clip")
                 index = tuple(np.where(is_real, at[items], -1) for at in self.index)
@@ -126,9 +119,8 @@ def padded(factor: Array) -> Array:
 
 def in_chunks(function: Callable[[Index], Array], index: Index) -> Array:
     starts = range(0, max(len(index[0]), 1), _CHUNK)
-    return np.concatenate(
-        [function(tuple(at[first : first + _CHUNK] for at in index)) for first in starts]
-    )
+    chunks = (tuple(at[first : first + _CHUNK] for at in index) for first in starts)
+    return np.concatenate(list(map(function, chunks)))
 
 
 def observed_in(
@@ -139,9 +131,8 @@ def observed_in(
     pool: Pool,
 ) -> Observed:
     """Ω with its values. The items of a list are given their places in its grid."""
-    found = Sample.gather(
-        tensor.map_pieces(_entries, cut_blocks(shape, {}, BLOCKS.entries), plane), shape
-    )
+    blocks = cut_blocks(shape, {}, BLOCKS.entries)
+    found = Sample.gather(tensor.map_pieces(_entries, blocks, plane), shape)
     index, grid = in_grid(found.index, shape, coordinates)
     return Observed(index, found.values.astype(float), grid, pool)
 
@@ -155,6 +146,9 @@ def in_grid(index: Index, shape: Shape, coordinates: Coordinates | None) -> tupl
 def _entries(boxes: Boxes, block: Block, plane: str) -> Sample:
     index = np.nonzero(boxes.read_box(OMEGA, block.inner))
     values = boxes.read_box(plane, block.inner)[index]
-    return Sample(
-        tuple(at + side.start for at, side in zip(index, block.inner, strict=True)), values
-    )
+    return Sample(tuple(at + block.inner[n].start for n, at in enumerate(index)), values)
+
+
+def other_rows(factors: list[Array], index: Index, mode: int | None) -> Iterator[Array]:
+    """Each entry's row of every factor but that of one mode."""
+    return (factors[n].take(at, 0) for n, at in enumerate(index) if n != mode)

@@ -9,7 +9,7 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, Box, Index, Shape
 from tmac_cli.solver.fitting.model import unfold
-from tmac_cli.solver.lists.observed import Batch, Observed, in_chunks, padded
+from tmac_cli.solver.lists.observed import Batch, Observed, in_chunks, other_rows, padded
 
 LARGEST_CORE = 1800
 """Its step solves a system of this size."""
@@ -24,9 +24,8 @@ class Tucker:
     @classmethod
     def start(cls, observed: Observed, ranks: Shape, rng: np.random.Generator) -> Self:
         factors = [observed.leading_directions(n, rank, rng) for n, rank in enumerate(ranks)]
-        return cls(np.zeros(ranks), factors)._with_best_core(
-            observed, float(np.mean(observed.values**2))
-        )
+        power = float(np.mean(observed.values**2))
+        return cls(np.zeros(ranks), factors)._with_best_core(observed, power)
 
     @property
     def ranks(self) -> Shape:
@@ -50,14 +49,12 @@ class Tucker:
         core, factors = self.core, list(self.factors)
         for mode, rank in enumerate(self.ranks):
             rows, inner = list(map(padded, factors)), unfold(core, mode).T
-            grams, sides = observed.normal_equations(
-                mode, rank, partial(_regression, rows, inner, mode)
-            )
+            regression = partial(_regression, rows, inner, mode)
+            grams, sides = observed.normal_equations(mode, rank, regression)
             # A row of an orthonormal factor has the variance 1 / its length.
             ridge = (noise + 1e-14) * len(grams) * np.eye(rank)
-            factors[mode], upper = np.linalg.qr(
-                np.linalg.solve(grams + ridge, sides[..., None])[..., 0]
-            )
+            solved = np.linalg.solve(grams + ridge, sides[..., None])[..., 0]
+            factors[mode], upper = np.linalg.qr(solved)
             core = np.moveaxis(np.tensordot(upper, core, (1, mode)), 0, mode)
         return type(self)(core, factors)._with_best_core(observed, noise)
 
@@ -76,9 +73,7 @@ class Tucker:
         return {"core": scale * own.core} | {f"U{n}": each for n, each in enumerate(own.factors)}
 
     def _with_best_core(self, observed: Observed, noise: float) -> Self:
-        """Its Gram matrix adds up over the slices of one mode, which costs far less than by
-        entries.
-        """
+        """The core's Gram matrix is summed by slices of one mode, which is far cheaper."""
         mode = int(np.argmin(observed.shape))
         rows, own, rank = list(map(padded, self.factors)), self.factors[mode], self.ranks[mode]
         width = self.core.size // rank
@@ -89,17 +84,15 @@ class Tucker:
         gram = (pairs.T @ grams.reshape(len(own), -1)).reshape(rank, rank, width, width)
         gram = gram.swapaxes(1, 2).reshape(rank * width, -1)
         variance = np.mean(observed.values**2) * math.prod(map(float, observed.shape)) / len(gram)
-        core = np.linalg.solve(
-            gram + (noise + 1e-14) / variance * np.eye(len(gram)), (own.T @ sides).ravel()
-        )
+        ridge = (noise + 1e-14) / variance * np.eye(len(gram))
+        core = np.linalg.solve(gram + ridge, (own.T @ sides).ravel())
         others = self.ranks[:mode] + self.ranks[mode + 1 :]
         return type(self)(np.moveaxis(core.reshape(rank, *others), 0, mode), self.factors)
 
 
 def parameters(shape: Shape, ranks: Shape) -> int:
-    return math.prod(ranks) + sum(
-        rank * (length - rank) for length, rank in zip(shape, ranks, strict=True)
-    )
+    pairs = zip(shape, ranks, strict=True)
+    return math.prod(ranks) + sum(rank * (length - rank) for length, rank in pairs)
 
 
 def ranks_up_to(shape: Shape, most: int) -> Shape:
@@ -113,11 +106,7 @@ def _regression(rows: list[Array], inner: Array, mode: int, batch: Batch) -> tup
 
 def _others(factors: list[Array], index: Index, mode: int) -> Array:
     """For each entry, the Kronecker product of its rows in the other factors."""
-    first, *rest = (
-        each.take(at, 0)
-        for n, (each, at) in enumerate(zip(factors, index, strict=True))
-        if n != mode
-    )
+    first, *rest = other_rows(factors, index, mode)
     for rows in rest:
         first = np.einsum("...a,...b->...ab", first, rows).reshape(*first.shape[:-1], -1)
     return first

@@ -69,11 +69,9 @@ class PaperScheme(Stage[PaperState]):
         state.ranks = {n: mode.rank for n, mode in enumerate(modes) if mode.alpha}
         state.seeking_gap = [n for n in state.ranks if modes[n].scheme == "decrease"]
         # The first Yₙ is a random combination of the rows of Z₍ₙ₎.
-        state.bases = {
-            n: orthonormal(self._random(n, rank)).astype(engine.dtype)
-            for n, rank in state.ranks.items()
-            if n in self._informative() or n in state.seeking_gap
-        }
+        wanted = [n for n in state.ranks if n in self._informative() or n in state.seeking_gap]
+        starts = {n: orthonormal(self._random(n, state.ranks[n])) for n in wanted}
+        state.bases = {n: basis.astype(engine.dtype) for n, basis in starts.items()}
         self._renew_bases(self._take_lefts(engine.map_slabs(sweep_slab, self._plan({}))))
         return True
 

@@ -74,9 +74,8 @@ def sweep_slab(slab: Slab, sweep: Sweep) -> SweepSums:
     cut_model = None
     if cut in sweep.lefts:
         # Once Z has been copied, its own memory is free for the first term of the blend.
-        cut_model = (
-            workspace("cut", iterate.shape, iterate.dtype) if previous is iterate else iterate
-        )
+        is_free = previous is not iterate
+        cut_model = iterate if is_free else workspace("cut", iterate.shape, iterate.dtype)
         _rebuild_cut_mode(slab, sweep, cut_model)
 
     sums, local = SweepSums(), {n: layout.unfoldings[n] for n in sweep.adjoints}
@@ -139,9 +138,8 @@ def _update_tile(
         misfit -= weighted[weight]
         sums.fits[mode] = squared_norm(misfit) / weight**2
         if slopes is not None:
-            sums.user_fits[mode] = (
-                squared_norm(misfit * observed.take(slopes, "slopes")) / weight**2
-            )
+            user_misfit = misfit * observed.take(slopes, "slopes")
+            sums.user_fits[mode] = squared_norm(user_misfit) / weight**2
         partial = model if partial is None else np.add(partial, model, out=blend)
     if partial is not blend:
         blend[...] = partial

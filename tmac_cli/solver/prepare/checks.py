@@ -20,11 +20,8 @@ NOTABLE_FIBRE_SHARE = 0.2
 def suspected_markers(survey: Survey) -> dict[float, int]:
     """Observed values so common that they look like marks for gaps, with their counts."""
     least = {0.0: _MANY_ZEROS} | dict.fromkeys(SENTINELS, _MANY_SENTINELS)
-    return {
-        value: survey.tallies[value]
-        for value in (*SENTINELS, 0.0)
-        if least[value] * survey.observed < survey.tallies[value] < survey.observed
-    }
+    counts = {value: survey.tallies[value] for value in (*SENTINELS, 0.0)}
+    return {v: n for v, n in counts.items() if least[v] * survey.observed < n < survey.observed}
 
 
 def refuse_unusable(problem: Problem, survey: Survey) -> None:
@@ -115,22 +112,14 @@ def warn_of_input(
 
 def _nothing_missing(problem: Problem, options: Options) -> str:
     columns = problem.columns
-    if columns and (
-        texts := [
-            c.name
-            for c in columns.labels
-            if c.number in columns.text_keys and np.isnan(columns.keys[c.number]).any()
-        ]
-    ):
+    gappy = {n for n in columns.text_keys if np.isnan(columns.keys[n]).any()} if columns else ()
+    if columns and (texts := [each.name for each in columns.labels if each.number in gappy]):
         return (
             f"The only gaps are in the text of {listed(texts)}, and stay empty. To fill them, add "
             "--kind COLUMNS=category."
         )
     is_limited = options.max_gap is not None or options.inside_only
-    where = (
-        " where gaps are to be filled"
-        if is_limited
-        else " in the fill region" * bool(problem.region)
-    )
+    where = " in the fill region" if problem.region else ""
+    where = " where gaps are to be filled" if is_limited else where
     written = "denoised" if options.denoise else "unchanged"
     return f"Nothing is missing{where}: the tensor is written {written}."

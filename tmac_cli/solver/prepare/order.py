@@ -41,9 +41,8 @@ def measure_roughness(engine: Engine) -> dict[int, Roughness]:
         if counts[:2].max() >= _FEWEST_PAIRS and anywhere > 0:
             # Where every other entry is missing, the nearest observed pairs are two apart.
             near = near if counts[0] >= _FEWEST_PAIRS else next_nearest
-            found[mode] = Roughness(
-                near, anywhere, next_nearest if counts[1] >= _FEWEST_PAIRS else None
-            )
+            two_apart = next_nearest if counts[1] >= _FEWEST_PAIRS else None
+            found[mode] = Roughness(near, anywhere, two_apart)
     return found
 
 

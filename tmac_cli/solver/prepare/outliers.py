@@ -45,9 +45,8 @@ class Outliers:
         return cls(len(found), worst, Counter({distinct[n]: int(counts[n]) for n in commonest}))
 
     def __add__(self, other: "Outliers") -> "Outliers":
-        return Outliers(
-            self.count + other.count, self.worst + other.worst, self._tally + other._tally
-        )
+        count, worst = self.count + other.count, self.worst + other.worst
+        return Outliers(count, worst, self._tally + other._tally)
 
     @property
     def repeated(self) -> tuple[complex, int] | None:
@@ -59,8 +58,9 @@ class Outliers:
 
     def describe(self, problem: Problem) -> str:
         """The worst of them, and what to do about a value that repeats."""
+        worst = self.worst[:_LISTED]
         listed = ", ".join(
-            f"{o.value:.6g} at {problem.axes.place(o.place)}" for o in self.worst[:_LISTED]
+            f"{each.value:.6g} at {problem.axes.place(each.place)}" for each in worst
         )
         lead = "The worst are" if self.count > _LISTED else "They are"
         text = f"{lead if self.count > 1 else 'It is'} {listed}."

@@ -71,12 +71,10 @@ def prepare(
     # Outliers are judged within their own slice's units, even if the solver is not to use them.
     judged = mixed[0] if mixed and axis is None else axis
     rough = units if judged is None else quantiles[judged].as_units(judged, is_logarithmic)
-    screen, gross = find_screen(
-        problem, survey, Screen(markers, rough, encoded=problem.encoded), cut, add_up
-    )
-    prepared = Prepared(
-        **vars(problem), units=units, screen=Screen() if options.outliers == "keep" else screen
-    )
+    start = Screen(markers, rough, encoded=problem.encoded)
+    screen, gross = find_screen(problem, survey, start, cut, add_up)
+    screen = Screen() if options.outliers == "keep" else screen
+    prepared = Prepared(**vars(problem), units=units, screen=screen)
 
     is_non_negative = None
     if axis is not None:

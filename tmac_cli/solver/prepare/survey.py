@@ -94,9 +94,9 @@ class Survey:
         if not self.inner_gaps:
             return (1,) * len(self.shape)
         # With gaps made of runs of w entries, edges are w times rarer than by chance.
+        pairs = zip(self.shape, self.edge_rate, strict=True)
         extents = [
-            min(length, max(1, round(self._gap_ratio / rate))) if rate else 1
-            for length, rate in zip(self.shape, self.edge_rate, strict=True)
+            min(n, max(1, round(self._gap_ratio / rate))) if rate else 1 for n, rate in pairs
         ]
         for axis, length in enumerate(self.shape):
             is_whole = axis == self.fibre_axis or not self.edge_rate[axis]

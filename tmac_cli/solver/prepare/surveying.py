@@ -85,8 +85,7 @@ def occupied_slices(observed: Array, cut: int) -> dict[int, Any]:
     seen: Array = np.logical_or.reduce(observed, axis=cut, keepdims=True)
     others = [tuple(a for a in range(observed.ndim) if a != n) for n in range(observed.ndim)]
     return {
-        axis: [observed.any(axis=rest)] if axis == cut else seen.any(axis=rest)
-        for axis, rest in enumerate(others)
+        n: [observed.any(rest)] if n == cut else seen.any(rest) for n, rest in enumerate(others)
     }
 
 
@@ -118,7 +117,7 @@ def _survey_block(
     if problem.mask:
         marked = problem.mask.read(cut, start, stop)
         tallies["marked"] = _count(marked)
-        tallies["marked_nan"] = _count(marked & (values != values))
+        tallies["marked_nan"] = _count(marked & np.isnan(values))
         is_hidden = ~marked & np.isfinite(values) & (values != 0)
         tallies["hidden_values"] = _count(is_hidden)
         if not len(known) or (known == known[0]).all():  # only then can they show an inverted mask

@@ -57,4 +57,4 @@ def distance(slab: Slab, plane: str, scaling: Scaling, shift: complex) -> Norm:
 
 def _known(values: Array) -> Array:
     values = values.ravel()
-    return values.take(np.flatnonzero(values == values))
+    return values.take(np.flatnonzero(~np.isnan(values)))

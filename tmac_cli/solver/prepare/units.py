@@ -82,14 +82,12 @@ class SliceQuantiles:
         judged = np.flatnonzero(counts >= _FEWEST_TO_JUDGE)
         found = np.full((len(_LEVELS), length), np.nan)
         if len(judged):
-            grouped = ascending[
-                np.argsort(slices.astype(np.min_scalar_type(length)), kind="stable")
-            ]
+            by_slice = np.argsort(slices.astype(np.min_scalar_type(length)), kind="stable")
+            grouped = ascending[by_slice]
             places = (np.cumsum(counts) - counts)[judged] + _LEVELS[:, None] * counts[judged]
             found[:, judged] = grouped[places.astype(int)]
-        return cls(
-            found[2], (found[3] - found[1]) / _INNER_WIDTH, (found[4] - found[0]) / _OUTER_WIDTH
-        )
+        least, lower, median, upper, most = found
+        return cls(median, (upper - lower) / _INNER_WIDTH, (most - least) / _OUTER_WIDTH)
 
     def largest_jump(self) -> "Jump | None":
         """To be sure, the large slice counts by its inner spread and the small by its outer."""

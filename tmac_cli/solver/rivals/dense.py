@@ -55,9 +55,8 @@ class DenseScheme(Stage[NoState]):
     def slopes(self) -> Array | None:
         """`Scaling.tile_slopes` for all of Z, with the user's axes."""
         engine = self.run.engine
-        found = self.run.scaling.tile_slopes(
-            engine.read(ITERATE, 0, engine.layout.rows), engine.layout, 0
-        )
+        whole = engine.read(ITERATE, 0, engine.layout.rows)
+        found = self.run.scaling.tile_slopes(whole, engine.layout, 0)
         return None if found is None else engine.layout.outward(found)
 
     def start(self) -> bool:

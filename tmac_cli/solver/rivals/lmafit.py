@@ -76,9 +76,8 @@ class LMaFit(DenseScheme):
         logged = as_logged(self.run.options, [self.settings])
         if self.seeking_gap:
             self.run.diagnostics.warn("unsure-ranks", no_gap_warning(list(self.axes)))
-        return Ending(
-            options={n: logged[n] for n in ("rank_scheme", "rank", "delta_r", "r_min", "r_max")},
-        )
+        names = ("rank_scheme", "rank", "delta_r", "r_min", "r_max")
+        return Ending(options={name: logged[name] for name in names})
 
     def _read_observed(self) -> None:
         self._observed, self._data = self.observed(), self.tensor.copy(order="K")

@@ -74,10 +74,11 @@ def hold_out(
     fraction: float | None,
     seed: int,
     fold: int = 0,
+    most_at_ends: float = 1.0,
 ) -> Validation | None:
     """Take entries out of Ω and of Z. None if there are too few to spare.
 
-    Each `fold` takes other entries.
+    Each `fold` takes other entries. `most_at_ends` is as for `shapes.place`.
     """
     gaps = sample_gaps(engine, problem, survey, seed)
     structured = shapes.beyond_chance(gaps, survey).any(axis=0).mean() if gaps else 0
@@ -92,16 +93,16 @@ def hold_out(
         # Records have no neighbours, so a run of gaps down a column means nothing.
         draw = _Draw(scattered(share / 2), RowPatterns.of(problem, rows or 0, share, rng))
     elif gaps and is_structured and not are_records and len(survey.sample.values):
+        ends = None if rows is None else (rows, most_at_ends)
         draw = _draw_shapes(
-            engine, survey, gaps, structured, fraction, wanted, scattered, rng, rows
+            engine, survey, gaps, structured, fraction, wanted, scattered, rng, ends
         )
     elif share * survey.observed >= _FEWEST_ENTRIES and not is_few:
         draw = _Draw(scattered(share))
     if is_few and not draw:
         draw = _Draw(scattered(0), _one_part(survey, seed, fold))
-    validation = (
-        _take(engine, survey, replace(draw, encoded=problem.encoded), seed) if draw else None
-    )
+    draw = draw and replace(draw, encoded=problem.encoded)
+    validation = _take(engine, survey, draw, seed) if draw else None
     if not (draw and validation and gaps) or are_records or problem.coordinates:
         return validation
     index = tuple(gaps.at)
@@ -165,7 +166,7 @@ def _draw_shapes(
     wanted_cells: int,
     scattered: Callable[[float], Sampler],
     rng: np.random.Generator,
-    long_axis: int | None,
+    ends: tuple[int, float] | None,
 ) -> _Draw | None:
     most = fraction or 2 * DEFAULT_HOLDOUT
     gap_shapes = shapes.cut_shapes(engine, survey, gaps, most * survey.observed, rng)
@@ -173,15 +174,11 @@ def _draw_shapes(
     cells = survey.observed * (structured * np.mean(1 / sizes) + 1 - structured)
     is_default = fraction is None
     # The large pieces are the few, so it is they that decide the share.
-    fraction = fraction or max(
-        _default_fraction(cells, wanted_cells),
-        _default_fraction(survey.observed / np.median(sizes), wanted_cells) * (structured > 0.1),
-    )
-    if (
-        is_default
-        and structured > 0.5
-        and np.mean(sizes) * survey.sample_ratio * _FEWEST_CELLS > fraction * survey.observed
-    ):
+    for_pieces = _default_fraction(survey.observed / np.median(sizes), wanted_cells)
+    for_all = _default_fraction(cells, wanted_cells)
+    fraction = fraction or max(for_all, for_pieces * (structured > 0.1))
+    are_wide = np.mean(sizes) * survey.sample_ratio * _FEWEST_CELLS > fraction * survey.observed
+    if is_default and structured > 0.5 and are_wide:
         fraction = HOLDOUT.wide_gap_holdout
     if fraction * survey.observed < _FEWEST_ENTRIES:
         return None
@@ -195,7 +192,7 @@ def _draw_shapes(
     if found:
         return _Draw(nothing, found)
     for _ in range(_DRAWS // 2):
-        placed = shapes.place(gap_shapes, survey, entries, rng, long_axis)
+        placed = shapes.place(gap_shapes, survey, entries, rng, ends)
         count = engine.map_slabs(_count, _Draw(nothing, placed))
         if not count or 0.75 < count / wanted < 1.35:
             break

@@ -20,7 +20,7 @@ class RowPatterns:
 
     @classmethod
     def of(cls, problem: Problem, axis: int, fraction: float, rng: np.random.Generator) -> Self:
-        gaps = np.moveaxis(~problem.read(0, 0, problem.shape[0])[1], axis, 0)
+        gaps = np.moveaxis(np.isnan(problem.load()), axis, 0)
         if problem.region:
             gaps = gaps & np.moveaxis(problem.region.load(), axis, 0)
         donors = gaps[gaps.reshape(len(gaps), -1).any(axis=1)]

@@ -55,9 +55,7 @@ class PlacedShapes:
         tops, height = self.corners[:, cut] - start, marks.shape[cut]
         for piece in np.flatnonzero((tops < height) & (tops + heights > 0)).tolist():
             gap_shape, top = self.gap_shapes[self.kinds[piece]], int(tops[piece])
-            box = [
-                slice(c, c + n) for c, n in zip(self.corners[piece], gap_shape.shape, strict=True)
-            ]
+            box = list(map(slice, self.corners[piece], self.corners[piece] + gap_shape.shape))
             box[cut] = slice(max(top, 0), box[cut].stop - start)
             own = slice(max(-top, 0), height - top)
             marks[tuple(box)] |= gap_shape.gaps is None or gap_shape.gaps[*[slice(None)] * cut, own]
@@ -104,12 +102,15 @@ def place(
     survey: Survey,
     entries: float,
     rng: np.random.Generator,
-    long_axis: int | None,
+    ends: tuple[int, float] | None,
 ) -> PlacedShapes:
     """Pieces of about `entries` entries in all, each moved onto an observed entry.
 
     Each gap shape stands for the same share of the gaps, and so earns the same credit. The large
-    ones save theirs up, so their share is not left to luck.
+    ones save theirs up, so their share is not left to chance.
+
+    `ends` is for a table: the axis of its rows, and how many times its width the pieces that go to
+    its two ends may span in all. More would cover whole rows there, which are never held out.
     """
     sizes = np.array([gap_shape.size for gap_shape in gap_shapes])
     entries = min(entries, _MOST_PIECES / np.mean(1 / sizes))
@@ -123,18 +124,18 @@ def place(
         count = max(count, int(not kinds and is_affordable))
         kinds += [kind] * count
         credit -= min(count * sizes[kind], credit + HOLDOUT.piece_advance * sizes[kind])
-    targets = np.array(survey.sample.index).T[
-        rng.integers(len(survey.sample.values), size=len(kinds))
-    ]
-    seeds, shapes = (
-        np.array([getattr(t, name) for t in gap_shapes])[kinds] for name in ("seed", "shape")
-    )
-    corners = targets - seeds
-    if long_axis is not None:  # a gap at the end of a series is harder, so its piece goes to one
-        is_at_end = np.array([long_axis in each.one_sided for each in gap_shapes])[kinds]
+    chosen, pieces = rng.integers(len(survey.sample.values), size=len(kinds)), np.array(kinds, int)
+    targets = np.array(survey.sample.index).T[chosen]
+    corners = targets - np.array([each.seed for each in gap_shapes])[pieces]
+    shapes = np.array([each.shape for each in gap_shapes])[pieces]
+    if ends:  # a gap at the end of a series is harder, so its piece goes to one
+        long_axis, most = ends
+        is_at_end = np.array([long_axis in each.one_sided for each in gap_shapes])[pieces]
         length = survey.shape[long_axis]
+        widths = shapes.prod(axis=1) / shapes[:, long_axis] / (survey.size // length)
+        is_at_end &= np.cumsum(is_at_end * widths * (widths < 1)) <= most
         corners[is_at_end, long_axis] = length * (targets[is_at_end, long_axis] > length / 2)
-    return PlacedShapes(gap_shapes, np.array(kinds, int), corners.clip(0, survey.shape - shapes))
+    return PlacedShapes(gap_shapes, pieces, corners.clip(0, survey.shape - shapes))
 
 
 def _window(

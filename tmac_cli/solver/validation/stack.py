@@ -93,31 +93,25 @@ def stack(predictions: Predictions) -> Stack:
     sums = _sums(errors, unseen, groups, predictions, (_PARTS, 2, width))
     totals = [each.sum(axis=0) for each in sums]
     # The errors of one gap go together only in part, so the count that matters lies between.
-    ridge = np.full(
-        errors.shape[1], min(STACK.ridge / math.sqrt(predictions.cells * count), _GREATEST_RIDGE)
-    )
+    strength = min(STACK.ridge / math.sqrt(predictions.cells * count), _GREATEST_RIDGE)
+    ridge = np.full(errors.shape[1], strength)
     ridge[0] /= _FILLS_IN_A_STACK if predictions.is_first_a_stack else 1
     shares = _fitted_shares(ridge, *totals)
     own = shares[kinds, columns]
     for part in np.unique(parts) if parts.any() else ():
-        rest, chosen = (
-            [total - each[part] for total, each in zip(totals, sums, strict=True)],
-            parts == part,
-        )
+        rest = [total - each[part] for total, each in zip(totals, sums, strict=True)]
+        chosen = parts == part
         own[chosen] = _fitted_shares(ridge, *rest)[kinds, columns][chosen]
     if predictions.default is not None:
         default, columns = np.eye(errors.shape[1])[predictions.default], columns + 0 * kinds
         gains = np.abs(errors @ default) ** 2 - np.abs((own * errors).sum(axis=1)) ** 2
         trust = _trust_in(gains, columns, width, predictions)[:, None]
-        shares, own = (
-            default + trust * (shares - default),
-            default + trust[columns] * (own - default),
-        )
+        shares = default + trust * (shares - default)
+        own = default + trust[columns] * (own - default)
     seen = np.abs((own * errors).sum(axis=1)) ** 2
     squares, weights = seen + (own @ unseen) ** 2, predictions.weights
-    blended = (own * predictions.errors).sum(axis=1) * math.sqrt(
-        weights @ squares / (weights @ seen or 1)
-    )
+    inflation = math.sqrt(weights @ squares / (weights @ seen or 1))
+    blended = inflation * (own * predictions.errors).sum(axis=1)
     before = weights @ (np.abs(errors[:, 0]) ** 2 + unseen[0] ** 2)
     return Stack(shares, blended, squares, 1 - float(weights @ squares / (before or 1)))
 
@@ -130,10 +124,8 @@ def best_gain(before: Stack, after: Stack, predictions: Predictions) -> float:
     found, weights = [], np.sqrt(predictions.weights)
     for is_kind in (~predictions.is_blind, predictions.is_blind):
         if predictions.weights @ is_kind > _NOTABLE_SHARE * predictions.weights.sum():
-            old, new = (
-                np.bincount(predictions.columns, is_kind * weights * each.squares)
-                for each in (before, after)
-            )
+            old = np.bincount(predictions.columns, is_kind * weights * before.squares)
+            new = np.bincount(predictions.columns, is_kind * weights * after.squares)
             by_column = (old - new) / (old + old.mean() / 20 + 1e-300)
             found += [1 - new.sum() / (old.sum() or 1), by_column.mean()]
     return float(max(found, default=0))
@@ -163,11 +155,9 @@ def _sums(
 ) -> list[Array]:
     """For each group: the products of its errors, its weight, and its independent entries."""
     # At their full power, a few heavy entries would decide.
-    weights, order, size = (
-        np.sqrt(predictions.weights) * _credence(errors),
-        np.argsort(groups, kind="stable"),
-        math.prod(shape),
-    )
+    weights = np.sqrt(predictions.weights) * _credence(errors)
+    order = np.argsort(groups, kind="stable")
+    size = math.prod(shape)
     masses, counts = (np.bincount(groups, each, size) for each in (weights, predictions.counts))
     grams = masses[:, None, None] * np.outer(unseen, unseen)
     present, starts = np.unique(groups[order], return_index=True)
@@ -188,18 +178,13 @@ def _credence(errors: Array) -> Array:
 def _trust_in(gains: Array, columns: Array, width: int, predictions: Predictions) -> Array:
     """For each column: t² / (1 + t²), where t is its mean gain in standard errors.
 
-    A gain that lies in a few rare events has a low t. A column with few entries goes by all of
-    them.
+    A gain that lies in a few rare events has a low t. A small column borrows from the rest.
     """
     weighted = gains * np.sqrt(predictions.weights)
-    sums, variances, counts = (
-        np.bincount(columns, each, width)
-        for each in (weighted, weighted**2 / predictions.counts, predictions.counts)
-    )
-    own, pooled = (
-        np.maximum(s, 0) ** 2 / (v + 1e-300)
-        for s, v in ((sums, variances), (sums.sum(), variances.sum()))
-    )
+    terms = (weighted, weighted**2 / predictions.counts, predictions.counts)
+    sums, variances, counts = (np.bincount(columns, each, width) for each in terms)
+    own = np.maximum(sums, 0) ** 2 / (variances + 1e-300)
+    pooled = max(sums.sum(), 0) ** 2 / (variances.sum() + 1e-300)
     evidence = own + pooled * (STACK.column_prior / (counts + STACK.column_prior)) ** 2
     return evidence / (1 + evidence)
 

@@ -46,7 +46,7 @@ class Thresholds:
         return math.prod(factor[at] for factor, at in zip(self.factors, index, strict=True))
 
     def exceeded(self, sizes: Array, scales: Array) -> Array:
-        found = sizes > np.maximum(OUTLIERS.least_deviations * scales, OUTLIERS.least_outlier)
+        found = sizes > OUTLIERS.least_outlier
         found[found] = sizes[found] > self.reach * scales[found] ** 0.8
         return found
 
@@ -71,9 +71,8 @@ def measure(run: Run, filters: dict[int, Filter]) -> Thresholds:
         engine.map_panels(_filter_panel, filters[layout.cut], -1, into=MOMENTUM)
     positions, values = Positions.of(sample.index, layout), run.scaling.standard(sample.values)
     is_fitted = positions.read(engine, OMEGA)
-    residuals = np.where(
-        is_fitted, positions.read(engine, MOMENTUM), values - positions.read(engine, ITERATE)
-    )
+    of_others = values - positions.read(engine, ITERATE)
+    residuals = np.where(is_fitted, positions.read(engine, MOMENTUM), of_others)
     kept = positions.read(engine, FLAGS) & HELD == 0
     sizes, index = np.abs(residuals[kept]) + 1e-12, sample.subset(kept).index
     held_factor = OUTLIERS.most_floated_factor
@@ -96,9 +95,7 @@ def count(slab: Slab, thresholds: Thresholds, cell: Shape) -> Findings:
         scales = thresholds.scales(block_index(layout.shape, layout.cut, start, stop))
         index = np.nonzero(thresholds.exceeded(sizes, scales))
         flagged = sizes[index]
-        cells = np.ravel_multi_index(
-            [at // n for at, n in zip(index, cell, strict=True)], sizes.shape
-        )
+        cells = np.ravel_multi_index(tuple(np.array(index) // np.c_[[*cell]]), sizes.shape)
         # One outlier pulls the fit, and so makes lesser suspects of its neighbours.
         cells, largest = np.unique(cells, return_inverse=True)[1], np.zeros(len(cells))
         np.maximum.at(largest, cells, flagged)
@@ -114,9 +111,8 @@ def flag(slab: Slab, thresholds: Thresholds, problem: Prepared, scaling: Scaling
     """Let outliers float like gaps, and take back those that no longer look so. Counts them."""
     layout, total = slab.layout, 0
     for start, stop, rows in blocks(slab):
-        iterate, residuals, omega, flags = (
-            layout.outward(slab.edit(name)[rows]) for name in (ITERATE, MOMENTUM, OMEGA, FLAGS)
-        )
+        planes = (slab.edit(name)[rows] for name in (ITERATE, MOMENTUM, OMEGA, FLAGS))
+        iterate, residuals, omega, flags = map(layout.outward, planes)
         values, observed = problem.read(layout.cut, start, stop)
         values, is_held = scaling.standard(values), flags & HELD > 0
         sizes = np.abs(np.where(omega, residuals, np.where(observed, values - iterate, 0)))

@@ -29,8 +29,6 @@ class OutlierSettings:
 
     Higher loses events.
     """
-    least_deviations: float = 4.0
-    """No residual within this many local scales is an outlier, however common outliers are."""
     least_outlier: float = 0.02
     """Nor is one below this share of the data's spread, however exact the fit."""
     most_floated_factor: float = 2.0

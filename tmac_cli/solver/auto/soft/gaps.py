@@ -51,7 +51,7 @@ def _consistent(ranks: dict[int, int], unfoldings: dict[int, Unfolding]) -> dict
 
 
 def _peak_width(values: Array) -> int:
-    head = values[: min(SOFT.widest_peak + 1, len(values) // 2)]
+    head = values[: len(values) // 2]
     drops = head[:-1] / head[1:] >= SOFT.peak
     if drops.any():
         return int(drops.argmax()) + 1
@@ -66,11 +66,10 @@ def _rank_at_gap(spectrum: Spectrum, unfolding: Unfolding, error: float) -> int:
     unmeasured = spectrum.tail * (unfolding.full_rank - len(values))
     beyond = (np.cumsum(values[::-1])[::-1][1:] + unmeasured) / unfolding.size
     quotients = values[:-1] / values[1:]
-    parts = (
-        (values[:-1] > error) & (beyond < SOFT.noise_margin * error) & (quotients >= SOFT.clear_gap)
-    )
+    parts = (values[:-1] > error) & (beyond < SOFT.noise_margin * error)
+    parts &= quotients >= SOFT.clear_gap
     if not _is_tiny(error):
         # Marchenko and Pastur's bound on the largest eigenvalue of noise.
         edge = error * (1 + np.sqrt(unfolding.size / unfolding.others)) ** 2
-        parts &= (values[1:] < SOFT.noise_margin * edge) | (quotients >= SOFT.unmistakable_gap)
+        parts &= values[1:] < SOFT.noise_margin * edge
     return int(parts.argmax()) + 1 if parts.any() else 0

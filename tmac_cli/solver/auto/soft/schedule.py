@@ -26,7 +26,8 @@ class Phase(StrEnum):
 @dataclass
 class Schedule:
     phase: Phase = Phase.SEARCH
-    ridge: float = SOFT.first_ridge
+    ridge: float = 1.0
+    """It starts at the data's variance."""
     steps: int = 0
     """Since this phase began."""
     idle: int = 0
@@ -44,9 +45,7 @@ class Schedule:
     def begin_closing(self, ridge: float, held_share: float, effort: float) -> None:
         """Go back past the best ridge: at that ridge itself, Z is too stiff to take in new data."""
         self.begin(Phase.CLOSE)
-        fewest, most = SOFT.fewest_closing_steps, SOFT.most_closing_steps
-        steps = min(most, max(fewest, round(SOFT.closing_rate * held_share)))
-        self.closing_steps = max(1, math.ceil(effort * steps))
+        self.closing_steps = math.ceil(effort * round(SOFT.closing_rate * held_share**0.5)) or 1
         self.ridge = ridge / (1 - SOFT.ridge_fall) ** (self.closing_steps - 1)
 
     def advance(self, error: float, noise: float = 0.0, is_hasty: bool = False) -> None:
@@ -58,15 +57,13 @@ class Schedule:
         if error > 0 and 0 < self.last < math.inf:
             self.fall += SOFT.fall_memory * (math.log(self.last / error) - self.fall)
         self.last = error
-        self.ridge = max(
-            min(self.ridge, SOFT.least_ridge * error), self.ridge * self._shrink(is_hasty), _TINY
-        )
+        least = min(self.ridge, SOFT.least_ridge * error)
+        self.ridge = max(self.ridge * self._shrink(is_hasty), least, _TINY)
 
     def search_is_spent(self, sample_ratio: float) -> bool:
-        deep = max(
-            2 * SOFT.least_ridge,
-            min(SOFT.deep_ridge, SOFT.deep_share_of_ratio * sample_ratio),
-        )
+        """With few samples the first eigenvalues are small, so the search must go deeper."""
+        deep = min(SOFT.deep_ridge, SOFT.deep_share_of_ratio * sample_ratio)
+        deep = max(deep, 2 * SOFT.least_ridge)
         return self.idle >= SOFT.patience and self.ridge < deep * self.last
 
     def has_overfitted(self, is_hasty: bool) -> bool:

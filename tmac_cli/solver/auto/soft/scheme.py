@@ -27,8 +27,7 @@ from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.fitting.stage import Ending, Needs, Stage, Step
 from tmac_cli.solver.paper.weights import choose_alpha, normalised
 
-# The held-out entries of a few wide gaps still tell two iterates apart, since both meet the same
-# gaps.
+# Even a few wide gaps tell two iterates apart, since both are scored on the same gaps.
 _FEWEST_CELLS = 50
 # Fewer held-out entries would steer the search by chance, so it then does without them.
 _FEWEST_TO_STEER = 8
@@ -100,22 +99,17 @@ class SoftRanks(Stage[SoftState]):
             return False
         state.schedule.begin(Phase.SEARCH if self._is_steered else Phase.BLIND)
         state.stepper.emphasis = dict.fromkeys(self._given_alpha(), 1.0)
-        state.stepper.smooth = {
-            n: SOFT.first_smooth * self._smoothing_may_help(n)
-            if mode.smooth is None
-            else mode.smooth
-            for n, mode in enumerate(run.modes)
-            if mode.alpha
-        }
+        given = {n: mode.smooth for n, mode in enumerate(run.modes) if mode.alpha}
+        first = {n: SOFT.first_smooth * self._smoothing_may_help(n) for n in given}
+        state.stepper.smooth = {n: first[n] if own is None else own for n, own in given.items()}
         self.stepper.measure(state.schedule.ridge)
         return True
 
     def step(self) -> Step:
         state = self.state
         schedule, stepper, ridge = state.schedule, self.stepper, state.schedule.ridge
-        alpha = choose_alpha(
-            self._given_alpha(), state.fits, self.run.options.alpha_mode == "dynamic"
-        )
+        is_dynamic = self.run.options.alpha_mode == "dynamic"
+        alpha = choose_alpha(self._given_alpha(), state.fits, is_dynamic)
         ranks = {n: stepper.rank(n, ridge) for n in alpha}
         emphasis, smooth = state.stepper.emphasis, stepper.active_smooth
         tune = schedule.phase == Phase.SEARCH and schedule.steps >= SOFT.untuned_steps
@@ -129,10 +123,8 @@ class SoftRanks(Stage[SoftState]):
         if not stop and move.errors is not None and self._has_had_its_time():
             stop, fill = StopReason.HOLDOUT, replace(fill, was_hurried=True)
         if stop:
-            fill, errors = (
-                replace(fill, is_exact=self._is_exact()),
-                self._settle(self.run.having(move.run.fill)),
-            )
+            fill = replace(fill, is_exact=self._is_exact())
+            errors = self._settle(self.run.having(move.run.fill))
         tuned = (ridge, emphasis, smooth)
         return Step(move.fits, alpha, ranks, stop, errors, move.user_fits, *tuned, fill)
 
@@ -150,9 +142,8 @@ class SoftRanks(Stage[SoftState]):
             return
         settings.emphasis, settings.smooth = best.emphasis, best.smooth
         settings.hard_ranks = best.hard_ranks
-        state.schedule.begin_closing(
-            best.ridge, self.run.validation.fraction, self._closing_effort()
-        )
+        held_share = self.run.validation.fraction
+        state.schedule.begin_closing(best.ridge, held_share, self._closing_effort())
         self.run.engine.map_slabs(clear_plane, MOMENTUM)
 
     def restart(self) -> bool:
@@ -171,7 +162,7 @@ class SoftRanks(Stage[SoftState]):
         # A ridge that falls faster than the error freezes Z, which matters only to a close fit.
         if not (state.best and state.best.error < _CLOSE_FIT):
             count = min(count, SOFT.most_repeated_steps)
-        for age, each in enumerate(np.geomspace(SOFT.first_ridge, ridge, count).tolist()):
+        for age, each in enumerate(np.geomspace(Schedule.ridge, ridge, count).tolist()):
             own.hard_ranks = chosen.hard_ranks if 3 * age > 2 * count else {}
             run = Stepper(run, own).step(state.alpha, each, age, tune=False).run
         assert run.validation
@@ -256,20 +247,15 @@ class SoftRanks(Stage[SoftState]):
         focused = focus(run) * errors
         squares = np.abs(tempered(focused)) ** 2
         error, untempered = float(squares.mean()), squared_norm(focused) / len(errors)
-        cells = (
-            max(run.validation.cells, _FEWEST_CELLS)
-            if run.validation.gaps
-            else run.validation.cells
-        )
+        cells = max(run.validation.cells, _FEWEST_CELLS if run.validation.gaps else 0)
         noise = SOFT.tie * float(squares.std()) / (error or 1) / math.sqrt(cells)
         # The true error strays from the held-out one, so aim below the tolerance.
         met = untempered <= (run.options.tol / 2) ** 2
         if met or (schedule.is_settled and error <= state.least_error * (1 + noise)):
             state.least_error = min(state.least_error, error)
             now = state.stepper
-            state.best = Best(
-                untempered, schedule.ridge, {**now.emphasis}, {**now.smooth}, now.hard_ranks, errors
-            )
+            tuned = ({**now.emphasis}, {**now.smooth}, now.hard_ranks)
+            state.best = Best(untempered, schedule.ridge, *tuned, errors)
         schedule.advance(error, noise, self._is_hasty)
         if schedule.phase == Phase.SEARCH:
             spent = schedule.search_is_spent(run.survey.sample_ratio)
@@ -356,7 +342,8 @@ class SoftRanks(Stage[SoftState]):
 
     def _relies_on_smoothing(self) -> bool:
         """Smoothing makes gaps of its own in the spectra, and hard ranks would switch it off."""
+        modes = self.run.modes
         chosen = [
-            w for n, w in self.state.stepper.smooth.items() if self.run.modes[n].smooth is None
+            weight for n, weight in self.state.stepper.smooth.items() if modes[n].smooth is None
         ]
         return any(weight > SOFT.first_smooth for weight in chosen)

@@ -9,8 +9,6 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class SoftSettings:
     # The ridge's schedule
-    first_ridge: float = 1.0
-    """Lower starts sooner, but at few samples takes the zeros in the gaps for signal."""
     ridge_fall: float = 0.175
     """The share by which the ridge shrinks in a step. Faster is cheaper; Z then lags behind."""
     hasty_fall: float = 0.3
@@ -49,14 +47,10 @@ class SoftSettings:
     time_share: float = 0.25
     """Of --max-time, for the search; twice that while the error falls fast. A run that is short of
     time also takes this share of the closing steps."""
-    closing_rate: int = 300
-    """Closing steps for each unit of the held-out share. Fewer leaves those entries half used."""
-    fewest_closing_steps: int = 5
-    """Fewer do not spread the entries that come back to their neighbours."""
+    closing_rate: int = 80
+    """Closing steps, over the root of the held-out share. Fewer leave those entries half used."""
     full_weight: float = 0.4
     """With less weight in the blend, a large tensor's fit takes fewer closing steps."""
-    most_closing_steps: int = 40
-    """Bounds the cost when a large share was held out."""
     most_repeated_steps: int = 35
     """Of the fit in each further fold. Fewer make it look worse there than it is."""
 
@@ -97,14 +91,10 @@ class SoftSettings:
     # Hard ranks
     clear_gap: float = 5.0
     """The least quotient of eigenvalues at which hard ranks are tried. Lower tries them in vain."""
-    unmistakable_gap: float = 15.0
-    """A quotient that counts even when what follows it is more than noise."""
     noise_margin: float = 2.0
     """An eigenvalue this many times that of noise is signal: it closes a gap or widens a sketch."""
     peak: float = 1.5
     """A quotient past the hard ranks that marks a weak component. Lower chases noise."""
-    widest_peak: int = 3
-    """The most by which hard ranks rise at once."""
     worth_widening: float = 0.7
     """Higher hard ranks must bring the error down to this share."""
 
@@ -112,9 +102,7 @@ class SoftSettings:
     short_mode: int = 256
     """Up to this length a mode's covariance is formed whole: exact, but cubic in the length."""
     first_width: int = 16
-    """The columns with which a long mode's sketch starts."""
-    growth: float = 1.5
-    """The factor by which it widens."""
+    """The columns with which a long mode's sketch starts, and by which it widens."""
 
 
 SOFT = SoftSettings()

@@ -109,15 +109,13 @@ def next_sketch(
     if spectrum is not None:
         width = max(width, len(spectrum.values))
         if spectrum.values[-1] > SOFT.noise_margin * spectrum.tail + ridge:
-            width = int(width * SOFT.growth)
+            width += SOFT.first_width
     width = min(width, r_max + 1, unfolding.full_rank)
     is_small = unfolding.size <= SOFT.short_mode and unfolding.size <= 16 * unfolding.others
     # Past a third of the size, whole is the cheaper way, unless Gₙ would rival Z in memory.
     if is_small or (3 * width > unfolding.size and 2 * unfolding.size <= unfolding.others):
         return None
-    known = (
-        np.empty((unfolding.size, 0), dtype) if spectrum is None else spectrum.vectors[:, :width]
-    )
+    known = spectrum.vectors[:, :width] if spectrum else np.empty((unfolding.size, 0), dtype)
     if known.shape[1] == width:
         return known
     fresh = random_columns(unfolding.size, width - known.shape[1], dtype, *seed)

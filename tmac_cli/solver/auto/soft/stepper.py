@@ -137,11 +137,8 @@ class Stepper:
     @property
     def active_smooth(self) -> dict[int, float]:
         """Hard ranks mean an exact model, which only a weight that the user gave may bend."""
-        return {
-            n: weight
-            for n, weight in self.state.smooth.items()
-            if weight and (self.run.modes[n].smooth or not self.state.hard_ranks)
-        }
+        modes, is_soft = self.run.modes, not self.state.hard_ranks
+        return {n: w for n, w in self.state.smooth.items() if w and (modes[n].smooth or is_soft)}
 
     def response(self, mode: int, ridge: float) -> Response:
         state = self.state
@@ -187,12 +184,8 @@ class Stepper:
         unfolding = self._unfolding(tallest)
         survey, validation = self.run.survey, self.run.validation
         has_empty_fibres = tallest < len(survey.shape) and survey.fibre_share(tallest) > 0
-        if (
-            unfolding.is_tall
-            and has_empty_fibres
-            and validation
-            and tallest not in validation.whole_along
-        ):
+        are_unchecked = validation and tallest not in validation.whole_along
+        if unfolding.is_tall and has_empty_fibres and are_unchecked:
             return 1.0
         return SOFT.most_emphasis * math.sqrt(unfolding.tallness)
 
@@ -208,17 +201,12 @@ class Stepper:
 
     def _sketches(self, ridge: float) -> dict[int, Array | None]:
         state, run = self.state, self.run
-        return {
-            n: next_sketch(
-                state.spectra.get(n),
-                self._unfolding(n),
-                self.level(n, ridge),
-                self._r_max(n),
-                run.engine.dtype,
-                run.seed(n, state.steps),
-            )
-            for n in state.emphasis
-        }
+        sketches = {}
+        for n in state.emphasis:
+            last, level, seed = state.spectra.get(n), self.level(n, ridge), run.seed(n, state.steps)
+            unfolding, r_max = self._unfolding(n), self._r_max(n)
+            sketches[n] = next_sketch(last, unfolding, level, r_max, run.engine.dtype, seed)
+        return sketches
 
     def _renew_spectra(
         self, sums: dict[int, SpectrumSums], sketches: dict[int, Array | None]

@@ -60,10 +60,8 @@ class Cycles(Estimator):
     def for_new_data(self, values: Array, known: Array) -> Self:
         rows, seen = (as_rows(each, self.axis)[-CYCLES.saved_steps :] for each in (values, known))
         rng = np.random.default_rng(0)
-        fits = [
-            Series.fit(rows[:, own], seen[:, own], self.rounds, rng)
-            for own in column_groups(rows.shape[1])
-        ]
+        groups = column_groups(rows.shape[1])
+        fits = [Series.fit(rows[:, own], seen[:, own], self.rounds, rng) for own in groups]
         return replace(self, saved=fits)
 
     def predict(self, piece: Piece) -> Array:
@@ -110,9 +108,8 @@ class Series:
     @classmethod
     def fit(cls, values: Array, known: Array, rounds: int, rng: np.random.Generator) -> Self:
         means, spreads = moments(values, known)
-        series, is_gap = _padded(
-            ((values - means) / spreads).astype(values.dtype), known, CYCLES.padding
-        )
+        standard = ((values - means) / spreads).astype(values.dtype)
+        series, is_gap = _padded(standard, known, CYCLES.padding)
         samples = [series]
         for _ in range(rounds):
             # The mean is smoother than the truth, so the next spectrum is from a conditional draw.
@@ -120,20 +117,13 @@ class Series:
             draw = spectrum.draw(series.shape[1], rng)
             start = series - np.where(is_gap, _bridge(draw, is_gap), draw)
             samples.append(draw + spectrum.conditional_mean(start, is_gap, 3 * CYCLES.accuracy))
-        return cls(
-            means,
-            spreads,
-            [
-                Spectrum.estimate(samples[-max(1, rounds // 2) :], way)
-                for way in (NARROW_BANDWIDTH, WIDE_BANDWIDTH)
-            ],
-        )
+        last, ways = samples[-max(1, rounds // 2) :], (NARROW_BANDWIDTH, WIDE_BANDWIDTH)
+        return cls(means, spreads, [Spectrum.estimate(last, way) for way in ways])
 
     def fill(self, values: Array, known: Array, padding: float) -> Array:
         """Spectra × steps × columns."""
-        series, is_gap = _padded(
-            ((values - self.means) / self.spreads).astype(values.dtype), known, padding
-        )
+        standard = ((values - self.means) / self.spreads).astype(values.dtype)
+        series, is_gap = _padded(standard, known, padding)
         fills = []
         for spectrum in self.spectra:
             if spectrum.power.shape[1] != series.shape[1] // 2 + 1:
@@ -146,9 +136,8 @@ class Series:
         """Steps × columns: by how much the fill of a series drawn from the model misses it."""
         is_gap, spectrum = _padded(np.zeros(known.shape), known, CYCLES.padding)[1], self.spectra[0]
         draw = spectrum.draw(is_gap.shape[1], rng)
-        fill = spectrum.conditional_mean(
-            np.where(is_gap, _bridge(draw, is_gap), draw), is_gap, CYCLES.accuracy
-        )
+        start = np.where(is_gap, _bridge(draw, is_gap), draw)
+        fill = spectrum.conditional_mean(start, is_gap, CYCLES.accuracy)
         return (draw - fill)[:, : len(known)].T * self.spreads
 
 
@@ -167,10 +156,8 @@ def _bridge(series: Array, is_gap: Array) -> Array:
 def _padded(values: Array, known: Array, padding: float) -> tuple[Array, Array]:
     """Columns × steps, of a length at which the FFT is quick; and which of them are gaps."""
     least = len(values) * (1 + padding) + 8
-    steps = min(
-        odd * 2 ** max(1, int(np.ceil(np.log2(least / odd))))
-        for odd in (1, 3, 5, 9, 15, 25, 27, 45)
-    )
+    odd_parts = (1, 3, 5, 9, 15, 25, 27, 45)
+    steps = min(odd * 2 ** max(1, int(np.ceil(np.log2(least / odd)))) for odd in odd_parts)
     closing = np.linspace(values[-1], values[0], steps - len(values) + 2, dtype=values.dtype)[1:-1]
     is_gap = np.pad(~known.T, ((0, 0), (0, len(closing))), constant_values=True)
     return np.ascontiguousarray(np.concatenate([values, closing]).T), is_gap

@@ -61,19 +61,16 @@ class WithinGroups(Estimator):
             fills[0, :, column] = _mixed_model(values, known[:, column], column, groups)
         if self.has_lines:
             values = np.where(known, values, fills[0])  # for a group with no observation
-            ways = [
-                Neighbours.within(groups, way, known)
-                for way in range(1 if self.is_panel else len(groups.codes))
-            ]
+            count = 1 if self.is_panel else len(groups.codes)
+            ways = [Neighbours.within(groups, way, known) for way in range(count)]
             best = np.argmin([_line_errors(each, values, known) for each in ways], axis=0)
             for way in np.unique(best[columns]):
                 own = columns[best[columns] == way]
                 fills[1:, :, own] = self._along_lines(values, known, own, ways[way], groups, way)
         # A regression on a value that is far out must not take the fill far out too.
         low, high = values.min(axis=0), values.max(axis=0)
-        return as_blocks(
-            list(fills.clip(1.25 * low - high / 4, 1.25 * high - low / 4)), piece.values, 0
-        )
+        fills = fills.clip(1.25 * low - high / 4, 1.25 * high - low / 4)
+        return as_blocks(list(fills), piece.values, 0)
 
     def _along_lines(
         self,
@@ -86,19 +83,16 @@ class WithinGroups(Estimator):
     ) -> Array:
         """The last four candidates × rows × `columns`."""
         lines = near.line(values)
-        filled, heights = (
-            np.where(known, values, lines),
-            np.where(known, values, lines) - self.zeros,
-        )
+        filled = np.where(known, values, lines)
+        heights = filled - self.zeros
         is_positive: Any = (heights > 0).all(axis=0)
         logs = np.where(is_positive, np.log(np.where(is_positive, heights, 1)), filled)
         plain, logged = (
             np.transpose([_corrected(each, known[:, n], n, near, groups, way) for n in columns])
             for each in (filled, logs)
         )
-        logged = np.where(
-            is_positive[columns], np.exp(np.minimum(logged, 700)) + self.zeros[columns], logged
-        )
+        undone = np.exp(np.minimum(logged, 700)) + self.zeros[columns]
+        logged = np.where(is_positive[columns], undone, logged)
         means = [_group_means(values[:, n], known[:, n], groups.codes[way]) for n in columns]
         return np.array([np.transpose(means), lines[:, columns], plain, logged])
 
@@ -113,15 +107,12 @@ def _line_errors(near: Neighbours, values: Array, known: Array) -> Array:
 def _group_means(values: Array, known: Array, codes: Array) -> Array:
     """A group with no observation keeps the fill so far."""
     counts = np.bincount(codes, known)[codes]
-    return np.where(
-        counts, np.bincount(codes, values * known)[codes] / np.maximum(counts, 1), values
-    )
+    sums = np.bincount(codes, values * known)[codes]
+    return np.where(counts, sums / np.maximum(counts, 1), values)
 
 
 def _mixed_model(values: Array, known: Array, column: int, groups: Groups) -> Array:
-    """By backfitting, which starts with the regression, and then takes the strongest groupings
-    first.
-    """
+    """By backfitting: first the regression, then the groupings from the strongest down."""
     others = _other_columns(values, column)
     others = others if groups.covariates is None else np.c_[others, groups.covariates]
     mean, inputs = values[known, column].mean(), others - others[known].mean(axis=0)
@@ -138,11 +129,8 @@ def _mixed_model(values: Array, known: Array, column: int, groups: Groups) -> Ar
         rest += seen @ slopes
         slopes = _ridge_fit(seen, rest)
         rest -= seen @ slopes
-    return (
-        mean
-        + inputs @ slopes
-        + sum(effect[code[0]] for effect, code in zip(effects, codes, strict=True))
-    )
+    of_groups = sum(effect[code[0]] for effect, code in zip(effects, codes, strict=True))
+    return mean + inputs @ slopes + of_groups
 
 
 def _other_columns(values: Array, column: int) -> Array:
@@ -164,12 +152,8 @@ def _corrected(
     """One column's line, plus a regression of its misses on those of the other series' lines."""
     before, after, share = near.before[:, column], near.after[:, column], near.share[:, [column]]
     target, units = values[:, column], groups.codes[way]
-    series = np.c_[
-        target,
-        _other_columns(values, column),
-        _common_course(target, known, units, groups.times),
-        groups.times,
-    ]
+    course = _common_course(target, known, units, groups.times)
+    series = np.c_[target, _other_columns(values, column), course, groups.times]
     departures = series - series[before] - share * (series[after] - series[before])
     line = target - departures[:, 0]
     level, trend = _own_trend(target, known, units, groups.times, line)
@@ -179,9 +163,8 @@ def _corrected(
     common = inputs @ _ridge_fit(inputs[usable], departures[usable, 0])
     # Beyond a group's last observation, its trend matters far more than it does between two.
     for kind in (is_end, ~is_end):
-        own = _ridge_fit(
-            inputs[usable & kind], (departures[:, 0] - common)[usable & kind], 5 * _RIDGE
-        )
+        rows = usable & kind
+        own = _ridge_fit(inputs[rows], (departures[:, 0] - common)[rows], 5 * _RIDGE)
         common[kind] += inputs[kind] @ own
     return np.where(has_line, line + common, target)
 
@@ -190,10 +173,8 @@ def _common_course(values: Array, known: Array, units: Array, times: Array) -> A
     """The running total of the mean step that the other units took at each time."""
     order, course = np.lexsort((times, units)), np.empty(len(values))
     is_step = np.r_[False, known[order][1:] & known[order][:-1] & (np.diff(units[order]) == 0)]
-    steps, when = (
-        np.diff(values[order], prepend=0) * is_step,
-        np.unique(times, return_inverse=True)[1][order],
-    )
+    steps = np.diff(values[order], prepend=0) * is_step
+    when = np.unique(times, return_inverse=True)[1][order]
     others = np.bincount(when, steps)[when] - steps
     course[order] = np.cumsum(others / np.maximum(np.bincount(when, is_step)[when] - is_step, 1))
     return course
@@ -204,14 +185,10 @@ def _own_trend(
 ) -> tuple[Array, Array]:
     """The mean and the least-squares line of each row's unit, both without the row itself."""
     t = (times - times.mean()) / (times.std() or 1)
-    count, t_sum, tt_sum, y_sum, ty_sum = (
-        np.bincount(units, each * known)[units] - each * known
-        for each in (1, t, t * t, values, t * values)
-    )
-    t_mean, level = (
-        t_sum / np.maximum(count, 1),
-        np.where(count > 0, y_sum / np.maximum(count, 1), default),
-    )
+    terms = (each * known for each in (1, t, t * t, values, t * values))
+    count, t_sum, tt_sum, y_sum, ty_sum = (np.bincount(units, each)[units] - each for each in terms)
+    t_mean = t_sum / np.maximum(count, 1)
+    level = np.where(count > 0, y_sum / np.maximum(count, 1), default)
     spread = tt_sum - t_sum * t_mean
     slope = (ty_sum - t_mean * y_sum) / np.where((count > 2) & (spread > 1e-9), spread, np.inf)
     return level, level + slope * (t - t_mean)

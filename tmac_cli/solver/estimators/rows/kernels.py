@@ -73,9 +73,8 @@ class Regression:
     def predict(self, sample: Array, filled: Array) -> Array:
         inputs, found = sample[self.rows] * self.scales, np.empty(len(filled), filled.dtype)
         for start, stop in block_ranges((len(filled), len(inputs)), 0, entries=_BATCH_ENTRIES):
-            found[start:stop] = (
-                _laplace(filled[start:stop] * self.scales, inputs) @ self.coefficients
-            )
+            kernel = _laplace(filled[start:stop] * self.scales, inputs)
+            found[start:stop] = kernel @ self.coefficients
         return found + self.mean
 
 

@@ -18,6 +18,7 @@ from tmac_cli.solver.estimators.rows import kernels
 from tmac_cli.solver.estimators.rows.kernels import Regression
 from tmac_cli.solver.estimators.rows.mixtures import Mixture
 from tmac_cli.solver.estimators.rows.table import as_blocks, as_rows, moments, sampled_rows
+from tmac_cli.solver.validation.stack import STACK
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,6 @@ class RowSettings:
     """And so is one with more in a typical row, whose cost is the cube of its gaps."""
     most_work: int = 150_000
     """The components times the mean of that cube. More keeps components for sparse rows."""
-    promise: float = 0.02
-    """The gain that a first look must show. Less lets the stage take its time for little."""
     tail: float = 3.0
     """Values beyond this many robust deviations are drawn in, so that they do not set the scale."""
 
@@ -101,7 +100,7 @@ class LikeRows(Estimator):
         assert context.schema.rows is not None
         if context.is_series:  # the cycles may have left nothing to gain
             look = cls(1, context.schema.rows, is_rough=True).fit(context)
-            if attempt(look, BLOCKS.trial_entries).gain < ROWS.promise:
+            if attempt(look, BLOCKS.trial_entries).gain < STACK.least_gain:
                 return None
         return cls(ROWS.mixtures, context.schema.rows)
 
@@ -135,20 +134,15 @@ class LikeRows(Estimator):
     def _with_regressions(self, filled: Array, known: Array, context: Context) -> Self:
         (count, width), relevance = filled.shape, _relevance(self.mixtures)
         # Where a regression has its full count of rows, those that came back would add none.
+        are_full = count > 1.5 * kernels.KERNELS.most_rows
         kept = {
-            n: r
-            for n, r in enumerate(self.regressions)
-            if count > 1.5 * kernels.KERNELS.most_rows or not len(r.rows)
+            n: each for n, each in enumerate(self.regressions) if are_full or not len(each.rows)
         }
         wanted = [] if self.is_rough else [n for n in range(width) if n not in kept]
-        regressions = kept | context.pool.each(
-            lambda n: Regression.fit(filled, known, n, relevance[n]), wanted
-        )
-        return replace(
-            self,
-            regressions=[regressions[n] for n in sorted(regressions)],
-            regressed_on=self.regressed_on if any(len(r.rows) for r in kept.values()) else filled,
-        )
+        new = context.pool.each(lambda n: Regression.fit(filled, known, n, relevance[n]), wanted)
+        regressions = [each for _, each in sorted((kept | new).items())]
+        sample = self.regressed_on if any(len(each.rows) for each in kept.values()) else filled
+        return replace(self, regressions=regressions, regressed_on=sample)
 
     def predict(self, piece: Piece) -> Array:
         assert self.scale and self.sample is not None and self.sample_known is not None
@@ -167,9 +161,6 @@ class LikeRows(Estimator):
             candidates.append(rows.copy())
             candidates[-1][gappy] = self.scale.outward(fill)
         return as_blocks(candidates, piece.values, self.axis)
-
-    def for_new_data(self, values: Array, known: Array) -> Self:
-        return self
 
 
 def _relevance(mixtures: list[Mixture]) -> Array:

@@ -41,18 +41,12 @@ class LinearRegression(Estimator):
         means, spreads = moments(rows, known)
         values, gaussians = (rows - means) / spreads, list[Mixture]()
         for ridge in (_STRONG_RIDGE + rows.shape[1] / len(rows), _WEAK_RIDGE):
-            gaussian = (
-                gaussians[-1]
-                if gaussians
-                else Mixture.start(values, 1, ridge, np.random.default_rng(0))
-            )
+            rng = np.random.default_rng(0)
+            gaussian = gaussians[-1] if gaussians else Mixture.start(values, 1, ridge, rng)
             for _ in range(_STEPS // 2):
                 gaussian = gaussian.improved(values, known, ridge)
             gaussians.append(gaussian)
         return replace(self, means=means, spreads=spreads, gaussians=gaussians)
-
-    def for_new_data(self, values: Array, known: Array) -> Self:
-        return self
 
     def predict(self, piece: Piece) -> Array:
         rows, known = (as_rows(each, self.axis) for each in (piece.values, piece.known))

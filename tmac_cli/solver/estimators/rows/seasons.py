@@ -24,17 +24,14 @@ _OFFSETS = np.linspace(-0.25, 0.25, 11)
 @dataclass(frozen=True)
 class Seasons(Estimator):
     name = "seasons"
-    heir = "cycles"
+    serves_new_data, heir = False, "cycles"
     axis: int
 
     @classmethod
     def applies(cls, context: Context) -> bool:
         length = context.shape[context.schema.rows or 0]
-        return (
-            context.is_series
-            and length >= _FEWEST_STEPS
-            and math.prod(context.shape) <= _MOST_COLUMNS * length
-        )
+        is_narrow = math.prod(context.shape) <= _MOST_COLUMNS * length
+        return context.is_series and length >= _FEWEST_STEPS and is_narrow
 
     @classmethod
     def choose(cls, context: Context, attempt: Attempt) -> Self:
@@ -51,9 +48,8 @@ class Seasons(Estimator):
             # The stationary model joins the end to the start, where a trend would make a cliff.
             trend = np.linspace(lines[0], lines[-1], len(lines))
             rest = (lines - trend).astype(values.dtype)
-            fill = trend + Series.fit(rest, known, self.rounds, piece.rng).fill(
-                rest, known, CYCLES.padding
-            ).mean(axis=0)
+            series = Series.fit(rest, known, self.rounds, piece.rng)
+            fill = trend + series.fill(rest, known, CYCLES.padding).mean(axis=0)
         return as_blocks([seasons + lines, seasons + fill], piece.values, self.axis)
 
 
@@ -79,10 +75,8 @@ def season_of(values: Array, known: Array) -> Array:
         return _criterion(misfit, len(gram) + 2, len(changes)), frequency, weights[:-1]
 
     # The strongest line may be a harmonic of the season.
-    best = min(
-        (fitted((peak + each / count) / n) for n in (1, 2, 3) for each in _OFFSETS),
-        key=lambda each: each[0],
-    )
+    frequencies = ((peak + each / count) / n for n in (1, 2, 3) for each in _OFFSETS)
+    best = min(map(fitted, frequencies), key=lambda each: each[0])
     is_real = best[0] < _criterion(changes.var(), 1, len(changes))
     return _waves(best[1], np.arange(count)) @ best[2] * is_real
 

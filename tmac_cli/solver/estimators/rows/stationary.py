@@ -70,10 +70,8 @@ class Spectrum:
 
     def resampled(self, steps: int) -> Self:
         """For series of another length. Each new bin has the mean power of what it covers."""
-        old, new = (
-            np.clip(np.arange(n + 1) - 0.5, 0, n - 1) / (n - 1)
-            for n in (self.power.shape[1], steps // 2 + 1)
-        )
+        counts = (self.power.shape[1], steps // 2 + 1)
+        old, new = (np.clip(np.arange(n + 1) - 0.5, 0, n - 1) / (n - 1) for n in counts)
         # Added up from the weak end, as in `_smoothed`.
         totals = np.pad(np.cumsum(self.power[:, ::-1] * np.diff(old), axis=1), ((0, 0), (1, 0)))
         power = (np.diff([np.interp(new, old, each) for each in totals]) / np.diff(new))[:, ::-1]
@@ -82,9 +80,8 @@ class Spectrum:
 
     def draw(self, steps: int, rng: np.random.Generator) -> Array:
         noise = np.fft.rfft(rng.standard_normal((len(self.power), steps), self.power.dtype))
-        return np.fft.irfft(
-            np.sqrt(self.power) * _mixed(np.linalg.cholesky(self.coherence), noise), steps
-        )
+        waves = np.sqrt(self.power) * _mixed(np.linalg.cholesky(self.coherence), noise)
+        return np.fft.irfft(waves, steps)
 
     def conditional_mean(self, series: Array, is_gap: Array, accuracy: float) -> Array:
         """Minimises zᵀS⁻¹z over the gaps, by conjugate gradients from what they hold."""

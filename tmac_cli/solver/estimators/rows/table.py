@@ -36,9 +36,8 @@ def interpolated(values: Array, known: Array) -> Array:
 def sampled_rows(context: Context, most: int) -> tuple[Array, Array]:
     """Rows at even steps, and which of their entries are observed."""
     axis, shape = context.schema.rows or 0, context.shape
-    blocks = cut_blocks(
-        shape, {n: length for n, length in enumerate(shape) if n != axis}, BLOCKS.entries
-    )
+    whole_rows = {n: length for n, length in enumerate(shape) if n != axis}
+    blocks = cut_blocks(shape, whole_rows, BLOCKS.entries)
     count = min(most, shape[axis])
     chosen = np.arange(count) * shape[axis] // count
     parts = context.tensor.map_pieces(_rows_of, blocks, context.fill.plane, axis, chosen)

@@ -1,0 +1,83 @@
+"""What is read beside the tensor, and matched to it: a mask, a fill region, a truth, a result."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tmac_cli.core.masks import as_mask, fit_shape
+from tmac_cli.core.sources import InMemory, Mapped, Source
+from tmac_cli.errors import InputError, OptionError
+from tmac_cli.formats import choosing, stacking
+from tmac_cli.formats.alignment import aligned, with_levels_of
+from tmac_cli.formats.base.catalog import Catalog
+from tmac_cli.formats.base.packing import Packing
+from tmac_cli.formats.base.variable import Variable
+from tmac_cli.formats.matlab import index_lists
+from tmac_cli.formats.opening import Files
+
+
+class MatchingFiles(Files):
+    variable: Variable
+    """The tensor's."""
+
+    def beside(self, path: Path | None, name: str | None, role: str, option: str) -> Source:
+        """Other values of the tensor's shape."""
+        catalog = self.catalog(path)
+        name = name or self._same_columns(catalog)
+        is_stack = self.variable.stacked_along
+        if not name and is_stack and stacking.matching(catalog, self.variable.name):
+            name = self.variable.name
+        chosen = self._tensor_in(catalog, name, option)
+        label = f"{role} ({catalog.label(chosen)})"
+        if chosen.entries and (coordinates := self.variable.coordinates):
+            entries = chosen.entries().checked(coordinates.shape)
+            return InMemory(entries.values_at(coordinates.index))
+        if chosen.entries and not chosen.is_long:
+            return chosen.entries().checked(self.variable.shape).dense()
+        source = self._aligned(self._values(catalog, chosen)[0], catalog, chosen, label)
+        source = fit_shape(source, self.variable.shape, label)
+        return with_levels_of(self.variable, chosen, source) if catalog.format.is_table else source
+
+    def mask(
+        self, path: Path | None, variable: Variable, role: str, invert: bool = False
+    ) -> Source:
+        catalog, shape = self.catalog(path), self.variable.shape
+        label = f"{role} ({catalog.label(variable)})"
+        if variable.parts:
+            raise OptionError(f"{role} is one variable, and {variable.name} are several. Name one.")
+        source = self._open(catalog, replace(variable, open=variable.open_mask or variable.open))
+        source = self._aligned(source, catalog, variable, label)
+        if catalog.format.is_table:  # an empty cell marks nothing
+            source = Mapped(source, np.nan_to_num, source.dtype)
+        elif packing := Packing.of(source.dtype, variable.attributes, label):
+            source = Mapped(source, packing.as_flags, packing.stored)
+        is_matlab = catalog.format.is_matlab or variable.name == "known"
+        if is_matlab and index_lists.is_index_list(variable, source.load):
+            self._reserve(int(np.prod(shape)), label)
+            source = index_lists.mask_from_indices(source.load(), shape, label, label)
+        return as_mask(source, shape, label, invert)
+
+    def _tensor_in(self, catalog: Catalog, name: str | None, option: str) -> Variable:
+        load = partial(self._load, catalog)
+        found = catalog.format.is_matlab and index_lists.toolbox_tensor(catalog, name, load)
+        return found or choosing.choose_tensor(catalog, name, option)
+
+    def _choose_mask(self, path: Path | None, name: str | None, option: str) -> Variable:
+        catalog = self.catalog(path)
+        return choosing.choose_mask(catalog, name or self._same_columns(catalog), option)
+
+    def _same_columns(self, catalog: Catalog) -> str | None:
+        """--var, if it names columns of the input, and another table has them too."""
+        name, own = self.request.var, self.catalog()
+        if name and catalog is not own and catalog.format.is_table and own.format.is_table:
+            try:
+                return name if catalog.search(name) else None
+            except InputError:
+                pass
+        return None
+
+    def _aligned(self, source: Source, catalog: Catalog, variable: Variable, label: str) -> Source:
+        is_table = catalog.format.is_table or self.catalog().format.is_table
+        return aligned(source, variable, self.variable, is_table, label, self.warnings)
