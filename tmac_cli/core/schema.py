@@ -78,6 +78,8 @@ class Schema:
     """If the tensor is also a table: the axis that has an index for each row."""
     time: int | None = None
     """The axis that is known, or taken, to be time."""
+    is_time_guessed: bool = False
+    """Whether only the likeness of neighbouring rows speaks for it."""
     stamps: Array | None = None
     """The times of the rows, if they must be sorted by them and put on an even grid."""
     space: tuple[int, ...] = ()

@@ -44,7 +44,7 @@ def test_independent_fills_weigh_inversely_to_their_squared_errors(phase):
     assert (found.gain, found.new_share) == pytest.approx((0.8, 0.8), abs=2e-3)
 
 
-@pytest.mark.parametrize(("cells", "ridge"), [(1, 0.1), (25, 0.04), (100, 0.02)])
+@pytest.mark.parametrize(("cells", "ridge"), [(1, 0.1), (25, 0.08), (100, 0.04)])
 @pytest.mark.parametrize("is_stack", [False, True])
 def test_the_ridge_falls_with_the_independent_gaps(cells, ridge, is_stack):
     errors = independent(2, 1, count=100)
@@ -88,8 +88,8 @@ def test_the_default_is_left_by_the_evidence_for_doing_so(counts):
     given = predictions(errors := independent(2, 1), counts=np.full(COUNT, counts))
     free, held = stack(given), stack(replace(given, default=1))
     gains = errors[:, 1] ** 2 - free.errors**2
-    squared_t = counts * gains.sum() ** 2 / (gains @ gains)
-    evidence = squared_t * (1 + (40 / (counts * COUNT + 40)) ** 2)
+    squared_t = np.cbrt(counts) * gains.sum() ** 2 / (gains @ gains)
+    evidence = squared_t * (1 + 40 / (counts * COUNT + 40))
     assert held.shares[0, 0, 0] == pytest.approx(free.shares[0, 0, 0] * evidence / (1 + evidence))
     assert_allclose(held.errors, errors @ held.shares[0, 0], atol=0.1)
 

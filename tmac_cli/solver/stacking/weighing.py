@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, is_tensor
+from tmac_cli.core.sources import Array
 from tmac_cli.solver.base.blocks import BLOCKS, Block, column_of
 from tmac_cli.solver.estimators.plain import PlainFills
 from tmac_cli.solver.fitting.fill import Fill, Outcome
@@ -13,9 +13,6 @@ from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.stacking import trial
 from tmac_cli.solver.stacking.state import LevelState, Member
 from tmac_cli.solver.validation.stack import STACK, Predictions, best_gain, stack
-
-# In steps.
-_SHORT_GAP, _SHORT_SERIES = 3, 50
 
 
 def stacked(run: Run, state: LevelState, name: str) -> Fill:
@@ -90,20 +87,17 @@ def _candidates(members: list[Member]) -> list[tuple[str, bool]]:
 def _default_fill(run: Run, members: list[Member]) -> int | None:
     """In a series: the straight line or, past the level that has it, the fill so far.
 
-    A table whose order was only guessed may be sorted records, so it has no default. Nor do long
-    outages, across which a line is poor, and which are too few to give much evidence.
+    If the time was only guessed, a table may be sorted records, and a tensor a narrow volume.
     """
-    schema, is_vector = run.problem.schema, not is_tensor(run.survey.shape)
-    is_guessed = run.problem.encoded and not schema.roles.get("time")
-    is_long = run.survey.shape[schema.rows or 0] > _SHORT_SERIES
-    if not members or (is_long and np.mean(run.pooled().spans.prod(axis=0) > _SHORT_GAP) > 0.5):
+    schema, order = run.problem.schema, sum(length > 1 for length in run.survey.shape)
+    is_guessed = schema.time is None or schema.is_time_guessed
+    is_doubtful = not run.is_series or (is_guessed and (run.problem.encoded or order > 2))
+    if not members or (order > 1 and is_doubtful):
         return None
-    if not (is_vector or (run.is_series and not is_guessed)):
-        return None
-    names = [name for name, _ in _candidates(members)]
-    if (line := f"line along axis {schema.rows}") in names:
-        return 1 + names.index(line)
-    return None if members[0].estimator.is_in_every_fold else 0
+    first = members[0].estimator
+    if isinstance(first, PlainFills) and (line := (schema.rows or 0, 1)) in first.lines:
+        return 1 + first.lines.index(line)
+    return None if first.is_in_every_fold else 0
 
 
 def extrapolated(run: Run, start: Array, scored: Array, errors: Array) -> Array:

@@ -19,7 +19,7 @@ from tmac_cli.core.sources import Array, Shape
 class StackSettings:
     least_gain: float = 0.02
     """The fall in the squared error for which an estimator is worth its time on a large tensor."""
-    ridge: float = 2.0
+    ridge: float = 4.0
     """In independent gaps. It draws fills that are about equally good toward equal weights."""
     column_prior: float = 40.0
     """A column's own entries count as much as the common weights once it has this many."""
@@ -181,11 +181,12 @@ def _trust_in(gains: Array, columns: Array, width: int, predictions: Predictions
     A gain that lies in a few rare events has a low t. A small column borrows from the rest.
     """
     weighted = gains * np.sqrt(predictions.weights)
-    terms = (weighted, weighted**2 / predictions.counts, predictions.counts)
+    # The errors of one gap go together only in part, as in `stack`.
+    terms = (weighted, weighted**2 / np.cbrt(predictions.counts), predictions.counts)
     sums, variances, counts = (np.bincount(columns, each, width) for each in terms)
     own = np.maximum(sums, 0) ** 2 / (variances + 1e-300)
     pooled = max(sums.sum(), 0) ** 2 / (variances.sum() + 1e-300)
-    evidence = own + pooled * (STACK.column_prior / (counts + STACK.column_prior)) ** 2
+    evidence = own + pooled * STACK.column_prior / (counts + STACK.column_prior)
     return evidence / (1 + evidence)
 
 
