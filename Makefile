@@ -13,7 +13,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/tmac plot $(DEMO)/filled.log.json --slice 2:15 -o $(DEMO)/filled.png
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The tests, or those of TESTS, with every direct dependency at its lowest declared version.
 test-lowest: $(LOWEST)/.installed

@@ -126,14 +126,10 @@ def pytest_configure():
 def quick(request, setting, monkeypatch):
     """Patches take most of a small run's time, and forking so large a process most of a read's."""
     setting(PATCHES, rounds=8)
-    # Further folds cost as much again, and these tests do not judge how good a fill is.
-    is_plumbing = (
-        request.path.parent.name in ("formats", "commands")
-        or request.path.name == "test_resources.py"
-    )
-    if (
-        is_plumbing and request.path.name != "test_checkpoint.py"
-    ) or "learns_checks" in request.node.name:
+    # Further folds cost as much again, so only the tests that judge or resume them have any.
+    if not {"solver", "test_checkpoint.py", "test_doors.py"} & {
+        *request.path.relative_to(ROOT).parts
+    }:
         monkeypatch.setattr(folds, "BUDGET", 0)
     if request.path.name not in ("test_damage.py", "test_environment.py", "test_docs.py"):
         monkeypatch.setattr(posix, "in_child", lambda parse, _: pickle.loads(pickle.dumps(parse())))

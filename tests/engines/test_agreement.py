@@ -120,17 +120,8 @@ def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, setting):
     data = waves((40, 44, 3)) * [1, 100, 1e4]
     wild = data + sample(data.shape, 0.02, seed=4) * [4, 400, 4e4]
     np.save("in.npy", np.where(sample(data.shape, 0.4) & sample((40, 1, 1), 0.95), wild, np.nan))
-    words = (
-        "in.npy",
-        "--uncertainty",
-        "sigma.npy",
-        "--outliers",
-        "replace",
-        "--seed",
-        2,
-        "--smooth",
-        "0.1,0.1,0",
-    )
+    flags = "--uncertainty sigma.npy --outliers replace --seed 2 --smooth 0.1,0.1,0"
+    words = ("in.npy", *flags.split())
 
     def outputs(*more, engine):
         return np.append(solve(tmac, *words, *more, engine=engine), np.load("sigma.npy"))

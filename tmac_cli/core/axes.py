@@ -43,7 +43,7 @@ class Axes:
         return tuple(index)
 
     def name(self, axis: int) -> str:
-        return f"axis {axis}" + (f" ({_short(self.names[axis])})" if axis in self.names else "")
+        return f"axis {axis}" + (f" ({shortened(self.names[axis])})" if axis in self.names else "")
 
     def label(self, axis: int, index: int) -> str:
         return self.labels[axis][index] if axis in self.labels else str(index)
@@ -57,7 +57,7 @@ class Axes:
         indices: Array | Sequence[int],
     ) -> str:
         most = 4 if axis in self.labels else 10
-        listed = ", ".join(_short(self.label(axis, at)) for at in indices[:most])
+        listed = ", ".join(shortened(self.label(axis, at)) for at in indices[:most])
         more = f" and {len(indices) - most:,} more" if len(indices) > most else ""
         kind = "" if axis in self.labels else "index " if len(indices) == 1 else "indices "
         return f"{kind}{listed}{more}"
@@ -76,6 +76,7 @@ class Axes:
         return found
 
 
-def _short(text: str, most: int = 60) -> str:
-    """For a message. The rows of a table may be named by dozens of columns."""
-    return text if len(text) <= most else f"{text[: most - 1]}…"
+def shortened(text: str, most: int = 60) -> str:
+    """For a message or a label. The rows of a table may be named by dozens of columns."""
+    tail = most // 4
+    return text if len(text) <= most else f"{text[: most - 1 - tail]}…{text[-tail:]}"

@@ -10,6 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from tmac_cli.core.axes import shortened
 from tmac_cli.errors import OptionError
 from tmac_cli.formats.base.atomic import replacing
 
@@ -40,9 +41,7 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def printable(text: str, most: int = 80) -> str:
-    shown = "".join(letter if letter.isprintable() else "?" for letter in text)
-    tail = most // 4
-    return shown if len(shown) <= most else f"{shown[: most - 1 - tail]}…{shown[-tail:]}"
+    return shortened("".join(letter if letter.isprintable() else "?" for letter in text), most)
 
 
 def mark_logarithmic(axis: Axis) -> None:
