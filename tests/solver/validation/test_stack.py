@@ -91,6 +91,9 @@ def test_the_default_is_left_by_the_evidence_for_doing_so(counts):
     squared_t = np.cbrt(counts) * gains.sum() ** 2 / (gains @ gains)
     evidence = squared_t * (1 + 40 / (counts * COUNT + 40))
     assert held.shares[0, 0, 0] == pytest.approx(free.shares[0, 0, 0] * evidence / (1 + evidence))
+    assert (stack(replace(given, default=1, is_short=True)).new_share > held.new_share) == (
+        counts < 1
+    )
     assert_allclose(held.errors, errors @ held.shares[0, 0], atol=0.1)
 
 

@@ -14,6 +14,9 @@ from tmac_cli.solver.stacking import trial
 from tmac_cli.solver.stacking.state import LevelState, Member
 from tmac_cli.solver.validation.stack import STACK, Predictions, best_gain, stack
 
+# In steps.
+_SHORT_SERIES = 50
+
 
 def stacked(run: Run, state: LevelState, name: str) -> Fill:
     """Fit the members' weights into `state`. The fill's last outcome becomes that of the stack."""
@@ -77,6 +80,7 @@ def predictions_of(
         is_local=is_local,
         is_first_a_stack=bool(run.fill.folds) and len(scored) < len(start),
         default=_default_fill(run, members),
+        is_short=shape[rows or 0] <= _SHORT_SERIES,
     )
 
 

@@ -62,6 +62,8 @@ class Predictions:
     """Whether the first fill is already a blend of many, and so is the one to lean toward."""
     default: int | None = None
     """The fill that a column leaves only as far as the evidence goes, such as a series' line."""
+    is_short: bool = False
+    """Whether the series is so short that one gap's entries are taken to err wholly together."""
 
 
 @dataclass(frozen=True)
@@ -181,8 +183,8 @@ def _trust_in(gains: Array, columns: Array, width: int, predictions: Predictions
     A gain that lies in a few rare events has a low t. A small column borrows from the rest.
     """
     weighted = gains * np.sqrt(predictions.weights)
-    # The errors of one gap go together only in part, as in `stack`.
-    terms = (weighted, weighted**2 / np.cbrt(predictions.counts), predictions.counts)
+    independence = predictions.counts if predictions.is_short else np.cbrt(predictions.counts)
+    terms = (weighted, weighted**2 / independence, predictions.counts)
     sums, variances, counts = (np.bincount(columns, each, width) for each in terms)
     own = np.maximum(sums, 0) ** 2 / (variances + 1e-300)
     pooled = max(sums.sum(), 0) ** 2 / (variances.sum() + 1e-300)
