@@ -78,8 +78,6 @@ class Schema:
     """If the tensor is also a table: the axis that has an index for each row."""
     time: int | None = None
     """The axis that is known, or taken, to be time."""
-    is_time_guessed: bool = False
-    """Whether only the likeness of neighbouring rows speaks for it."""
     stamps: Array | None = None
     """The times of the rows, if they must be sorted by them and put on an even grid."""
     space: tuple[int, ...] = ()
@@ -89,6 +87,8 @@ class Schema:
     """The axes whose last index is followed by the first."""
     is_order_judged: bool = False
     """Whether the rows are known to be a series or not, so that the solver need not measure it."""
+    is_time_guessed: bool = False
+    """Whether only the likeness of neighbouring rows speaks for `time`."""
     groups: Groups | None = None
     variable: int | None = None
     """The axis that has an index for each quantity; None if the whole tensor is one."""

@@ -199,7 +199,7 @@ def _open(origin: Origin, shape: tuple[int, ...]) -> Source:
         matrix[places, number] = values
         if (differs := matrix[places, number] != values).any():
             first = int(differs.argmax())
-            second = np.argmax((places == places[first]) & (np.isnan(values)[first]))
+            second = np.argmax((places == places[first]) & (values != values[first]))
             index = np.unravel_index(places[first], origin.shape)
             keys = [(key.labels or ())[index[axis]] for axis, key in origin.keys.values()]
             lines = sorted(sheet.line(int(rows[at])) for at in (first, second))
