@@ -25,6 +25,7 @@ from coverage import CoverageData
 from tests.helpers import ROOT
 
 TARGETS = ("transforms/*.py", "solver/validation/*.py", "inference/*.py", "formats/**/writing.py")
+INSTANT = 0.05  # seconds
 FOLDER = ROOT / "build" / "mutants"
 PYTEST = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
 
@@ -53,7 +54,7 @@ def seconds_of_tests():
 
 
 def tests_of(path, lines, seconds, limit):
-    """One case of each test that runs the lines, then a second of each, and so on."""
+    """The tests that run the lines: all instant ones, then a case of each other, and so on."""
     (data := CoverageData(FOLDER / "coverage")).read()
     contexts = data.contexts_by_lineno(str(path))
     names = {name.rpartition("|")[0] for line in lines for name in contexts.get(line, ())}
@@ -64,7 +65,7 @@ def tests_of(path, lines, seconds, limit):
     turns, ranked, chosen = defaultdict(int), [], []
     for name in sorted(names & seconds.keys(), key=lambda name: (-reach[name], name)):
         turns[test := name.partition("[")[0]] += 1
-        ranked.append((turns[test], seconds[name], name))
+        ranked.append((turns[test] * (seconds[name] > INSTANT), seconds[name], name))
     for _, cost, name in sorted(ranked):
         if (limit := limit - cost) > 0 or not chosen:
             chosen.append(name)

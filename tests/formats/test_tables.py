@@ -190,3 +190,12 @@ def test_table_options_need_a_table_and_tables_need_real_numbers(tmac, gappy):
     assert "--keys is for CSV" in tmac.refuses("complete", "in.npy", "--keys", "a", *OUT, status=2)
     np.save("in.npy", gappy * 1j)
     assert "no complex" in tmac.refuses("complete", "in.npy", *OUT, status=2)
+
+
+def test_categories_keep_their_texts_in_another_format_or_are_told_by_number(tmac):
+    rows = (f"{n % 2 + n / 99},{'' if n == 5 else ['low', 'high'][n % 2]}" for n in range(40))
+    Path("in.csv").write_text("\n".join(["size,level", *rows]))
+    words = ("complete", "in.csv", "--kind", "level=category", "--time", "none", "-o")
+    assert "from 0, in this order. level: low, high." in tmac(*words, "out.npy").stderr
+    tmac(*words, "out.parquet")
+    assert pd.read_parquet("out.parquet").level.tolist() == ["low", "high"] * 20

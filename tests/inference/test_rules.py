@@ -334,6 +334,7 @@ def test_a_code_groups_records_if_its_groups_have_two_rows_on_average():
         (240, 1.2, "some order"),
         (240, 3, "records"),
         (40, 0.05, "series"),
+        (40, 0.8, "series"),
         (40, 1.2, "some order"),
         (40, 30, "records"),
         (15, 0.05, "unjudged"),
@@ -345,3 +346,23 @@ def test_rows_with_no_time_are_judged_by_their_neighbours(count, noise, expected
     states = {"series": found.is_series, "records": found.unordered == (0,)}
     states |= {"some order": found.is_order_judged, "unjudged": True}
     assert next(name for name, holds in states.items() if holds) == expected
+
+
+def test_the_rows_of_a_long_table_run_along_its_time_or_else_its_ordered_key():
+    values, columns = np.ones((6, 5, 40)), Columns(2, [], row_axis=1)
+    assert schema_of(values, None, columns).rows == 1
+    assert schema_of(values, Axes({0: "date"}), columns).rows == 0
+    assert schema_of(values, None, Columns(0, [])).rows == 2
+
+
+def test_dated_rows_are_a_series_unless_many_dates_repeat_or_one_is_lacking():
+    def judged(days, **options):
+        axes = Axes(coordinates={0: np.array(days, "datetime64[D]")})
+        columns = Columns(1, [Column("a", 0)], 0, is_timed=True, is_wide=True)
+        found = schema_of(RANDOM[:40, None], axes, columns, **options)
+        return found.is_series and found.stamps is not None and not found.is_time_guessed
+
+    assert judged(range(40)) and judged([0, 1, *range(38)])
+    assert not judged([0, 1, 2, *range(37)])
+    assert not judged([None, *range(39)])
+    assert not judged(range(40), time="none")

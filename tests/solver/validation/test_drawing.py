@@ -266,3 +266,22 @@ def test_a_table_wants_cells_for_each_column():
     assert_allclose(
         [wanted((99, 2), 0), wanted((3, 99, 2), 1), wanted((9, 9), None)], [400, 900, 400]
     )
+
+
+def test_one_of_two_slices_is_too_much_to_hold_out_whole():
+    seen = np.ones((3, 40, 50), bool)
+    seen[1] = False
+    (piece,) = pieces_around(seen, (1, 4, 5), 10**4)
+    assert 0.1 < piece.size / seen.sum() <= 0.26
+
+
+def test_an_island_that_leaves_its_window_on_either_side_is_not_taken():
+    seen = np.pad(np.ones((8, 8), bool), 6)
+    boxes = SimpleNamespace(read_box=lambda _, box: seen[box])
+
+    def island(start, stop):
+        window = ((slice(start, stop), slice(0, 20)), np.array([9, 9]))
+        return islands._island(boxes, window, seen.shape, 999)
+
+    assert island(5, 15)[0] == (6, 6)
+    assert island(7, 15) is island(5, 13) is None
