@@ -65,6 +65,15 @@ def test_matrix_market_agrees_with_scipy(tmac, symmetry):
     assert filled.all()
 
 
+@pytest.mark.parametrize(
+    ("name", "top"), [("in.mtx", "\x1b[1m%%MatrixMarket\n"), ("in.mtx.gz", "")]
+)
+def test_matrix_market_without_its_banner_first_is_refused(tmac, name, top):
+    content = f"{top}3 3 2\n1 1 0.5\n2 2 1.5\n".encode()
+    Path(name).write_bytes(content if top else gzip.compress(content))
+    assert "does not begin with %%MatrixMarket" in tmac.refuses("complete", name, "-o", "out.npy")
+
+
 def test_a_struct_of_the_tensor_toolbox_is_a_list(tmac, truth, mask):
     fields = {"subs": np.argwhere(mask) + 1.0, "vals": truth[mask, None], "size": truth.shape}
     scipy.io.savemat("in.mat", {"X": fields})

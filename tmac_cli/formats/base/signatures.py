@@ -94,7 +94,8 @@ def is_workbook(head: Head) -> bool:
 def is_list(head: Head) -> bool:
     is_named = head.path.name.lower().endswith((".tns", ".tns.gz", ".mtx.gz"))
     is_text = head.start.startswith(GZIP) or is_table(head)
-    has_banner = head.start.lstrip(b"\xef\xbb\xbf").startswith((b"%%MatrixMarket", b"sptensor"))
+    first = head.start.lstrip(b"\xef\xbb\xbf")
+    has_banner = first.startswith(b"sptensor") or b"%%matrixmarket" in first[:40].lower()
     return (is_named and is_text) or has_banner
 
 

@@ -33,6 +33,12 @@ def read(path: Path, room: int, order: int | None = None) -> Entries:
     lines = _lines(path, room)
     banner = lines[0].lower().split() if lines[0].lower().startswith(_MATRIX_MARKET) else []
     numbers = np.flatnonzero([line.lstrip(' \t"')[:1] not in "#%" for line in lines])
+    # Without the banner, the line of sizes would be read as an entry.
+    if not banner and path.name.lower().endswith((".mtx", ".mtx.gz")):
+        raise InputError(
+            f"{path} does not begin with %%MatrixMarket. Remove what stands before that, or name "
+            "the file .tns if it is a bare list of entries."
+        )
     if banner and (banner[1:3] != ["matrix", "coordinate"] or "complex" in banner):
         raise InputError(
             f"{path} is not a real matrix in Matrix Market's coordinate form. Save it as one, "
