@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 DEMO := build/demo
 LOWEST := build/lowest
 
-.PHONY: demo test test-lowest mutants lint bench bench-large paper clean
+.PHONY: demo test test-all test-lowest mutants lint bench bench-large paper clean
 
 demo: $(VENV)/.has-plot
 	@mkdir -p $(DEMO)
@@ -13,6 +13,9 @@ demo: $(VENV)/.has-plot
 	$(BIN)/tmac plot $(DEMO)/filled.log.json --slice 2:15 -o $(DEMO)/filled.png
 
 test: $(VENV)/.has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The tests, or those of TESTS, with every direct dependency at its lowest declared version.

@@ -137,3 +137,4 @@ def quick(request, setting, monkeypatch):
 
 def pytest_collection_finish():
     gc.freeze()  # or each collection walks all that the test modules imported
+    gc.set_threshold(20_000)

@@ -160,6 +160,7 @@ def test_stored_models_give_the_fills_that_they_gave(tmac, name, version):
     assert Model.load(words[1]).describe()["format_version"] == version
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_the_imputer_passes_scikit_learns_checks():
     results = check_estimator(TMacImputer())

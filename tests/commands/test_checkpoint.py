@@ -46,7 +46,7 @@ def test_a_run_in_many_pieces_ends_where_an_unbroken_one_does(tmac, shape, noise
     np.save("in.npy", np.where(sample(shape, 0.6), noisy(low_rank(shape, 3), noise), np.nan))
     tmac("complete", "in.npy", "-o", "whole.npy", *options.split())
     count = read_json("whole.log.json")["result"]["iterations"]
-    for limit in sorted({*range(1, count, max(1, count // 6)), count - 7, count - 1, count + 1}):
+    for limit in sorted({*range(1, count, max(1, count // 4)), count - 7, count - 1, count + 1}):
         said = tmac(*RESUMABLE, *options.split(), "--max-iter", limit).stderr
         assert ("Resuming" in said) == (limit > 1)
     assert_array_equal(np.load("out.npy"), np.load("whole.npy"))

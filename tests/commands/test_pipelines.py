@@ -66,13 +66,13 @@ def test_a_signal_while_writing_leaves_the_earlier_result(tmac, clean, number):
     ["out.npy", "out.npz", "out.mat", "out.h5", "out.nc", "out.csv", "out.tif", "out.nii.gz"],
 )
 def test_a_full_disk_changes_nothing(tmac, gappy, output):
-    tmac("complete", "in.npy", "-o", output)
+    tmac(*(words := ("complete", "in.npy", "-o", output, *SHORT_RUN)))
     before = contents()
 
     def fill_up():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 
-    result = run_process("complete", "in.npy", "-o", output, "--seed", 1, preexec_fn=fill_up)
+    result = run_process(*words, "--seed", 1, preexec_fn=fill_up)
     assert result.returncode == 1
     assert result.stderr.startswith(f"Error: Cannot write {output}")
     assert result.stderr.count("\n") == 1

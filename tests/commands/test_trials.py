@@ -76,6 +76,7 @@ def test_mask_keeps_old_gaps_and_follows_its_seed(tmac, gappy, mask):
     assert "never replaced" in tmac.refuses("mask", "in.npy", "-o", "in.npy", "--sample-ratio", 1)
 
 
+@pytest.mark.slow
 def test_phase_succeeds_above_the_transition_and_fails_below(tmac):
     grid = ("--shape", "14,14,14", "--ranks", "2,9", "--sample-ratios", "0.03,0.5")
     panels = ("--method", "tmac", "--method", "falrtc", "--rank-scheme", "fixed")

@@ -160,6 +160,7 @@ def test_after_a_worker_is_killed_the_checkpoint_gives_the_right_answer(tmac, tm
     assert_allclose(resumed, solve(tmac, *options, engine="memory"), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_schedulers_graph_does_not_grow(cluster):
     from distributed import Client
 

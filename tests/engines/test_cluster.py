@@ -14,6 +14,7 @@ from tmac_cli.errors import ResourceError
 from tmac_cli.solver.base.planes import clear_plane
 
 
+@pytest.mark.slow
 def test_every_operation_reports_a_loss_that_dask_has_already_noticed(tmp_path, monkeypatch):
     monkeypatch.setattr("tmac_cli.engines.cluster._CONNECT_SECONDS", 2)
     with running_cluster(tmp_path) as (address, processes), connect(address, 1) as cluster:

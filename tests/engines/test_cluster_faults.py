@@ -62,6 +62,7 @@ def test_a_scheduler_file_that_never_appears_is_one_message(tmac, gappy, monkeyp
     assert "--scheduler-file absent.json" in tmac.refuses(*words)
 
 
+@pytest.mark.slow
 def test_control_c_with_local_workers_saves_the_checkpoint(tmac, gappy):
     words = ("complete", "in.npy", "-o", "out.npy", "--tol", 0, "--checkpoint", "state.h5")
     local = ("-v", "--threads", 1, "--scheduler", "local")

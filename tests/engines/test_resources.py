@@ -34,6 +34,7 @@ def least_limit(large):
     return re.search(r"Even from disk the job needs (\S+) of memory", refused.stderr)[1]
 
 
+@pytest.mark.slow
 def test_the_figure_in_a_refusal_is_enough_to_work_from_disk(least_limit):
     result = run_process(*COMPLETE, "--memory-limit", least_limit, "--max-iter", 1)
     assert "Working from disk" in result.stderr

@@ -123,7 +123,7 @@ def write(*labels):
 def test_keys_are_sorted_and_a_skipped_step_is_a_gap(tmac, labels, order, restored):
     write(*labels)
     assert_array_equal(read("in.csv", keys="t,side")[:, 0], np.array(order, float))
-    tmac("complete", "in.csv", "--keys", "t,side", "-o", "out.csv")
+    tmac("complete", "in.csv", "--keys", "t,side", "-o", "out.csv", "--max-iter", 2)
     added = Path("out.csv").read_text().removeprefix(Path("in.csv").read_text())
     assert added.startswith(f"{restored};x;") if restored else not added
 

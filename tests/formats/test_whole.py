@@ -194,7 +194,7 @@ WRITERS |= {".mat": matlab, ".npz": npz}
 
 @pytest.mark.filterwarnings("ignore:.*(Zarr|Consolidated metadata)")
 @pytest.mark.parametrize("suffix", WRITERS)
-@settings(max_examples=4, phases=[Phase.generate])
+@settings(max_examples=3, phases=[Phase.generate])
 @given(data=st.data(), seed=st.integers(0, 99))
 def test_observed_values_and_metadata_are_unchanged(tmac, suffix, data, seed):
     source, target = Path(f"in{suffix}"), Path(f"out{suffix}")

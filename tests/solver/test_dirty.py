@@ -21,7 +21,7 @@ def spoiled(data, share, size=4):
     return data + is_wild * size * signs, is_wild
 
 
-@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("is_complex", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("share", "size"), [(0.0005, 1e4), (0.01, 4), (0.1, 4)])
 def test_outliers_are_found_left_out_and_written_back(share, size, is_complex):
     clean = noisy(low_rank(SHAPE, 3, is_complex=is_complex), 0.05)

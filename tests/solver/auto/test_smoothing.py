@@ -43,7 +43,7 @@ def test_given_weights_are_kept(truth, mask):
     assert all(row.smooth == [0, 0.3, 2] for row in rows)
 
 
-@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize("axis", [0, pytest.param(1, marks=pytest.mark.slow), 2])
 def test_a_missing_frame_is_interpolated(axis):
     data, mask = smooth_field((24, 25, 26)), sample((24, 25, 26), 0.7)
     frame = (slice(None),) * axis + (11,)
