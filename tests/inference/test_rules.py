@@ -366,3 +366,14 @@ def test_dated_rows_are_a_series_unless_many_dates_repeat_or_one_is_lacking():
     assert not judged([0, 1, 2, *range(37)])
     assert not judged([None, *range(39)])
     assert not judged(range(40), time="none")
+
+
+@pytest.mark.parametrize("option", [{"bounds": "a=0:9"}, {"transform": "a=log"}])
+def test_an_option_for_a_column_that_is_filled_brings_no_warning(option):
+    assert not of_column([1, 2, 3.5], **option)[1].warnings
+
+
+def test_a_guessed_time_is_named_in_a_note():
+    problem, said = Problem(InMemory(RANDOM.reshape(4, 10, 6))), Diagnostics()
+    assert with_roles(problem, Options.parse(max_gap="2"), said).schema.time == 1
+    assert "gaps are measured along axis 1" in str(said.notes)

@@ -282,3 +282,9 @@ def test_held_out_entries_are_joined_and_chosen_field_by_field():
     both = HeldOut.joined([first, second])
     again = both.subset(np.arange(len(both.truth)) >= len(first.truth))
     assert all(map(np.array_equal, vars(again).values(), vars(second).values()))
+
+
+def test_the_solver_gets_a_region_only_if_some_gap_is_to_stay_empty():
+    assert table_of().problem(ENCODING).region is None
+    region = InMemory(np.arange(5) != np.full((4, 1), 4))
+    assert not table_of(region=region).problem(ENCODING).region.load()[3, 6]

@@ -285,3 +285,22 @@ def test_an_island_that_leaves_its_window_on_either_side_is_not_taken():
 
     assert island(5, 15)[0] == (6, 6)
     assert island(7, 15) is island(5, 13) is None
+
+
+def test_where_lost_fibres_cross_the_piece_is_one_of_them():
+    seen = np.ones((40, 50), bool)
+    seen[7] = seen[:, 9] = False
+    seen = np.stack([seen, *[np.ones_like(seen)] * 19], axis=-1)
+    assert pieces_around(seen, (7, 9, 0), 10**4)[0].shape in [(40, 1, 1), (1, 50, 1)]
+
+
+def test_a_few_islands_beside_a_mainland_are_not_held_out():
+    seen = np.pad(specks(4, 9), [(0, 0), (0, 400)])
+    seen[:, 100:150] = True
+    assert not islands_in(seen, 16 * 30)
+
+
+def test_scattered_gaps_of_a_tensor_are_sampled_for_the_stack():
+    seen = sample((30, 30), 0.7)
+    gaps = held_out(seen)[1].gaps
+    assert len(gaps[0]) > 100 and not seen[gaps].any()
