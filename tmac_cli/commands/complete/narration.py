@@ -52,7 +52,8 @@ def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
     listed = job.given.coordinates
     share = "" if listed else f", {filled / data.size:.1%}"
     shape = format_shape(listed.shape if listed else data.shape)
-    lines = [*report.notes, f"Filled {filled:,} entries{share} of the {shape} tensor."]
+    noun = "entry" if filled == 1 else "entries"
+    lines = [*report.notes, f"Filled {filled:,} {noun}{share} of the {shape} tensor."]
     if job.options.max_uncertainty is not None:
         lines.append(
             f"Left {report.left_empty:,} gaps empty: their standard error is above "

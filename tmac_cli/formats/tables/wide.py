@@ -93,7 +93,7 @@ def as_variable(
     if sheet.request.add_rows:
         origin, rows = _with_absent_rows(origin, rows, time)
     shape = (origin.shape[0], len(columns))
-    parts = [f"{shape[0]:,} rows of {shape[1]:,} values", sheet.layout]
+    parts = [f"{shape[0]:,} rows of {shape[1]:,} value{'s' * (shape[1] != 1)}", sheet.layout]
     if outside:
         parts.append(f"labels in {listed([sheet.name(n) for n in outside])}")
     notes = [f"Read {sheet.path} as a wide table: {'; '.join(filter(None, parts))}.", *sheet.notes]
