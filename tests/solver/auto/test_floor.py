@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.helpers import low_rank, noisy, relerr, sample, weights_of
+from tests.helpers import low_rank, noisy, relerr, sample, smooth_field, weights_of
 from tmac_cli import complete
 from tmac_cli.core.lines import Neighbours
 from tmac_cli.core.schema import Groups
+from tmac_cli.solver.estimators.estimator import Piece
+from tmac_cli.solver.stacking import blending
 from tmac_cli.solver.validation.stack import Predictions, best_gain, stack
 
 
@@ -68,3 +70,13 @@ def test_lines_stay_within_their_groups_and_follow_uneven_times():
     values, known = np.c_[[2, 10, 0, 0, 7, 9.0]], np.c_[[1, 1, 0, 0, 1, 1]] > 0
     lines = Neighbours.within(Groups([codes], times), 0, known).line(values)
     assert_allclose(lines[~known], [4, 7])
+
+
+def test_leaving_out_the_lines_without_weight_changes_no_fill(monkeypatch):
+    walks = np.random.default_rng(0).standard_normal((12, 40, 14)).cumsum(axis=1)
+    values, seen = walks + 9 * smooth_field(walks.shape), sample(walks.shape, 0.7)
+    quick = complete(values, seen, patches="off")
+    weights = [each.weight for each in quick.stages if each.name.startswith("line")]
+    assert min(weights) == 0 < max(weights)
+    monkeypatch.setattr(blending, "Piece", lambda *fields: Piece(*fields[:-1]))
+    assert np.array_equal(complete(values, seen, patches="off").tensor, quick.tensor)

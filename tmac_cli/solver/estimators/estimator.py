@@ -5,7 +5,7 @@ predictions on held-out entries, stacks them, and saves the estimator in checkpo
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -62,6 +62,8 @@ class Piece:
     """The proposals for this block from before the held-out entries came back, to start from."""
     groups: Groups | None = None
     """Of all the table's rows."""
+    unused: Collection[int] = ()
+    """The candidates that have no weight in the stack. The estimator may leave them at 0."""
 
 
 Attempt = Callable[["Estimator", float], Stack]

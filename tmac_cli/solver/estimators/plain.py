@@ -89,13 +89,15 @@ class PlainFills(Estimator):
 
     def predict(self, piece: Piece) -> Array:
         values, known = piece.values, piece.known
-        fills = np.empty((len(self.candidates(0)), *values.shape), values.dtype)
-        for fill, (axis, stride) in zip(fills, self.lines, strict=False):
+        fills = np.zeros((len(self.candidates(0)), *values.shape), values.dtype)
+        for number, (axis, stride) in enumerate(self.lines):
+            if number in piece.unused:
+                continue
             places = self.places[axis][piece.box[axis]] if axis in self.places else None
             for first in range(min(stride, values.shape[axis])):
                 own = (*[slice(None)] * axis, slice(first, None, stride))
                 at = None if places is None else places[own[-1]]
-                fill[own] = Neighbours.along(known[own], axis, at).line(values[own])
+                fills[number][own] = Neighbours.along(known[own], axis, at).line(values[own])
         for fill, axes in zip(fills[len(self.lines) :], self.means, strict=False):
             is_saved = self.column_means is not None and axes == [self.rows]
             fill[...] = self.column_means if is_saved else _mean(values, known, axes)

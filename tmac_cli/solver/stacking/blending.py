@@ -1,5 +1,6 @@
 """What runs on each block: the estimators' predictions, and their blend with the fill so far."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -52,14 +53,19 @@ class Task:
 
 
 def predict(
-    boxes: Boxes, block: Block, task: Task, earlier: Array | None = None, number: int = 0
+    boxes: Boxes,
+    block: Block,
+    task: Task,
+    earlier: Array | None = None,
+    number: int = 0,
+    unused: Collection[int] = (),
 ) -> Array:
     """One estimator's candidates × the block with that estimator's margins."""
     estimator = task.estimators[number]
     box = block.widened(estimator.margins(task.shape), task.shape).outer
     values, known = (boxes.read_box(name, box) for name in (task.plane, OMEGA))
     rng = np.random.default_rng([task.seed, block.number])
-    return estimator.predict(Piece(values, known, box, rng, earlier, task.groups))
+    return estimator.predict(Piece(values, known, box, rng, earlier, task.groups, unused))
 
 
 def blend_block(
@@ -74,7 +80,8 @@ def blend_block(
     fills, on_omega = [best], best
     for number, (estimator, found) in enumerate(zip(task.estimators, earlier, strict=True)):
         if found is None or not is_trial:
-            found = predict(boxes, block, task, found, number)
+            unused = np.flatnonzero(~blend.shares[..., len(fills) :].any(axis=(0, 1))).tolist()
+            found = predict(boxes, block, task, found, number, unused)
         own = block.widened(estimator.margins(shape), shape).own
         on_omega = found[0][own] if estimator.denoises and not is_trial else on_omega
         fills += [each[own] for each in found]
