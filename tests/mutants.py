@@ -27,7 +27,7 @@ from tests.helpers import ROOT
 TARGETS = ("transforms/*.py", "solver/validation/*.py", "inference/*.py", "formats/**/writing.py")
 INSTANT = 0.05  # seconds
 FOLDER = ROOT / "build" / "mutants"
-PYTEST = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
+PYTEST = [sys.executable, "-m", "pytest", "-q"]
 
 
 def sites(path):
@@ -73,17 +73,26 @@ def tests_of(path, lines, seconds, limit):
 
 
 def is_caught(path, mutated, tests, limit):
+    """A test counts only if it fails with the mutant, and passes without it."""
     with tempfile.TemporaryDirectory() as copy:
         shutil.copytree(
             ROOT, copy, ignore=shutil.ignore_patterns(".*", "build"), dirs_exist_ok=True
         )
-        Path(copy, path.relative_to(ROOT)).write_text(mutated)
         variables = os.environ | {"PYTHONPATH": copy, "OPENBLAS_NUM_THREADS": "1"}
         words = {"cwd": copy, "env": variables, "capture_output": True, "timeout": 60 + 4 * limit}
+
+        def status_with(source, *arguments):
+            own = Path(copy, path.relative_to(ROOT))
+            own.write_text(source)
+            shutil.rmtree(own.parent / "__pycache__", ignore_errors=True)
+            return subprocess.run([*PYTEST, "-x", *arguments], **words).returncode
+
         try:
-            return subprocess.run([*PYTEST, "-x", *tests], **words).returncode != 0
+            if not status_with(mutated, *tests):
+                return False
         except subprocess.TimeoutExpired:
             return True
+        return not status_with(path.read_text(), "--last-failed", *tests)
 
 
 @click.command()
