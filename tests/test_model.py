@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 from sklearn.linear_model import LinearRegression
@@ -176,3 +177,26 @@ def test_the_imputer_works_in_a_pipeline():
     assert (column_errors(filled, TRUTH, NEW) / TRUTH.std()).mean() < 0.25
     pipeline = make_pipeline(TMacImputer(), LinearRegression())
     assert cross_val_score(pipeline, table, records().mass, cv=2).min() > 0.95
+
+
+@pytest.mark.parametrize("names", [None, np.arange(12.0), list("abcdefghijkl")])
+def test_a_model_turns_new_data_as_it_turned_a_periodic_axis(names):
+    truth = noisy(low_rank((40, 12, 11), 2), 0.01)
+    gappy = np.where(sample(truth.shape, 0.7), truth, np.nan)
+    gappy[::2, [0, -1]] = np.nan  # so that the seam must move
+    coordinates = {} if names is None else {"b": names}
+    old, new = (xr.DataArray(each, coordinates, tuple("abc")) for each in np.split(gappy, [30]))
+    complete(old, wrap="b", save_model=True).model.save("model.h5")
+    for given in (new, new.to_numpy()):
+        assert relerr(complete(given, model="model.h5").tensor, truth[30:]) < 0.05
+
+
+@pytest.mark.parametrize("make", [records, weather])
+@pytest.mark.parametrize("later", [2.0, 5000.0])
+def test_a_column_that_was_constant_does_not_spoil_a_models_other_fills(make, later):
+    truth = make(300)
+    gappy = with_gaps(truth.assign(level=2.0))
+    fit = complete(gappy, save_model=True)
+    again = complete(gappy.assign(level=gappy.level / 2 * later), model=fit.model)
+    assert (column_errors(again.labelled, truth, gappy)[[*truth]] < 0.3 * truth.std()).all()
+    assert any("level" in each for each in again.warnings) == (later != 2)

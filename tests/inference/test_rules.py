@@ -377,3 +377,9 @@ def test_a_guessed_time_is_named_in_a_note():
     problem, said = Problem(InMemory(RANDOM.reshape(4, 10, 6))), Diagnostics()
     assert with_roles(problem, Options.parse(max_gap="2"), said).schema.time == 1
     assert "gaps are measured along axis 1" in str(said.notes)
+
+
+def test_the_axis_of_the_columns_is_never_turned():
+    problem, said = Problem(InMemory(np.ones((9, 4))), columns=Columns(1, [])), Diagnostics()
+    assert with_roles(problem, Options.parse(wrap="0,1"), said).schema.wrapped == (0,)
+    assert "does nothing along axis 1" in said.warnings[0]

@@ -132,7 +132,12 @@ def _preview_length(problem: Problem) -> int:
 
 def _wrapped(problem: Problem, options: Options, diagnostics: Diagnostics) -> tuple[int, ...]:
     if options.wrap is not None:
-        return tuple(_axis(problem, "wrap", each) for each in _listed(options.wrap))
+        told = [_axis(problem, "wrap", each) for each in _listed(options.wrap)]
+        variable = problem.columns.axis if problem.columns else None
+        if variable in told:
+            text = f"--wrap does nothing along axis {variable}, whose slices are the columns."
+            diagnostics.warn("idle-option", text)
+        return tuple(n for n in told if n != variable)
     axes = problem.axes
     for axis, degrees in axes.coordinates.items():
         is_longitude = axes.units.get(axis, "").lower() in ("degrees_east", "degree_east")

@@ -58,8 +58,8 @@ def with_columns_of(model: Learned, problem: Problem, diagnostics: Diagnostics) 
 
 
 def places_in(model: Learned, problem: Problem, diagnostics: Diagnostics) -> dict[int, Array]:
-    """By axis: where each of the model's labels lies in the new data, if they are reordered."""
-    axes, places = problem.axes, {}
+    """By axis: where each of the model's slices lies in the new data, if not in its own place."""
+    axes, places = problem.axes, dict(model.turns or {})
     pairs: dict[int, Any] = {n: (at, axes.labels.get(n)) for n, at in (model.labels or {}).items()}
     pairs |= {n: (old, axes.coordinates.get(n)) for n, old in (model.coordinates or {}).items()}
     for axis, (old, new) in pairs.items():
@@ -77,9 +77,9 @@ def places_in(model: Learned, problem: Problem, diagnostics: Diagnostics) -> dic
                 ]
                 * (list(new) != old),
             )
-        elif list(new) != old:
+        else:
             places[axis] = np.array([found[label] for label in old])
-    return places
+    return {axis: own for axis, own in places.items() if (np.diff(own) != 1).any()}
 
 
 def coding_of(model: Learned, problem: Problem, diagnostics: Diagnostics) -> ColumnCoding:

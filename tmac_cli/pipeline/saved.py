@@ -28,6 +28,8 @@ from tmac_cli.solver.stacking.level import Level
 from tmac_cli.solver.uncertainty import Uncertainty
 
 MODEL_VERSION = 2
+# An estimator has broken down on new data if it multiplies the error by this much.
+_BREAKDOWN = 10
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,13 @@ class Learned:
     skill: float | None
     """These four as the fit reported them."""
     name: str | None = None
-    """Of the variable. Like the next three, it is absent from version 1."""
+    """Of the variable. Like the fields below, it is absent from version 1."""
     axis_names: dict[int, str] | None = None
     labels: dict[int, list[str]] | None = None
     coordinates: dict[int, Array] | None = None
     """Of the axes that new data must share, in the solver's order."""
+    turns: dict[int, Array] | None = None
+    """The solver's order of each periodic axis, for new data that is matched by position."""
 
     @property
     def rows_kept(self) -> int:
@@ -92,15 +96,16 @@ class Learned:
         """The model to use for this data, and its fill of z without the hidden observations.
 
         A series drifts from what the model saw, and its gaps may be longer. So there each estimator
-        after the plain fills and the first of the others stays only if it does no harm on the
-        hidden observations.
+        stays only if it does no harm on the hidden observations. The plain fills and the first of
+        the others go only if they break down, since those observations may be few.
         """
         rest, truth = np.where(is_hidden, np.nan, encoded), self.standard(encoded)[is_hidden]
         best, kept, has_own_fill = self._global_fill(rest), self.refiners[:0], False
         for estimator, shares in self.refiners:
             refined = self._refined(best, ~np.isnan(rest), groups, estimator, shares, seed)
             before, after = (np.linalg.norm(each[is_hidden] - truth) for each in (best, refined))
-            if not (self.is_series and has_own_fill) or after < before:
+            is_useful = after < before if has_own_fill else after <= _BREAKDOWN * before
+            if is_useful or not self.is_series:
                 has_own_fill |= not isinstance(estimator, PlainFills | LinearRegression)
                 best, kept = refined, [*kept, (estimator, shares)]
         return replace(self, refiners=kept), best
@@ -110,7 +115,8 @@ class Learned:
         return self.error_model.surroundings.long_axis
 
     def _global_fill(self, encoded: Array) -> Array:
-        values = np.moveaxis(self.standard(encoded), self.axis, 0)
+        # A column that was constant tells nothing of the others, whatever it holds now.
+        values = np.moveaxis(self.standard(encoded) * (self.spreads != 0), self.axis, 0)
         accuracy = 1e-3 if self._long_axis is None else 1e-7  # rows are cheap to solve exactly
         return np.moveaxis(self.subspaces.fill(values, ~np.isnan(values), accuracy), 0, self.axis)
 
@@ -201,7 +207,12 @@ def learned(
         skill=report.skill,
         name=given.name,
         axis_names=axes.names,
-        labels={n: list(axes.labels[n]) for n in shared if n in axes.labels},
+        labels={
+            n: [axes.labels[n][at] for at in places.get(n, range(given.shape[n]))]
+            for n in shared
+            if n in axes.labels
+        },
+        turns={n: places[n] for n in shared if n in places},
         coordinates={
             n: at[places.get(n, slice(None))].astype(float)
             for n in shared

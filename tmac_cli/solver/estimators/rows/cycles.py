@@ -35,6 +35,7 @@ class CycleSettings:
 
 CYCLES = CycleSettings()
 _FEWEST_STEPS = 16
+_NO_POWER = 1e-4  # a column that varies has about 1
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,8 @@ class Series:
     def fill(self, values: Array, known: Array, padding: float) -> Array:
         """Spectra × steps × columns."""
         standard = ((values - self.means) / self.spreads).astype(values.dtype)
+        # Any change in a column that the model knows as constant would look like a huge signal.
+        standard[:, self.spectra[0].power.mean(axis=1) < _NO_POWER] = 0
         series, is_gap = _padded(standard, known, padding)
         fills = []
         for spectrum in self.spectra:

@@ -17,7 +17,13 @@ from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Pi
 from tmac_cli.solver.estimators.rows import kernels
 from tmac_cli.solver.estimators.rows.kernels import Regression
 from tmac_cli.solver.estimators.rows.mixtures import Mixture
-from tmac_cli.solver.estimators.rows.table import as_blocks, as_rows, moments, sampled_rows
+from tmac_cli.solver.estimators.rows.table import (
+    NO_SPREAD,
+    as_blocks,
+    as_rows,
+    moments,
+    sampled_rows,
+)
 from tmac_cli.solver.validation.stack import STACK
 
 
@@ -60,7 +66,8 @@ class Scale:
     def of(cls, values: Array, known: Array) -> Self:
         observed = np.where(known | ~known.any(axis=0), values, np.nan)
         low, medians, high = np.nanquantile(observed, [0.05, 0.5, 0.95], axis=0)
-        widths = ROWS.tail * np.where(high > low, (high - low) / 3.3, moments(values, known)[1])
+        spreads = (high - low) / 3.3
+        widths = ROWS.tail * np.where(spreads > NO_SPREAD, spreads, moments(values, known)[1])
         return cls(medians, widths, *moments(np.arcsinh((values - medians) / widths), known))
 
     def inward(self, values: Array) -> Array:

@@ -8,6 +8,9 @@ from tmac_cli.engines.base import OMEGA, Boxes
 from tmac_cli.solver.base.blocks import BLOCKS, Block, cut_blocks
 from tmac_cli.solver.estimators.estimator import Context
 
+NO_SPREAD = 1e-6
+"""In the solver's units, a column that varies less than this is constant but for rounding."""
+
 
 def as_rows(block: Array, axis: int) -> Array:
     return np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
@@ -21,11 +24,11 @@ def as_blocks(matrices: list[Array], like: Array, axis: int) -> Array:
 
 
 def moments(values: Array, known: Array) -> tuple[Array, Array]:
-    """Each column's mean and standard deviation; 1 for the latter where it would be 0."""
+    """Each column's mean and standard deviation; 1 for the latter in a constant column."""
     counts = np.maximum(known.sum(axis=0), 1)
     means = (values * known).sum(axis=0, dtype=float) / counts
     spreads = np.sqrt((((values - means) * known) ** 2).sum(axis=0) / counts)
-    return means, np.where(spreads > 1e-6 * np.abs(means), spreads, 1)
+    return means, np.where(spreads > NO_SPREAD * np.maximum(np.abs(means), 1), spreads, 1)
 
 
 def interpolated(values: Array, known: Array) -> Array:
