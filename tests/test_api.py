@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tmac_cli
+from tests.helpers import low_rank, noisy, relerr, sample
 from tmac_cli import InputError, OptionError, complete
 from tmac_cli.core.options import Options
 
@@ -89,3 +90,19 @@ def test_a_result_prints_as_a_few_lines(gappy):
     shown = repr(complete(gappy))
     assert "ranks: [2, 2, 2]" in shown
     assert len(shown) < 400
+
+
+@pytest.mark.parametrize("scheme", [{}, {"rank": 2}])
+def test_complex_slices_may_have_scales_of_their_own(scheme):
+    truth = low_rank((6, 12, 14), 2, is_complex=True) * 10.0 ** np.arange(6)[:, None, None]
+    seen = sample(truth.shape, 0.7)
+    assert relerr(complete(truth, seen, standardize=0, **scheme).tensor, truth) < 0.1
+
+
+@pytest.mark.parametrize("shape", [(4, 40, 5), (4, 12, 70)])
+def test_draws_of_a_folded_tensor_come_back_in_its_shape(shape):
+    values, seen = noisy(low_rank(shape, 2), 0.1), sample(shape, 0.7)
+    result = complete(values, seen, fold=(1, 4), draws=2, patches="off")
+    for draw in result.draws:
+        assert_array_equal(draw[seen], values[seen])
+        assert 0.02 < relerr(draw, result.tensor, ~seen) < 1

@@ -217,3 +217,14 @@ def test_components_are_drawn_from_the_factors(tmac, monkeypatch):
     figure = figure_after(tmac, monkeypatch, SAMPLES / "dyes.npy", "-o", "out.npy", *words)
     drawn = [line.get_ydata() for line in figure.axes[1].lines]
     assert_array_equal(np.transpose(drawn), load("factors.mat", "U1"))
+
+
+@pytest.mark.parametrize("years", [3, 12])
+def test_a_panel_names_its_units_however_short_they_are(figure_of, years):
+    table = with_gaps(records(5 * years), 0.2)
+    table.insert(0, "year", 2000 + np.arange(5 * years) % years)
+    table.insert(0, "firm", np.repeat(list("edcba"), years))
+    table.loc[years + 1, "dose"] = np.nan
+    panels, _ = figure_of(table, "--columns", "dose")
+    lines = {line.get_label().strip(): line for axes in panels for line in axes.lines}
+    assert_allclose(lines["d"].get_ydata()[0], table.dose[years])

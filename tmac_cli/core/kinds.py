@@ -68,7 +68,8 @@ class Number(Kind):
         if not self.is_logarithmic:
             return errors[..., 0]
         # Two of these reach as far up as two standard errors of the logarithm do.
-        return self.decode(encoded) * np.expm1(np.minimum(2 * errors[..., 0], 50)) / 2
+        with np.errstate(over="ignore"):
+            return self.decode(encoded) * np.expm1(np.minimum(2 * errors[..., 0], 50)) / 2
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ class Masked(Observed):
         np.copyto(self._ones, mask.reshape(-1))
 
     def take(self, values: Array, buffer: str = "taken") -> Array:
-        out = workspace(buffer, self._ones.shape, values.dtype)
+        out = workspace(buffer, self._ones.shape, np.result_type(values, self._ones))
         return np.multiply(values.reshape(-1), self._ones, out=out)
 
     def put(self, values: Array, taken: Array) -> None:

@@ -110,7 +110,7 @@ class Job:
         if given.data.dtype.kind == "c" and (is_encoded or options.save_model):
             raise InputError(
                 "The data is complex, and only real values can be columns, a single series "
-                "or a model."
+                "or a model. Save its real and imaginary parts as two columns, and fill those."
             )
         if is_encoded or options.save_model or options.draws:
             require_room(given.data.size, options)

@@ -50,7 +50,7 @@ class Uncertainty(Stage[UncertaintyState]):
         if not self.run.validation:
             raise InputError(
                 "There are too few observations to hold any out, and standard errors come from "
-                "held-out entries. Drop --uncertainty and --max-uncertainty."
+                "held-out entries. Drop --uncertainty, --max-uncertainty, --draws and --save-model."
             )
 
     def end_trial(self) -> Fill:

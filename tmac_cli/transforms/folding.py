@@ -116,7 +116,8 @@ class Fold:
             block = block.reshape(*block.shape[: self.axis], -1, *block.shape[self.axis + 2 :])
             return block[along(self.axis, *kept)]
 
-        return Computed(read, self.shape, source.dtype, axis)
+        joined = Computed(read, self.shape, source.dtype, axis)
+        return InMemory(joined.load()) if source.axis is None else joined
 
     def _source(self, source: Source) -> Source:
         if source.axis is None:

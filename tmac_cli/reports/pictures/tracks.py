@@ -163,7 +163,7 @@ def _units(table: Table, span: Array | slice, is_filled: Array) -> dict[str, Arr
     for code in np.argsort(-counts, kind="stable")[:_MOST_UNITS]:
         row = int(np.argmax(schema.groups.codes[0] == code))
         words = [
-            each.levels[int(columns.texts[each.number][row])]
+            each.levels[int(columns.keys[each.number][row])]
             if each.levels
             else f"{each.name} {columns.keys[each.number][row]:g}"
             for each in keys
