@@ -197,3 +197,15 @@ def test_a_run_that_overfits_says_so(options, sign):
     data, seen = noisy(low_rank((14, 14, 14), 2), 0.4), sample((14, 14, 14), 0.3)
     said = [each for each in complete(data, seen, **options).warnings if "overfitted" in each]
     assert [sign in each for each in said] == [True] * bool(sign)
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 3}, {"method": "tucker", "rank": 3}])
+@pytest.mark.parametrize("axis", [0, 2])
+@pytest.mark.parametrize("count", [2, 12])
+def test_a_slice_with_fewer_observations_than_its_rank_is_named(options, axis, count):
+    data, seen = low_rank((14, 15, 16), 3), sample((14, 15, 16), 0.6)
+    own = np.moveaxis(seen, axis, 0)[9]
+    own[...] = False
+    own[range(count), range(count)] = True
+    said = [each for each in complete(data, seen, **options).warnings if "determine" in each]
+    assert [f"axis {axis} at index 9." in each for each in said] == [True] * (count == 2)

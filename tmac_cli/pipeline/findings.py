@@ -9,7 +9,8 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.parsing import interval
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import is_tensor
+from tmac_cli.core.sources import Array, is_tensor
+from tmac_cli.engines.base import OMEGA, Slab
 from tmac_cli.inference.quantities import warn_of_bounds
 from tmac_cli.result import Iteration, StopReason
 from tmac_cli.solver.fitting.run import Run
@@ -158,6 +159,30 @@ def about_overfitting(run: Run, history: list[Iteration], diagnostics: Diagnosti
             f"The fit has overfitted: its held-out error rose from {min(errors):.3g} to "
             f"{errors[-1]:.3g}. {remedy}",
         )
+
+
+def about_thin_slices(run: Run, ranks: list[int | None], diagnostics: Diagnostics) -> None:
+    """For a fit at hard ranks. Any number of fills fit a slice that has too few observations."""
+    shape, axes, found = run.survey.shape, run.problem.axes, []
+    counts = run.engine.map_slabs(_observed_by_slice)
+    for axis, rank in enumerate(ranks):
+        least = min(rank or 0, run.survey.size // shape[axis])
+        if len(thin := np.flatnonzero((counts[axis] > 0) & (counts[axis] < least))):
+            found.append(f"{axes.name(axis)} at {axes.slices(axis, thin)}")
+    if found:
+        diagnostics.warn(
+            "thin-slices",
+            f"Some slices have fewer observations than their axis has rank: {'; '.join(found)}. "
+            "The data does not determine their fills, whose error may be far above any estimate.",
+        )
+
+
+def _observed_by_slice(slab: Slab) -> tuple[Array, ...]:
+    layout = slab.layout
+    observed, axes = layout.outward(slab.plane(OMEGA)), range(len(layout.shape))
+    counts = [np.count_nonzero(observed, tuple(set(axes) - {n})) for n in axes]
+    counts[layout.cut] = np.pad(counts[layout.cut], (slab.start, layout.rows - slab.stop))
+    return tuple(counts)
 
 
 def about_bounds(

@@ -117,8 +117,12 @@ class Fit:
         elif options.factors:
             self.factors = constant_model(run.engine, self.modes).factors(run.engine, run.scaling)
         findings.about_result(run, self.needs.cleans, self.diagnostics)
-        if options.family == "paper" and self.progress.history:
-            findings.about_overfitting(run, self.progress.history, self.diagnostics)
+        history, family = self.progress.history, options.family
+        if history and family == "paper":
+            findings.about_overfitting(run, history, self.diagnostics)
+        has_hard_ranks = run.fill.is_exact or family in ("paper", "cp", "tucker")
+        if history and has_hard_ranks and not run.problem.coordinates:
+            findings.about_thin_slices(run, history[-1].ranks, self.diagnostics)
         return solution_of(run, self._lines), reason
 
     def try_first_stage(self) -> list[HeldOut]:
