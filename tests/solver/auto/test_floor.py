@@ -1,6 +1,7 @@
 """No answer is much worse than a plain fill, and small data gets an estimate too."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -80,3 +81,16 @@ def test_leaving_out_the_lines_without_weight_changes_no_fill(monkeypatch):
     assert min(weights) == 0 < max(weights)
     monkeypatch.setattr(blending, "Piece", lambda *fields: Piece(*fields[:-1]))
     assert np.array_equal(complete(values, seen, patches="off").tensor, quick.tensor)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_table_of_a_short_record_keeps_a_global_fit_that_far_outdoes_the_line(tmac, seed):
+    truth = low_rank((20, 12, 10), 2, seed) * np.logspace(-2, 0, 10)
+    truth = noisy(truth / truth.std(), 0.05)
+    gappy = np.where(smooth_field(truth.shape, 2, seed) < 0.8, truth, np.nan)
+    days, sites, depths = np.indices(truth.shape).reshape(3, -1)
+    table = {"day": np.datetime64("2024-01-01") + days, "site": sites, "depth": depths}
+    pd.DataFrame(table | {"v": gappy.ravel()}).to_csv("in.csv", index=False)
+    tmac("complete", "in.csv", "--keys", "day,site,depth", "-o", "out.npy")
+    as_table, as_array = np.load("out.npy"), complete(gappy).tensor
+    assert relerr(as_table, truth) < 1.3 * relerr(as_array, truth)

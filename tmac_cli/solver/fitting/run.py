@@ -85,6 +85,10 @@ class Run:
         counts = np.maximum(np.bincount(columns, minlength=count), 1)
         means = np.bincount(columns, values, count) / counts
         spreads = np.sqrt(np.bincount(columns, (values - means[columns]) ** 2, count) / counts)
+        # In a tensor most columns are one quantity at many places, and the quiet ones must not
+        # decide the weights of all.
+        if sum(length > 1 for length in shape) > 2:
+            spreads = np.maximum(spreads, np.sqrt(np.mean(spreads**2)))
         return np.where(spreads > 1e-6 * spreads.max(), spreads, spreads.max() or 1)
 
     def seed(self, mode: int, step: int) -> tuple[int, ...]:

@@ -37,6 +37,8 @@ _NOTABLE_SHARE = 0.02
 # them has learned the pattern of the gaps, as the global fit does in a colour mosaic.
 _DRIFT = 3.0
 _WILD_MISS = 10
+# The default may draw the fills away from the fitted blend by this share of that blend's error.
+_COST_OF_DOUBT = 0.25
 
 
 @dataclass(frozen=True)
@@ -106,8 +108,7 @@ def stack(predictions: Predictions) -> Stack:
         own[chosen] = _fitted_shares(ridge, *rest)[kinds, columns][chosen]
     if predictions.default is not None:
         default, columns = np.eye(errors.shape[1])[predictions.default], columns + 0 * kinds
-        gains = np.abs(errors @ default) ** 2 - np.abs((own * errors).sum(axis=1)) ** 2
-        trust = _trust_in(gains, columns, width, predictions)[:, None]
+        trust = _trust_in((own * errors).sum(axis=1), errors @ default, columns, width, predictions)
         shares = default + trust * (shares - default)
         own = default + trust[columns] * (own - default)
     seen = np.abs((own * errors).sum(axis=1)) ** 2
@@ -177,19 +178,27 @@ def _credence(errors: Array) -> Array:
     return (limit / np.maximum(least, limit)) ** 2
 
 
-def _trust_in(gains: Array, columns: Array, width: int, predictions: Predictions) -> Array:
-    """For each column: t² / (1 + t²), where t is its mean gain in standard errors.
+def _trust_in(
+    errors: Array, of_default: Array, columns: Array, width: int, predictions: Predictions
+) -> Array:
+    """Columns × 1: t² / (1 + t²), where t is the mean gain over the default in standard errors.
 
-    A gain that lies in a few rare events has a low t. A small column borrows from the rest.
+    A gain that lies in a few rare events has a low t. A small column borrows from the rest. A few
+    long gaps also give a low t, however large the gain, so the cost of the doubt is limited.
     """
-    weighted = gains * np.sqrt(predictions.weights)
+    weights = np.sqrt(predictions.weights)
+    weighted = weights * (np.abs(of_default) ** 2 - np.abs(errors) ** 2)
     independence = predictions.counts if predictions.is_short else np.cbrt(predictions.counts)
     terms = (weighted, weighted**2 / independence, predictions.counts)
     sums, variances, counts = (np.bincount(columns, each, width) for each in terms)
     own = np.maximum(sums, 0) ** 2 / (variances + 1e-300)
     pooled = max(sums.sum(), 0) ** 2 / (variances.sum() + 1e-300)
     evidence = own + pooled * STACK.column_prior / (counts + STACK.column_prior)
-    return evidence / (1 + evidence)
+    squares = (weights * np.abs(each) ** 2 for each in (errors, of_default - errors))
+    prior = STACK.column_prior / len(errors)
+    left, apart = (np.bincount(columns, each, width) + prior * each.sum() for each in squares)
+    most_doubt = _COST_OF_DOUBT * np.sqrt(left / (apart + 1e-300))
+    return 1 - np.minimum(1 / (1 + evidence), most_doubt)[:, None]
 
 
 def _fitted_shares(ridge: Array, grams: Array, masses: Array, counts: Array) -> Array:
