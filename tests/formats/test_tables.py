@@ -199,3 +199,10 @@ def test_categories_keep_their_texts_in_another_format_or_are_told_by_number(tma
     assert "from 0, in this order. level: low, high." in tmac(*words, "out.npy").stderr
     tmac(*words, "out.parquet")
     assert pd.read_parquet("out.parquet").level.tolist() == ["low", "high"] * 20
+
+
+@pytest.mark.parametrize(("label", "rows"), [("b", 9), ("Second batch", 8)])
+def test_a_first_row_of_gaps_is_data_if_its_label_is_like_the_others(tmac, label, rows):
+    body = "".join(f"{n * 5 % 7}.5,{n * 3 % 5}.25,{'ab'[n % 2]}\n" for n in range(8))
+    Path("in.csv").write_text(f"dose,mass,group\n,,{label}\n{body}")
+    assert f"{rows} rows of 2 values" in tmac("inspect", "in.csv").output

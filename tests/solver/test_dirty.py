@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import fold, low_rank, noisy, read_json, relerr, sample, smooth_field
+from tests.helpers import (
+    column_errors,
+    fold,
+    low_rank,
+    noisy,
+    read_json,
+    records,
+    relerr,
+    sample,
+    smooth_field,
+    weather,
+    with_gaps,
+)
 from tmac_cli import InputError, complete
 
 SHAPE = (24, 25, 26)
@@ -167,3 +179,30 @@ def test_suspects_along_an_edge_are_structure_and_scattered_ones_are_outliers(is
     result = complete(data, seen, patches="off")
     assert any(row.stage == "outliers" for row in result.history) == is_wild
     assert result.outliers == pytest.approx((wild & seen).sum() * is_wild, rel=0.1)
+
+
+@pytest.mark.parametrize(("rows", "kept"), [(12, 9), (20, 16), (200, 14), (200, 3)])
+@pytest.mark.parametrize("level", [1e3, 1e9])
+def test_a_column_with_few_observations_is_no_outlier_for_its_units(rows, kept, level):
+    table = records(rows)[["rate", "lag"]].assign(noise=noisy(np.zeros(rows), 1))
+    table["large"] = level * (1 + table.rate / 100)
+    gappy = with_gaps(table, 0.05).assign(
+        large=table.large.where(np.arange(rows) % (rows // kept) == 0)
+    )
+    gappy.loc[gappy.large.notna().cumsum() > kept, "large"] = np.nan
+    result = complete(gappy)
+    assert result.outliers == 0
+    assert np.abs(result.labelled.large / level - 1).max() < 0.05
+
+
+def test_a_typing_error_is_still_found_in_a_short_column():
+    table = with_gaps(records(16), 0.05)
+    table.loc[3, "rate"] = 950.0
+    assert complete(table).worst_outliers == [(3, 2)]
+
+
+def test_the_rarer_of_a_columns_two_values_is_no_outlier():
+    truth = weather(400).assign(dose=7.0 * (np.arange(400) >= 370))
+    result = complete(gappy := with_gaps(truth, 0.3))
+    assert result.outliers == 0
+    assert column_errors(result.labelled, truth, gappy).dose < 0.7

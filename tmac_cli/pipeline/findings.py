@@ -205,7 +205,8 @@ def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]
     fate = "such a slice is not recovered from data"
     if fills_slices:
         by_order = {True: "interpolated from its neighbours", False: "given the mean of the others"}
-        ways = {by_order[run.is_ordered(n)] for n in found}
+        time = run.problem.schema.rows if run.is_series else None
+        ways = {by_order[n == time or run.is_ordered(n)] for n in found}
         fate += f", but {' or '.join(sorted(ways))}"
     cover = " The error estimate does not cover the empty slices." if is_uncovered else ""
     estimate = run.fill.estimate

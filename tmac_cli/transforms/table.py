@@ -39,6 +39,14 @@ class Table:
         axis = self.columns.axis
         return self.rows.axis - (axis is not None and axis < self.rows.axis)
 
+    @property
+    def _has_two_values(self) -> Array:
+        """For each column, such as a dose or none. The rarer value is then no outlier."""
+        flat = self.values.reshape(-1, self.values.shape[-1])
+        low, high = np.fmin.reduce(flat), np.fmax.reduce(flat)
+        is_repeated = np.minimum((flat == low).sum(axis=0), (flat == high).sum(axis=0)) > 1
+        return is_repeated & ~((flat > low) & (flat < high)).any(axis=0)
+
     def with_texts(self, texts: list[Array]) -> Self:
         """With more columns after its own, which have nothing to fill."""
         extra = [self.rows.onto_grid(each, np.nan) for each in texts]
@@ -79,7 +87,9 @@ class Table:
             blanks = np.full((*known.shape[:-1], self.values.shape[-1] - known.shape[-1]), np.nan)
             truth = InMemory(self.for_solver(encoding.encode(np.concatenate([known, blanks], -1))))
         groups = schema.groups and schema.groups.taken(np.argsort(self.rows.places))
-        encoded = Encoded(axis, encoding.leaders, ~encoding.is_number[owners])
+        encoded = Encoded(
+            axis, encoding.leaders, (~encoding.is_number | self._has_two_values)[owners]
+        )
         return Problem(
             InMemory(data, given.data.unstreamable),
             region=None if (wanted | ~np.isnan(data)).all() else InMemory(wanted),

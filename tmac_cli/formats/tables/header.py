@@ -57,6 +57,13 @@ class _Body:
         count = sum(numbers.is_number(row[n]) for n in self.numeric)
         return bool(is_stamped or count > self.strange_words(row))
 
+    def has_all_of(self, row: list[str]) -> bool:
+        """Whether the row holds only gaps among the numbers, and labels that other rows have."""
+        return all(
+            not is_word(cell) if n in self.numeric else any(cell == each[n] for each in self.rows)
+            for n, cell in enumerate(row)
+        )
+
     def could_name(self, row: list[str]) -> bool:
         """Whether it has words above the numbers, and more than a title's few."""
         is_full = 2 * sum(map(bool, row)) > len(row) or len(row) < 3
@@ -94,6 +101,7 @@ def find_parts(
     for at, row in reversed(above.items()):
         is_titled = header is None and not body.is_dated and is_word(cells.matrix[at, 0])
         is_unlike = is_titled or _is_numbered([row]) != body.is_dated or body.strange_words(row)
+        is_unlike = is_unlike and not (header is not None and body.has_all_of(row))
         if at in worded or is_comment[at] or at < (header or 0) or is_unlike:
             break
         first = min(first, at)

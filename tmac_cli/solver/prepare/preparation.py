@@ -61,17 +61,18 @@ def prepare(
     is_logarithmic, standardize = options.takes_logarithms, options.standardize
     if is_logarithmic:
         _refuse_non_positive(problem, survey)
-    markers, units = stray_markers(survey.sample), Units(is_logarithmic)
+    axis = standardize if isinstance(standardize, int) else None
+    markers, units = stray_markers(survey.sample, axis), Units(is_logarithmic)
     sample = survey.sample.subset(~np.isin(survey.sample.values, markers))
     sample = replace(sample, values=units.inward(sample.values, sample.index))
     quantiles = SliceQuantiles.along_each_axis(sample, problem.shape)
     mixed = mixed_axis(quantiles, problem.schema.space)
-    axis = standardize if isinstance(standardize, int) else None
     axis = mixed[0] if mixed and standardize == "auto" else axis
     # Outliers are judged within their own slice's units, even if the solver is not to use them.
     judged = mixed[0] if mixed and axis is None else axis
     rough = units if judged is None else quantiles[judged].as_units(judged, is_logarithmic)
-    start = Screen(markers, rough, encoded=problem.encoded)
+    screened = rough if judged is None else quantiles[judged].for_outliers(rough)
+    start = Screen(markers, screened, encoded=problem.encoded)
     screen, gross = find_screen(problem, survey, start, cut, add_up)
     screen = Screen() if options.outliers == "keep" else screen
     prepared = Prepared(**vars(problem), units=units, screen=screen)

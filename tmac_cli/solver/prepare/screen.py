@@ -27,6 +27,8 @@ _RARE_STEPS = 7
 _TAIL_ENTRIES = 20
 # No measurement lies this many times further out than all the rest.
 _ABSURD = 1e6
+# The usual fill values of floating-point files, such as 1e20 and 9.97e36, lie beyond this.
+_HUGE = 1e19
 _BINS_PER_DOUBLING, _BINS = 4, 4096
 
 
@@ -54,8 +56,11 @@ class Screen:
         return np.isin(values, self.markers) | (self.distances(values, index) > self.radius)
 
 
-def stray_markers(sample: Sample) -> tuple[float, ...]:
-    """Fill values that nobody declared. They can be most of a slice, so they are sought first."""
+def stray_markers(sample: Sample, column_axis: int | None) -> tuple[float, ...]:
+    """Fill values that nobody declared. They can be most of a slice, so they are sought first.
+
+    `column_axis` has slices with scales of their own, if any axis does.
+    """
     distinct = np.unique(sample.values)
     if np.iscomplexobj(distinct) or len(distinct) < 3:
         return ()
@@ -67,6 +72,10 @@ def stray_markers(sample: Sample) -> tuple[float, ...]:
         return ()
     width = rest[-1] / 2 - rest[0] / 2
     stray = (distances / _ABSURD**0.5 > width) | (is_sentinel & (distinct < rest[0] - width / 5))
+    if column_axis is not None:  # a column that holds nothing else is data in a large unit
+        columns, is_stray = sample.index[column_axis], np.isin(sample.values, distinct[stray])
+        is_sure = is_sentinel | (np.abs(distinct) > _HUGE)
+        stray &= is_sure | np.isin(distinct, sample.values[np.isin(columns, columns[~is_stray])])
     # Many distinct values are no markers, but data in another unit.
     return tuple(distinct[stray].tolist()) if stray.sum() <= 4 else ()
 

@@ -1,7 +1,7 @@
 """Common units for the solver: the logarithm, and a centre and a spread for each slice."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _PLAIN_JUMP = 30
 _FEW_SLICES = 25
 # An offset does far less harm than a scale, since it adds only 1 to the ranks.
 _OFFSET_DISCOUNT = 10
-_FEWEST_TO_JUDGE = 20
+_FEWEST_TO_JUDGE, _FEWEST_TO_SCREEN = 20, 11
 # The quantiles that are read from a slice, and their distances in a normal distribution.
 _LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _INNER_WIDTH, _OUTER_WIDTH = 1.349, 2.563
@@ -62,8 +62,9 @@ class Units:
 
 @dataclass(frozen=True)
 class SliceQuantiles:
-    """From a sample, so that outliers leave them alone. NaN for a slice with too few entries."""
+    """From a sample, so that outliers leave them alone. NaN for a slice with no entry in it."""
 
+    counts: Array
     medians: Array
     inner_spreads: Array
     """The deviation that the middle half suggests."""
@@ -79,19 +80,16 @@ class SliceQuantiles:
     @classmethod
     def _of(cls, ascending: Array, slices: Array, length: int) -> "SliceQuantiles":
         counts = np.bincount(slices, minlength=length)
-        judged = np.flatnonzero(counts >= _FEWEST_TO_JUDGE)
-        found = np.full((len(_LEVELS), length), np.nan)
-        if len(judged):
-            by_slice = np.argsort(slices.astype(np.min_scalar_type(length)), kind="stable")
-            grouped = ascending[by_slice]
-            places = (np.cumsum(counts) - counts)[judged] + _LEVELS[:, None] * counts[judged]
-            found[:, judged] = grouped[places.astype(int)]
+        seen, found = np.flatnonzero(counts), np.full((len(_LEVELS), length), np.nan)
+        by_slice = np.argsort(slices.astype(np.min_scalar_type(length)), kind="stable")
+        places = (np.cumsum(counts) - counts)[seen] + _LEVELS[:, None] * counts[seen]
+        found[:, seen] = ascending[by_slice[places.astype(int)]]
         least, lower, median, upper, most = found
-        return cls(median, (upper - lower) / _INNER_WIDTH, (most - least) / _OUTER_WIDTH)
+        return cls(counts, median, (upper - lower) / _INNER_WIDTH, (most - least) / _OUTER_WIDTH)
 
     def largest_jump(self) -> "Jump | None":
         """To be sure, the large slice counts by its inner spread and the small by its outer."""
-        judged = np.flatnonzero(~np.isnan(self.medians))
+        judged = np.flatnonzero(self.counts >= _FEWEST_TO_JUDGE)
         small, large = np.r_[judged[:-1], judged[1:]], np.r_[judged[1:], judged[:-1]]
         varies = self.inner_spreads[small] > 0
         if not varies.any():
@@ -103,13 +101,22 @@ class SliceQuantiles:
         return Jump(float(ratios[worst]) / chance, int(small[worst]), int(large[worst]))
 
     def as_units(self, axis: int, is_logarithmic: bool) -> Units:
-        """Rough units. A slice of unknown spread gets the widest, so nothing in it stands out."""
-        spreads = np.where(self.inner_spreads > 0, self.inner_spreads, self.outer_spreads)
+        """Rough units. A slice of unknown spread gets the widest."""
+        is_steady = (self.inner_spreads > 0) & (self.counts >= _FEWEST_TO_JUDGE)
+        spreads = np.where(is_steady, self.inner_spreads, self.outer_spreads)
         if not (spreads > 0).any():
             return Units(is_logarithmic)
         spreads = np.where(spreads > 0, spreads, np.nanmax(spreads))
         centres = np.nan_to_num(self.medians, nan=float(np.nanmedian(self.medians)))
         return Units(is_logarithmic, axis, centres, spreads)
+
+    def for_outliers(self, rough: Units) -> Units:
+        """Nothing stands out in a slice that has too few values to show its own scale."""
+        if rough.axis is None:
+            return rough
+        return replace(
+            rough, spreads=np.where(self.counts < _FEWEST_TO_SCREEN, np.inf, rough.spreads)
+        )
 
 
 @dataclass(frozen=True, order=True)
