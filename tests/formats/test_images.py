@@ -265,3 +265,13 @@ def test_standard_errors_do_not_take_the_datas_offset_and_ome_outlasts_a_new_typ
     with tifffile.TiffFile("out.tif") as file:
         assert 'PhysicalSizeX="0.2"' in file.ome_metadata
         assert file.series[0].dtype == "f4"
+
+
+@pytest.mark.parametrize("shape", [(24, 30), (24, 30, 3)])
+def test_the_filled_mask_of_a_picture_may_be_a_picture(tmac, shape):
+    values, seen = np.full(shape, 9, np.uint8).cumsum(axis=0, dtype=np.uint8), sample(shape, 0.7)
+    Image.fromarray(values).save("in.png")
+    np.save("seen.npy", seen)
+    words = ("--mask", "seen.npy", "--filled-mask", "filled.png", *SHORT_RUN)
+    tmac("complete", "in.png", "-o", "out.png", *words)
+    assert_array_equal(Image.open("filled.png"), 255 * ~seen)

@@ -115,3 +115,30 @@ def test_a_long_table_keeps_its_rows_and_a_new_user_gets_the_films_mean(tmac):
     assert misses[0] < 0.5
     assert misses.mean() < 0.15
     assert np.mean(misses < 2 * pd.read_csv("sigma.csv").stars[is_gap]) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "status", "text"),
+    [
+        ("wind_dir", (), 1, "of the kind angle, takes several"),
+        ("grade", ("--kind", "category"), 1, "of the kind category, takes several"),
+        ("grade", ("--standardize", 0), 2, "needs the whole grid"),
+    ],
+)
+def test_what_a_sparse_list_cannot_do_is_refused(tmac, name, words, status, text):
+    rows = [f"{n % 397},item {n % 401},{n % 4 * 90 if n % 9 else ''}" for n in range(800)]
+    Path("in.csv").write_text("\n".join([f"user,item,{name}", *rows, ""]))
+    command = ("complete", "in.csv", "--keys", "user,item", "--no-add-rows", "-o", "out.csv")
+    assert text in tmac.refuses(*command, *words, status=status)
+
+
+@pytest.mark.parametrize("side", [20, 399])
+def test_the_categories_that_are_asked_for_come_back_as_their_words(tmac, side):
+    pairs = [(n % (side - 1), n % side) for n in range(360)]
+    rows = [f"{user},item {item},{('yes', 'no')[user % 2]}" for user, item in pairs]
+    Path("in.csv").write_text("\n".join(["user,item,liked", *rows, ""]))
+    Path("at.csv").write_text("user,item\n0,item 0\n1,item 1\n0,item 1\n")
+    words = ("--keys", "user,item", "--var", "liked", "--kind", "liked=category", "--at", "at.csv")
+    tmac("complete", "in.csv", *words, "-o", "out.csv")
+    found = [line.split(",")[-1] for line in Path("out.csv").read_text().splitlines()]
+    assert found[:3] == ["liked", "yes", "no"] and found[3] in ("yes", "no")

@@ -206,3 +206,9 @@ def test_the_rarer_of_a_columns_two_values_is_no_outlier():
     result = complete(gappy := with_gaps(truth, 0.3))
     assert result.outliers == 0
     assert column_errors(result.labelled, truth, gappy).dose < 0.7
+
+
+@pytest.mark.parametrize(("rare", "count"), [(5e9, 0), (9.97e36, 12)])
+def test_among_columns_only_a_fill_value_is_taken_for_one(rare, count):
+    table = records(60).assign(grant=np.tile([0, 0, 2e9, 2e9, rare], 12))
+    assert complete(with_gaps(table).assign(grant=table.grant)).outliers == count

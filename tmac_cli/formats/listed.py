@@ -58,17 +58,18 @@ def resolved(
             variable, shape=shape, open=known.dense, origin=known.origin, notes=tuple(notes)
         )
     plain = replace(variable, origin=known.origin, region=NoneType, columns=NoneType, is_long=False)
-    if variable.is_long and not asked:  # the table's own rows come back
+    if variable.is_long:
         number = variable.origin.columns[0]
-        column = Column(variable.name, number, levels=tuple(variable.origin.levels(number)))
+        levels = tuple(variable.origin.levels(number))
+        column = Column(variable.name, number, "category" if levels else None, levels)
+        if levels or not asked:  # what --at asks of numbers is a prediction, and is not rounded
+            plain = replace(plain, columns=lambda: Columns(None, [column]))
+    if variable.is_long and not asked:  # the table's own rows come back
         return replace(
             plain,
             shape=known.values.shape,
             open=lambda: InMemory(known.values, known.label),
             dimensions=list,
-            columns=lambda: Columns(
-                None, [replace(column, kind="category" if column.levels else None)]
-            ),
             coordinates=Coordinates(known.index, shape),
         )
     written = asked.checked(shape) if asked else known

@@ -41,6 +41,10 @@ def _of_list(problem: Problem, options: Options) -> Schema:
             raise OptionError(
                 f"{flag(name)} needs the whole grid, and this is a list of entries. Drop it."
             )
+    if isinstance(options.standardize, int):
+        raise OptionError(
+            "--standardize AXIS needs the whole grid, and this is a list of entries. Drop it."
+        )
     assert problem.coordinates
     groups = Groups(list(problem.coordinates.index), np.arange(problem.shape[0]))
     return Schema(rows=0, unordered=(0,), groups=groups)

@@ -45,6 +45,12 @@ def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> 
     quantities = of_columns(problem, table.values, options, diagnostics)
     if not any(each.is_filled for each in quantities):
         raise InputError(NOTHING_TO_FILL)
+    if problem.coordinates and (first := quantities[0]).width > 1:
+        raise InputError(
+            f"A list of entries is solved as one number an entry, and {first.title}, of the kind "
+            f"{first.kind.name}, takes several. Complete the whole grid, without --at and "
+            "--no-add-rows; or give --kind number."
+        )
     if np.dtype(options.dtype).kind in "iu":
         _refuse_gaps_in_integers(table.values, np.dtype(options.dtype), quantities)
     texts = informants(columns) if is_auto else []

@@ -80,7 +80,8 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
 
 def _encoded(values: Array) -> bytes:
     if values.dtype != bool:
-        return bytes(imagecodecs.png_encode(np.ascontiguousarray(values)))
+        # The encoder checks the stride even of an axis of length 1, which only a copy resets.
+        return bytes(imagecodecs.png_encode(values.copy()))
     Image.fromarray(values[..., 0]).save(buffer := io.BytesIO(), "PNG")
     return buffer.getvalue()
 

@@ -27,7 +27,7 @@ def fresh_table(
         names = list(asked.keys) or [f"axis{n}" for n in range(len(asked.coordinates.shape))]
         own = zip(names, asked.coordinates.index, strict=True)
         keys = [np.array(asked.keys[key], object)[at] if asked.keys else at + 1 for key, at in own]
-        return [*names, name], [*keys, values]
+        return [*names, name], [*keys, _spelt(values, destination.levels.get(None))]
     axes = destination.dimensions or [Dimension(f"axis{n}") for n in range(values.ndim)]
     labels = [_labels(axis, length) for axis, length in zip(axes, values.shape, strict=True)]
     if values.ndim == 2:

@@ -62,7 +62,7 @@ def prepare(
     if is_logarithmic:
         _refuse_non_positive(problem, survey)
     axis = standardize if isinstance(standardize, int) else None
-    markers, units = stray_markers(survey.sample, axis), Units(is_logarithmic)
+    markers, units = stray_markers(survey.sample, axis is not None), Units(is_logarithmic)
     sample = survey.sample.subset(~np.isin(survey.sample.values, markers))
     sample = replace(sample, values=units.inward(sample.values, sample.index))
     quantiles = SliceQuantiles.along_each_axis(sample, problem.shape)

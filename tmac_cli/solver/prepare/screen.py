@@ -56,10 +56,10 @@ class Screen:
         return np.isin(values, self.markers) | (self.distances(values, index) > self.radius)
 
 
-def stray_markers(sample: Sample, column_axis: int | None) -> tuple[float, ...]:
+def stray_markers(sample: Sample, has_own_scales: bool) -> tuple[float, ...]:
     """Fill values that nobody declared. They can be most of a slice, so they are sought first.
 
-    `column_axis` has slices with scales of their own, if any axis does.
+    Where slices have their own scales, a value that is merely far out may be data in a large unit.
     """
     distinct = np.unique(sample.values)
     if np.iscomplexobj(distinct) or len(distinct) < 3:
@@ -72,10 +72,8 @@ def stray_markers(sample: Sample, column_axis: int | None) -> tuple[float, ...]:
         return ()
     width = rest[-1] / 2 - rest[0] / 2
     stray = (distances / _ABSURD**0.5 > width) | (is_sentinel & (distinct < rest[0] - width / 5))
-    if column_axis is not None:  # a column that holds nothing else is data in a large unit
-        columns, is_stray = sample.index[column_axis], np.isin(sample.values, distinct[stray])
-        is_sure = is_sentinel | (np.abs(distinct) > _HUGE)
-        stray &= is_sure | np.isin(distinct, sample.values[np.isin(columns, columns[~is_stray])])
+    if has_own_scales:
+        stray &= is_sentinel | (np.abs(distinct) > _HUGE)
     # Many distinct values are no markers, but data in another unit.
     return tuple(distinct[stray].tolist()) if stray.sum() <= 4 else ()
 
