@@ -173,7 +173,7 @@ def test_the_range_of_an_estimate_goes_by_the_slices_that_hold_its_error():
     assert plausible_range(1.0 * (apart < 20), weights, (apart,)) is None
 
 
-def test_doubt_costs_at_most_a_quarter_of_the_error_of_the_fitted_blend():
+def test_a_far_worse_default_keeps_little_however_few_the_gaps():
     errors = independent(1, 30)
     given = predictions(errors, counts=np.full(COUNT, 1e-4), default=1, is_short=True)
-    assert stack(given).shares[0, 0, 1] == pytest.approx(1 / 901 + 0.25 / 30, rel=0.02)
+    assert stack(given).shares[0, 0, 1] == pytest.approx(1 / 901 + 2 / 900, rel=0.02)

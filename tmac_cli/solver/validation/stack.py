@@ -37,8 +37,9 @@ _NOTABLE_SHARE = 0.02
 # them has learned the pattern of the gaps, as the global fit does in a colour mosaic.
 _DRIFT = 3.0
 _WILD_MISS = 10
-# The default may draw the fills away from the fitted blend by this share of that blend's error.
-_COST_OF_DOUBT = 0.25
+# The default's added share is at most this times the blend's squared error over the squared distance
+# between the two.
+_MOST_DOUBT = 2
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,7 @@ def _trust_in(
     """Columns × 1: t² / (1 + t²), where t is the mean gain over the default in standard errors.
 
     A gain that lies in a few rare events has a low t. A small column borrows from the rest. A few
-    long gaps also give a low t, however large the gain, so the cost of the doubt is limited.
+    long gaps also give a low t, however large the gain, so a far worse default keeps little.
     """
     weights = np.sqrt(predictions.weights)
     weighted = weights * (np.abs(of_default) ** 2 - np.abs(errors) ** 2)
@@ -197,7 +198,7 @@ def _trust_in(
     squares = (weights * np.abs(each) ** 2 for each in (errors, of_default - errors))
     prior = STACK.column_prior / len(errors)
     left, apart = (np.bincount(columns, each, width) + prior * each.sum() for each in squares)
-    most_doubt = _COST_OF_DOUBT * np.sqrt(left / (apart + 1e-300))
+    most_doubt = _MOST_DOUBT * left / (apart + 1e-300)
     return 1 - np.minimum(1 / (1 + evidence), most_doubt)[:, None]
 
 
