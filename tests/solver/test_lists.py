@@ -54,3 +54,11 @@ def test_tucker_has_orthonormal_factors_that_multiply_to_the_output():
     assert_allclose([each.T @ each for each in factors], [np.eye(3)] * 3, atol=1e-5)
     assert_allclose(np.einsum("abc,ia,jb,kc->ijk", core, *factors), result.tensor, atol=1e-4)
     assert relerr(result.tensor, clean) < 0.03
+
+
+def test_no_component_of_a_noisy_five_way_array_is_lost():
+    rng = np.random.default_rng(4)
+    clean = np.einsum("ar,br,cr,dr,er->abcde", *rng.normal(size=(5, 8, 3)))
+    seen = rng.random(clean.shape) < 0.2
+    result = complete(clean + clean.std() * rng.normal(size=clean.shape), seen)
+    assert relerr(result.tensor, clean, ~seen) < 0.3  # without its weakest, 0.5

@@ -23,6 +23,8 @@ _SPARSE, _NOISY = 0.03, 0.1
 _KEPT = 24
 # Sweeps × entries: a long list gets fewer sweeps.
 _MOST_WORK = 10**8
+# Of each component at the start, as a share of the data's spread.
+_START_SIZE = 0.09
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ class BayesianCP(Estimator):
         burn_in = sweeps // (20 if rows else 3)
         if rows is None:
             start = CP.start(observed, _RANK, rng).factors
-            rows = [np.c_[0.3 * each, np.zeros(len(each))] for each in start]
+            rows = [
+                np.c_[_START_SIZE ** (1 / len(start)) * each, np.zeros(len(each))] for each in start
+            ]
         samples = islice(bayesian.gibbs(observed, rows, rng), burn_in, sweeps)
         if not coordinates:
             kept = list(islice(samples, 0, None, max(1, (sweeps - burn_in) // _KEPT)))

@@ -17,8 +17,9 @@ from tmac_cli.solver.base.products import squared_norm
 from tmac_cli.solver.lists.cp import CP
 from tmac_cli.solver.lists.observed import Batch, Observed, other_rows, padded
 
-# For data of variance 1. It keeps the rows of a short mode from collapsing onto their mean.
-_PRIOR_SCATTER = 0.05
+# It keeps the rows of a short mode from collapsing onto their mean. For data of variance 1, this
+# is the product over the modes, or components of a high order would shrink away.
+_PRIOR_SCATTER = 0.0025
 
 
 def gibbs(observed: Observed, rows: list[Array], rng: np.random.Generator) -> Iterator[list[Array]]:
@@ -34,7 +35,7 @@ def gibbs(observed: Observed, rows: list[Array], rng: np.random.Generator) -> It
             squares: list[float] = []
             regression = partial(_regression, list(map(padded, rows)), mode, squares)
             grams, sides = observed.normal_equations(mode, width, regression)
-            mean, prior = _drawn_prior(rows[mode], rng)
+            mean, prior = _drawn_prior(rows[mode], _PRIOR_SCATTER ** (1 / len(rows)), rng)
             pulls = np.float32(precision) * sides + prior @ mean
             rows[mode] = own = _drawn_rows(np.float32(precision) * grams + prior, pulls, rng)
         # The misfit follows from the last mode's sums, with no pass over the entries.
@@ -68,14 +69,14 @@ def _regression(
     return first, targets
 
 
-def _drawn_prior(rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _drawn_prior(rows: Array, least: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """The mean and the precision of a mode's rows."""
     (count, width), mean = rows.shape, rows.mean(axis=0, dtype=float)
     scatter = (rows - mean).T @ (rows - mean) + np.outer(mean, mean) * count / (count + 1)
     # Bartlett's decomposition of a draw from the Wishart distribution.
     lower = np.tril(rng.standard_normal((width, width)), -1)
     lower += np.diag(np.sqrt(rng.chisquare(count + width - np.arange(width))))
-    root = np.linalg.cholesky(np.linalg.inv(scatter + _PRIOR_SCATTER * np.eye(width))) @ lower
+    root = np.linalg.cholesky(np.linalg.inv(scatter + least * np.eye(width))) @ lower
     noise = np.linalg.solve(root.T, rng.standard_normal(width))
     drawn = (count * mean + math.sqrt(count + 1) * noise) / (count + 1)
     return drawn.astype(np.float32), (root @ root.T).astype(np.float32)

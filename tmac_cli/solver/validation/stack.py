@@ -37,8 +37,8 @@ _NOTABLE_SHARE = 0.02
 # them has learned the pattern of the gaps, as the global fit does in a colour mosaic.
 _DRIFT = 3.0
 _WILD_MISS = 10
-# The default's added share is at most this times the blend's squared error over the squared distance
-# between the two.
+# The default's added share is at most this times the blend's squared error over the squared
+# distance between the two.
 _MOST_DOUBT = 2
 
 
