@@ -27,7 +27,7 @@ from tests.helpers import ROOT
 TARGETS = ("transforms/*.py", "solver/validation/*.py", "inference/*.py", "formats/**/writing.py")
 INSTANT = 0.05  # seconds
 FOLDER = ROOT / "build" / "mutants"
-PYTEST = [sys.executable, "-m", "pytest", "-q"]
+PYTEST = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
 
 
 def sites(path):
@@ -81,18 +81,19 @@ def is_caught(path, mutated, tests, limit):
         variables = os.environ | {"PYTHONPATH": copy, "OPENBLAS_NUM_THREADS": "1"}
         words = {"cwd": copy, "env": variables, "capture_output": True, "timeout": 60 + 4 * limit}
 
-        def status_with(source, *arguments):
+        def run_with(source, names):
             own = Path(copy, path.relative_to(ROOT))
             own.write_text(source)
             shutil.rmtree(own.parent / "__pycache__", ignore_errors=True)
-            return subprocess.run([*PYTEST, "-x", *arguments], **words).returncode
+            return subprocess.run([*PYTEST, "-x", *names], text=True, **words)
 
         try:
-            if not status_with(mutated, *tests):
+            if not (first := run_with(mutated, tests)).returncode:
                 return False
         except subprocess.TimeoutExpired:
             return True
-        return not status_with(path.read_text(), "--last-failed", *tests)
+        named = [name for name in tests if f" {name}" in first.stdout]
+        return not run_with(path.read_text(), named or tests).returncode
 
 
 @click.command()
