@@ -22,3 +22,13 @@ def test_the_mask_of_a_long_table_has_the_rows_that_the_result_gained(tmac):
     result, which = pd.read_csv("out.csv"), pd.read_csv("which.csv")
     assert result[["t", "s"]].equals(which[["t", "s"]])
     assert which.v.tolist() == [0] * 17 + [1]
+
+
+def test_the_mask_of_a_table_may_be_another_kind_of_table(tmac):
+    rows = (f"{t},{s},{t + s}\n" for s in (2, 0, 1) for t in range(6) if (t, s) != (3, 1))
+    Path("in.csv").write_text("t,s,v\n" + "".join(rows))
+    words = ("--keys", "t,s", "-o", "out.csv", "--filled-mask", "which.parquet")
+    tmac("complete", "in.csv", *words, *SHORT_RUN)
+    result, which = pd.read_csv("out.csv"), pd.read_parquet("which.parquet")
+    assert result[["t", "s"]].equals(which[["t", "s"]].astype(int))
+    assert which.v.tolist() == [0] * 17 + [1]

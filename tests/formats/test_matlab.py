@@ -201,3 +201,16 @@ def test_a_field_deep_in_a_struct_grows_in_place_and_the_rest_stays(tmac, gappy,
     assert np.array_equal(found["s"]["inner"]["data"], found["data"])
     assert (found["s"]["inner"]["after"][1], found["s"]["last"], found["other"]) == (2, 7, "kept")
     assert "could not be written again: data." in said
+
+
+def test_two_fields_of_one_struct_are_both_replaced_where_they_stood(tmac, gappy):
+    fields = {"a": gappy.astype("f4"), "between": np.arange(3.0), "b": gappy.astype("f4") + 1}
+    save_mat5("in.mat", s=fields)
+    tmac(
+        "complete", "in.mat", "--var", "s.a,s.b", "-o", "out.mat", "--dtype", "float64", *SHORT_RUN
+    )
+    found, seen = scipy.io.loadmat("out.mat", simplify_cells=True)["s"], ~np.isnan(gappy)
+    assert_array_equal(found["between"], fields["between"])
+    for name in "ab":
+        assert np.isfinite(found[name]).all()
+        assert_array_equal(found[name][seen], fields[name][seen])

@@ -241,3 +241,20 @@ def test_an_unwritten_enum_and_a_dimension_named_complex_are_copied_as_they_are(
     with netCDF4.Dataset("out.nc") as file:
         assert (file["z"].dtype, file["z"].shape) == ("f4", (9, 2))
         assert file["sky"].datatype.enum_dict == {"clear": 0}
+
+
+@pytest.mark.parametrize("attributes", [{}, {"flag_values": np.int16([1, 2]), "scale_factor": 0.5}])
+def test_integers_that_are_no_plain_flags_come_back_in_floating_point(tmac, gappy, attributes):
+    stored = np.where(np.isnan(gappy), -99, 1 + (gappy > 0)).astype("i2")
+    save_netcdf("in.nc", stored, fill=-99, **attributes)
+    tmac("complete", "in.nc", "-o", "out.nc", *SHORT_RUN)
+    with netCDF4.Dataset("out.nc") as file:
+        assert file["field"].dtype.kind == "f"
+
+
+def test_a_new_file_has_a_fill_value_only_if_gaps_are_left(tmac, gappy):
+    np.save("region.npy", np.broadcast_to(np.arange(11) < 5, gappy.shape))
+    for words in ((), ("--fill-region", "region.npy")):
+        tmac("complete", "in.npy", "-o", "out.nc", *words, *SHORT_RUN)
+        with netCDF4.Dataset("out.nc") as file:
+            assert ("_FillValue" in file["tensor"].ncattrs()) == bool(words)

@@ -226,6 +226,7 @@ def test_a_records_fill_stays_within_twice_the_reach_of_its_column():
     assert reach(values=(3, 7, 8)) == (-1, 15)
     assert reach(is_zero_a_gap=True) == reach(Number(True)) == (3, 13)
     assert reach(is_zero_a_gap=True, values=(0, 7, 8)) == (-7, 21)
+    assert reach(is_zero_a_gap=True, values=(0.5, 7, 8)) == (0.25, 20)
     assert reach(low=2, high=12) == (2, 12)
     assert reach(Angle()) == reach(is_filled=False) == (-INF, INF)
 

@@ -288,3 +288,20 @@ def test_the_solver_gets_a_region_only_if_some_gap_is_to_stay_empty():
     assert table_of().problem(ENCODING).region is None
     region = InMemory(np.arange(5) != np.full((4, 1), 4))
     assert not table_of(region=region).problem(ENCODING).region.load()[3, 6]
+
+
+@pytest.mark.parametrize(
+    ("column", "expected"),
+    [
+        ([0, 0, 7, 7, NAN], True),
+        ([0, 0, 0, 0, 7], False),
+        ([0, 7, 7, 7, 7], False),
+        ([0, 0, 3, 7, 7], False),
+    ],
+)
+def test_a_column_is_trusted_if_it_repeats_just_two_values(column, expected):
+    values = np.c_[column, [1, 2, 4, 8, 16]]
+    columns = Columns(1, [Column("a", 0), Column("b", 1)], 0)
+    table = Table.of(Problem(InMemory(values), columns=columns, schema=Schema(0)))
+    encoding = Encoding([Quantity(each, Number()) for each in columns.each])
+    assert table.problem(encoding).encoded.is_trusted.tolist() == [expected, False]

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from tests.helpers import run_with_gaps, sample
 from tmac_cli.core.problem import Encoded, Problem
+from tmac_cli.core.schema import Schema
 from tmac_cli.core.sources import InMemory
 from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA
 from tmac_cli.solver.base.planes import HELD, plane_source
@@ -304,3 +305,14 @@ def test_scattered_gaps_of_a_tensor_are_sampled_for_the_stack():
     seen = sample((30, 30), 0.7)
     gaps = held_out(seen)[1].gaps
     assert len(gaps[0]) > 100 and not seen[gaps].any()
+
+
+def test_records_that_lie_along_the_second_axis_take_on_whole_patterns():
+    seen = np.ones((6, 3000), bool)
+    seen[:4, ::10] = False
+    encoded = Encoded(0, np.arange(6), np.zeros(6, bool))
+    with run_with_gaps(seen) as run:
+        problem = Problem(run.problem.data, encoded=encoded, schema=Schema(1, unordered=(1,)))
+        draw.hold_out(run.engine, problem, run.survey, 0.1, 0)
+        held = plane_source(run.engine, FLAGS).load() == HELD
+    assert held[:4].all(axis=0).mean() == pytest.approx(0.9 * 0.15, rel=0.2)
