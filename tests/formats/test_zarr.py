@@ -60,7 +60,7 @@ def test_a_store_keeps_its_layout(tmac, field, clean, version, is_consolidated):
         (),
         version,
     )
-    assert array.fill_value == -9999 if version == 2 else np.isnan(array.fill_value)
+    assert_array_equal(array.fill_value, zarr.open_array("in.zarr", path="t").fill_value)
     assert bool(zarr.open_group("out.zarr").metadata.consolidated_metadata) == is_consolidated
     found = xr.open_zarr("out.zarr", consolidated=False, chunks=None)
     assert found.identical(dataset.assign(t=field.copy(data=clean)))
@@ -71,7 +71,7 @@ def test_a_lone_array_keeps_its_order_its_separator_and_only_lossless_filters(tm
 
     layout = {"order": "F", "chunk_key_encoding": {"name": "v2", "separator": "/"}}
     filters = [Quantize(12, "f8"), Shuffle(8)]
-    zarr.create_array("in.zarr", data=gappy, zarr_format=2, filters=filters, **layout)
+    zarr.create_array("in.zarr", data=gappy, zarr_format=2, filters=filters, fill_value=0, **layout)
     array, said = completed(tmac, "in.zarr", "--out-var", "b", name="")
     assert (array.order, array.metadata.dimension_separator) == ("F", "/")
     assert (array.filters, array.fill_value) == ((Shuffle(8),), 0)
