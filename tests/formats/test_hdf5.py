@@ -180,3 +180,9 @@ def test_a_dataset_keeps_its_storage_only_if_it_keeps_its_type(tmac, gappy, clea
     with h5py.File("out.h5") as file:
         assert (file["t"].dtype, file["t"].compression == "gzip") == (dtype, dtype == "float64")
         assert np.array_equal(file["t"][()], clean.astype(dtype))
+
+
+@pytest.mark.parametrize("name", ["a//b", "a/../b", "a\tb"])
+def test_a_name_that_is_no_plain_path_is_refused(tmac, gappy, name):
+    said = tmac.refuses("complete", "in.npy", "-o", "out.h5", "--out-var", name, status=2)
+    assert "plainer name" in said

@@ -384,3 +384,8 @@ def test_the_axis_of_the_columns_is_never_turned():
     problem, said = Problem(InMemory(np.ones((9, 4))), columns=Columns(1, [])), Diagnostics()
     assert with_roles(problem, Options.parse(wrap="0,1"), said).schema.wrapped == (0,)
     assert "does nothing along axis 1" in said.warnings[0]
+
+
+def test_an_option_for_a_column_that_is_not_filled_brings_a_warning():
+    (warning,) = of_column([1, 2, 3.5], kind="a=label", bounds="a=0:9")[1].warnings
+    assert warning.startswith("--bounds a=0:9 does nothing")
