@@ -61,6 +61,7 @@ def test_a_store_keeps_its_layout(tmac, field, clean, version, is_consolidated):
         version,
     )
     assert_array_equal(array.fill_value, zarr.open_array("in.zarr", path="t").fill_value)
+    assert version == 3 or array.fill_value == -9999
     assert bool(zarr.open_group("out.zarr").metadata.consolidated_metadata) == is_consolidated
     found = xr.open_zarr("out.zarr", consolidated=False, chunks=None)
     assert found.identical(dataset.assign(t=field.copy(data=clean)))
