@@ -176,7 +176,7 @@ def test_a_damaged_chunk_gives_a_message_and_no_crash(gappy):
 def test_a_dataset_keeps_its_storage_only_if_it_keeps_its_type(tmac, gappy, clean, dtype):
     with h5py.File("in.h5", "w") as file:
         file.create_dataset("t", data=gappy, chunks=(2, 5, 11), compression="gzip")
-    tmac("complete", "in.h5", "-o", "out.h5", "--dtype", dtype, "--rank", 2, "--max-iter", 4)
+    tmac("complete", "in.h5", "-o", "out.h5", "--dtype", dtype, *SHORT_RUN)
     with h5py.File("out.h5") as file:
         assert (file["t"].dtype, file["t"].compression == "gzip") == (dtype, dtype == "float64")
         assert np.array_equal(file["t"][()], clean.astype(dtype))

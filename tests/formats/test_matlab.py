@@ -189,12 +189,10 @@ def test_the_rest_of_a_struct_is_never_loaded(gappy):
 
 @pytest.mark.parametrize("is_compressed", [False, True])
 def test_a_field_deep_in_a_struct_grows_in_place_and_the_rest_stays(tmac, gappy, is_compressed):
-    import scipy.io
-
     inner = {"before": "text", "data": gappy.astype("f4"), "after": [1.0, 2]}
     given = {"s": {"inner": inner, "last": 7.0}, "data": 3.0, "other": "kept"}
     scipy.io.savemat("in.mat", given, do_compression=is_compressed)
-    words = ("in.mat", "--var", "s.inner.data", "--dtype", "float64", "--rank", 2, "--max-iter", 4)
+    words = ("in.mat", "--var", "s.inner.data", "--dtype", "float64", *SHORT_RUN)
     said = tmac("complete", *words, "-o", "out.mat").stderr
     found = scipy.io.loadmat("out.mat", simplify_cells=True)
     assert found["s"]["inner"]["data"].dtype == float

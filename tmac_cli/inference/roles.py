@@ -36,14 +36,13 @@ def with_roles(problem: Problem, options: Options, diagnostics: Diagnostics) -> 
 
 
 def _of_list(problem: Problem, options: Options) -> Schema:
-    for name in ("time", "unit", "wrap", "fold", "max_gap", "inside_only", "save_model"):
-        if getattr(options, name) != getattr(Options, name):
-            raise OptionError(
-                f"{flag(name)} needs the whole grid, and this is a list of entries. Drop it."
-            )
+    names = ("time", "unit", "wrap", "fold", "max_gap", "inside_only", "save_model")
+    given = [flag(name) for name in names if getattr(options, name) != getattr(Options, name)]
     if isinstance(options.standardize, int):
+        given.append("--standardize AXIS")
+    if given:
         raise OptionError(
-            "--standardize AXIS needs the whole grid, and this is a list of entries. Drop it."
+            f"{given[0]} needs the whole grid, and this is a list of entries. Drop it."
         )
     assert problem.coordinates
     groups = Groups(list(problem.coordinates.index), np.arange(problem.shape[0]))
