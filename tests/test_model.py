@@ -148,14 +148,19 @@ def test_inspect_says_that_a_model_holds_rows_of_the_data(tmac):
     assert all(name in said for name in NEW)
 
 
-@pytest.mark.parametrize("name", ["records", "series", "tensor"])
-@pytest.mark.parametrize("version", [1, 2])
-def test_stored_models_give_the_fills_that_they_gave(tmac, name, version):
+@pytest.mark.parametrize(
+    ("name", "version", "fills"),
+    [
+        *[(name, n, f"v{n}") for name in ("records", "series", "tensor") for n in (1, 2)],
+        *[(name, 2, "87c0f29") for name in ("panel", "level", "traces")],
+    ],
+)
+def test_stored_models_give_the_fills_that_they_gave(tmac, name, version, fills):
     new = next(STORED.glob(f"{name}.new.*"))
     shutil.copy(new, new.name)
     words = ("--model", STORED / f"{name}.model.v{version}.h5", "--uncertainty", "sigma.npy")
     tmac("complete", new.name, "-o", "out.npy", *words)
-    with np.load(STORED / f"fills.model.v{version}.npz") as expected:
+    with np.load(STORED / f"fills.model.{fills}.npz") as expected:
         found = [np.load("out.npy"), np.load("sigma.npy")]
         assert_allclose(found, expected[name], rtol=1e-2, atol=1e-2)
     assert Model.load(words[1]).describe()["format_version"] == version

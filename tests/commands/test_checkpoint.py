@@ -119,6 +119,8 @@ OLDER = [
         for name in ("search", "outliers", "patches", "closing")
     ],
     ("decrease.v2", "noisy", DECREASE, "noisy"),
+    *[(f"{name}.v5", "wild", "", "wild") for name in ("search", "outliers", "finished")],
+    ("decrease.v5", "noisy", DECREASE, "noisy"),
 ]
 
 
@@ -133,7 +135,8 @@ def test_an_older_checkpoint_keeps_its_history_and_ends_as_well(
     assert "Resuming" in tmac(*RESUMABLE, *options.split()).stderr
     log, gaps = read_json("out.log.json"), np.isnan(np.load("in.npy"))
     assert [row["fit"] for row in log["iterations"][: len(history)]] == [r["fit"] for r in history]
-    expected, result = np.load(STORED / f"ends.{name[-2:]}.npz")[end], np.load("out.npy")
+    ends = np.load(STORED / f"ends.{name[-2:].replace('v5', '87c0f29')}.npz")
+    expected, result = ends[end], np.load("out.npy")
     error = log["result"]["holdout_error"]
     assert relerr(result, expected, gaps) < max(0.7 * error, 1e-3)
     if data == "wild":
