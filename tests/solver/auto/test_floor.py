@@ -94,3 +94,12 @@ def test_a_long_table_of_a_short_record_keeps_a_global_fit_that_far_outdoes_the_
     tmac("complete", "in.csv", "--keys", "day,site,depth", "-o", "out.npy")
     as_table, as_array = np.load("out.npy"), complete(gappy).tensor
     assert relerr(as_table, truth) < 1.3 * relerr(as_array, truth)
+
+
+@pytest.mark.parametrize("seed", [6, 17, 39])
+def test_a_small_crop_whose_mean_moves_errs_by_about_its_estimate(seed):
+    shape = (5, 4, 10)
+    truth = noisy(1500 + 300 * smooth_field(shape, (2, 2, 3), seed), 5, seed)
+    seen = sample(shape, 0.7, seed)
+    result = complete(truth, seen)
+    assert np.sqrt(np.mean((result.tensor - truth)[~seen] ** 2)) < 2 * result.holdout_rmse

@@ -22,7 +22,10 @@ def blend_in(
     """Blend the estimators' predictions for these blocks into the plane `BEST_FILL`."""
     if run.fill.plane != BEST_FILL:
         run.engine.map_slabs(copy_plane, ITERATE, BEST_FILL)
-    pieces = [(b, [each.in_blocks.get(b.number) for each in state.members]) for b in blocks]
+    # The closing steps go on shifting Z, so the trial's predictions must follow.
+    moved = 0 if state.shift is None else state.shift - run.fill.shift
+    earlier = [{n: own + moved for n, own in each.in_blocks.items()} for each in state.members]
+    pieces = [(b, [each.get(b.number) for each in earlier]) for b in blocks]
     task = replace(trial.task_for(run, estimators), plane=BEST_FILL)
     blend = _blend(run, state, run.validation)
     run.engine.map_pieces(blending.blend_block, pieces, task, blend, is_trial)

@@ -109,7 +109,7 @@ class Level(Stage[LevelState]):
         run, state = self.run, self.state
         if state.start_errors is None:
             run = run.having(self._begun())
-            state.start_errors = run.fill.all_errors
+            state.start_errors, state.shift = run.fill.all_errors, run.fill.shift
         context, fill = trial.context_of(run), run.fill
         if chosen := kind.choose(context, partial(self._attempt, run)):
             if not state.members:

@@ -38,6 +38,8 @@ class LevelState:
     blocks_done: int = 0
     pace: float = 0.0
     """Of the last quick look, as `Member.pace`."""
+    shift: complex | None = None
+    """Of Z, when the members made their predictions."""
 
     @property
     def estimators(self) -> list[Estimator]:
