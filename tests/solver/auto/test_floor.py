@@ -103,3 +103,12 @@ def test_a_small_crop_whose_mean_moves_errs_by_about_its_estimate(seed):
     seen = sample(shape, 0.7, seed)
     result = complete(truth, seen)
     assert np.sqrt(np.mean((result.tensor - truth)[~seen] ** 2)) < 2 * result.holdout_rmse
+
+
+@pytest.mark.parametrize("seed", [1, 3, 13])
+def test_a_close_fit_to_a_few_noisy_entries_is_not_taken_as_exact(seed):
+    truth = noisy(160 + 25 * smooth_field((12, 10), 2, seed), 8, seed)
+    seen = sample(truth.shape, 0.4, seed)
+    result = complete(truth, seen)
+    assert "mean along axis 0" in weights_of(result)
+    assert relerr(result.tensor, truth, ~seen) < relerr(truth[seen].mean(), truth, ~seen)

@@ -123,7 +123,7 @@ class SoftRanks(Stage[SoftState]):
         if not stop and move.errors is not None and self._has_had_its_time():
             stop, fill = StopReason.HOLDOUT, replace(fill, was_hurried=True)
         if stop:
-            fill = replace(fill, is_exact=self._is_exact())
+            fill = replace(fill, is_exact=self._is_exact(move.run))
             errors = self._settle(self.run.having(move.run.fill))
         tuned = (ridge, emphasis, smooth)
         return Step(move.fits, alpha, ranks, stop, errors, move.user_fits, *tuned, fill)
@@ -211,8 +211,14 @@ class SoftRanks(Stage[SoftState]):
         used = 1 - (run.deadline - time.perf_counter()) / run.options.max_time
         return used > SOFT.time_share * (2 if schedule.fall > 2 * SOFT.rapid_fall else 1)
 
-    def _is_exact(self) -> bool:
+    def _is_exact(self, run: Run) -> bool:
+        """Any values fit too few observations, so held-out entries decide if there are any."""
         state, best = self.state, self.state.best
+        if self.run.held_out and not best:
+            if not self.run.validation:
+                return self.run.fill.is_exact
+            errors = self.run.having(run.fill).held_out_errors()
+            return run.fill.mean_square(errors) < 10 * SOFT.nearly_exact
         has_hard_ranks = bool(best.hard_ranks if best else state.stepper.hard_ranks)
         is_close = not best or best.error < 10 * SOFT.nearly_exact
         return state.verdict == StopReason.FIT or (has_hard_ranks and is_close)
