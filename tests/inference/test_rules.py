@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import noisy, sample, smooth_field
 from tmac_cli import OptionError
-from tmac_cli.core.axes import Axes
+from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.columns import Column, Columns
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.kinds import Angle, Number
@@ -238,11 +238,11 @@ def schema_of(values, axes=None, columns=None, **options):
 
 def test_axes_take_their_roles_from_names_dates_and_options():
     values, dates = np.ones((5, 6, 7, 8)), np.arange(5).astype("datetime64[D]")
-    names = dict(enumerate(["step", "site", "Lat", "hour"]))
+    names = dict(enumerate(map(Axis, ["step", "site", "Lat", "hour"])))
     named = schema_of(values, Axes(names))
     assert (named.time, named.space, named.rows, named.unordered) == (3, (2,), None, ())
-    assert schema_of(values, Axes(names, coordinates={0: dates})).time == 0
-    assert schema_of(values, Axes(names, declared={1: "time"})).time == 1
+    assert schema_of(values, Axes(names | {0: Axis("step", coordinates=dates)})).time == 0
+    assert schema_of(values, Axes(names | {1: Axis("site", declared="time")})).time == 1
     assert schema_of(values[..., :1], Axes(names)).time == 0
     told = schema_of(values, Axes(names), time="Lat", unit="site,3")
     assert told.roles == {"time": [2], "unit": [1, 3], "space": [], "variable": []}
@@ -253,8 +253,12 @@ def test_axes_take_their_roles_from_names_dates_and_options():
 
 def test_a_long_axis_holds_rows_unless_it_is_a_strip_of_a_map():
     values = np.ones((5, 20))
-    assert schema_of(values).rows == schema_of(values, Axes({1: "x"})).rows == 1
-    assert schema_of(values, Axes({0: "y", 1: "x"})).rows is schema_of(1j * values).rows is None
+    assert schema_of(values).rows == schema_of(values, Axes({1: Axis("x")})).rows == 1
+    assert (
+        schema_of(values, Axes({0: Axis("y"), 1: Axis("x")})).rows
+        is schema_of(1j * values).rows
+        is None
+    )
     assert schema_of(values, time="none").unordered == (1,)
     assert schema_of(values[:, :19], time="none").unordered == ()
 
@@ -279,7 +283,7 @@ def test_gaps_are_measured_along_the_only_ordered_axis_or_else_the_longest():
     ],
 )
 def test_a_longitude_wraps_if_it_goes_all_the_way_round(name, unit, degrees, expected):
-    axes = Axes({1: name}, coordinates={1: np.array(degrees)}, units={1: unit})
+    axes = Axes({1: Axis(name, None, np.array(degrees), unit)})
     assert schema_of(np.ones((9, len(degrees))), axes).wrapped == expected
     assert schema_of(np.ones((9, len(degrees))), axes, wrap="none").wrapped == ()
 
@@ -352,13 +356,13 @@ def test_rows_with_no_time_are_judged_by_their_neighbours(count, noise, expected
 def test_the_rows_of_a_long_table_run_along_its_time_or_else_its_ordered_key():
     values, columns = np.ones((6, 5, 40)), Columns(2, [], row_axis=1)
     assert schema_of(values, None, columns).rows == 1
-    assert schema_of(values, Axes({0: "date"}), columns).rows == 0
+    assert schema_of(values, Axes({0: Axis("date")}), columns).rows == 0
     assert schema_of(values, None, Columns(0, [])).rows == 2
 
 
 def test_dated_rows_are_a_series_unless_many_dates_repeat_or_one_is_lacking():
     def judged(days, **options):
-        axes = Axes(coordinates={0: np.array(days, "datetime64[D]")})
+        axes = Axes({0: Axis(coordinates=np.array(days, "datetime64[D]"))})
         columns = Columns(1, [Column("a", 0)], 0, is_timed=True, is_wide=True)
         found = schema_of(RANDOM[:40, None], axes, columns, **options)
         return found.is_series and found.stamps is not None and not found.is_time_guessed

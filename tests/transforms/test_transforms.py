@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 from tests.helpers import sample
 from tmac_cli import OptionError
-from tmac_cli.core.axes import Axes
+from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.columns import Column, Columns
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.kinds import Angle, Category, Label, Number
@@ -78,15 +78,14 @@ def test_a_folded_solution_comes_back_in_any_blocks(tmp_path, cut):
 
 
 def test_a_fold_moves_what_names_an_axis_and_messages_name_the_users_own():
-    axes = Axes(
-        {1: "hour"}, {1: list("abcdefghijk"), 2: list("wxyz")}, {1: CUBE[0, :, 0], 2: CUBE[0, 0]}
-    )
+    hour = Axis("hour", list("abcdefghijk"), CUBE[0, :, 0])
+    axes = Axes({1: hour, 2: Axis(labels=list("wxyz"), coordinates=CUBE[0, 0], unit="m")})
     schema, encoded = Schema(unordered=(0, 1, 2)), Encoded(2, None, None)
     problem = Problem(InMemory(CUBE), axes=axes, schema=schema, encoded=encoded)
     folded, options = Fold(CUBE.shape, 1, 3).forward(problem, Options(standardize=2))
     assert (options.standardize, folded.encoded.axis, folded.schema.unordered) == (3, 3, (0, 3))
-    assert folded.axes.labels == {1: list("adgj"), 3: list("wxyz")}
-    assert list(folded.axes.coordinates) == [3]
+    assert (folded.axes[1].labels, folded.axes[1].coordinates) == (list("adgj"), None)
+    assert folded.axes[3] is axes[2]
     names = ["axis 0", "axis 1 (hour), by period,", "axis 1 (hour), within a period,", "axis 2"]
     assert list(map(folded.axes.name, range(4))) == names
     assert folded.axes.place((2, 1, 2, 3)) == "[2, f, z]"
@@ -117,10 +116,12 @@ def test_the_seam_goes_to_the_middle_of_the_fullest_stretch(has_region):
 
 def test_a_reordering_keeps_each_entry_with_its_label():
     turn = Reordering({2: np.array([1, 2, 3, 0])})
-    axes = Axes(labels={2: list("wxyz")}, coordinates={1: CUBE[0, :, 0], 2: CUBE[0, 0]})
+    axes = Axes({1: Axis("y"), 2: Axis("x", list("wxyz"), CUBE[0, 0], "m")})
     turned, _ = turn.forward(Problem(InMemory(CUBE), axes=axes), Options())
     assert_array_equal(values := turned.data.load(), np.roll(CUBE, -1, 2))
-    assert (turned.axes.labels, list(turned.axes.coordinates)) == ({2: list("xyzw")}, [1])
+    assert (turned.axes[2].labels, turned.axes[2].unit) == (list("xyzw"), "m")
+    assert_array_equal(turned.axes[2].coordinates, values[0, 0])
+    assert turned.axes[1] is axes[1]
     found = turn.inverse(solved_as(values, values % 7 == 0))
     assert_array_equal(found.fills.load(), CUBE)
     assert_array_equal(CUBE[found.held_out[0].index], found.held_out[0].truth)
@@ -228,7 +229,8 @@ def test_a_series_is_sorted_onto_its_grid_and_comes_back_in_its_own_order(axis):
     encoded, region = (np.moveaxis(each.load(), axis, 1) for each in (problem.data, problem.region))
     assert_array_equal(encoded[:, 0], [2, 6, 9, NAN, 1])
     assert np.argwhere(region).tolist() == [[2, 1], [2, 2], [2, 6]]
-    assert problem.axes.labels == {axis: list("naaccck"), 1 - axis: ["1", "2", "3", "", "0"]}
+    assert problem.axes[axis].labels == list("naaccck")
+    assert problem.axes[1 - axis].labels == list("12330")
     assert_allclose(
         np.moveaxis(problem.truth.load(), axis, 1)[2], [9, 1, 0, 0, 0, 1, np.log(90)], atol=1e-9
     )
@@ -240,9 +242,12 @@ def test_a_series_is_sorted_onto_its_grid_and_comes_back_in_its_own_order(axis):
 
 def test_uneven_times_go_to_the_solver_as_coordinates():
     def coordinates(*stamps):
-        schema, axes = Schema(0, 0, np.array(stamps)), Axes(coordinates={0: ROWS[:, 0], 1: ROWS[0]})
-        found = table_of(schema=schema, axes=axes).problem(ENCODING).axes.coordinates
-        return {axis: each.tolist() for axis, each in found.items()}
+        schema, axes = (
+            Schema(0, 0, np.array(stamps)),
+            Axes({0: Axis(coordinates=ROWS[:, 0]), 1: Axis(coordinates=ROWS[0])}),
+        )
+        found = table_of(schema=schema, axes=axes).problem(ENCODING).axes.each
+        return {n: a.coordinates.tolist() for n, a in found.items() if a.coordinates is not None}
 
     assert coordinates(3.0, 2, 1, 0) == {}
     assert coordinates(7.7, 2.4, 1, 0) == {0: [0, 1, 2.4, 7.7]}

@@ -1,7 +1,7 @@
 """What a file says about the axes: their names, their labels and their coordinates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,26 +13,63 @@ _EVEN = 0.15
 
 
 @dataclass(frozen=True)
-class Axes:
-    """Dicts are by axis, and leave out those of which the file says nothing."""
+class Axis:
+    """All that is known of one axis. A transform moves it whole, so nothing is left behind."""
 
-    names: dict[int, str] = field(default_factory=dict)
-    labels: dict[int, Sequence[str]] = field(default_factory=dict)
+    name: str = ""
+    labels: Sequence[str] | None = None
     """What a message calls each index."""
-    coordinates: dict[int, Array] = field(default_factory=dict)
-    seconds: dict[int, float] = field(default_factory=dict)
-    """For a time axis whose coordinates are numbers: the seconds in one of their units."""
-    units: dict[int, str] = field(default_factory=dict)
+    coordinates: Array | None = None
+    unit: str = ""
     """Of the coordinates."""
-    declared: dict[int, str] = field(default_factory=dict)
+    seconds: float | None = None
+    """For a time whose coordinates are numbers: the seconds in one of their units."""
+    declared: str = ""
     """`time` or `space`, where the format or an attribute says so."""
 
-    def in_seconds(self, axis: int) -> Array | None:
-        """The coordinates of a time axis."""
-        values = self.coordinates.get(axis)
+    def label(self, index: int) -> str:
+        return str(index) if self.labels is None else self.labels[index]
+
+    def taken(self, indices: Array) -> "Axis":
+        """The axis of these slices, in this order. Each keeps the label that it had."""
+        labels = [self.label(at) for at in indices.tolist()]
+        coordinates = None if self.coordinates is None else self.coordinates[indices]
+        return replace(self, labels=labels, coordinates=coordinates)
+
+    def in_seconds(self) -> Array | None:
+        """The coordinates, if the axis is a time."""
+        values = self.coordinates
         if values is not None and values.dtype.kind == "M":
             return (values - values[0]) / np.timedelta64(1, "s")
-        return None if values is None or axis not in self.seconds else values * self.seconds[axis]
+        return None if values is None or self.seconds is None else values * self.seconds
+
+    def uneven_steps(self) -> Array | None:
+        """Coordinates that run one way in uneven steps: rising, in units of a typical step."""
+        values = self.coordinates
+        if values is None or len(values) < 3:
+            return None
+        steps = np.diff(values if values.dtype.kind == "M" else values.astype(float)).astype(float)
+        if not (np.isfinite(steps).all() and (steps * steps[0] > 0).all()):
+            return None
+        steps /= np.median(steps)
+        return np.r_[0, np.cumsum(steps)] if np.ptp(steps) > _EVEN else None
+
+
+@dataclass(frozen=True)
+class Axes:
+    """A tensor's axes, and how messages speak of them. `axes[n]` is blank if nothing is known."""
+
+    each: dict[int, Axis] = field(default_factory=dict)
+
+    def __getitem__(self, axis: int) -> Axis:
+        return self.each.get(axis, Axis())
+
+    def having(self, changed: dict[int, Axis]) -> "Axes":
+        return replace(self, each=self.each | changed)
+
+    @property
+    def names(self) -> dict[int, str]:
+        return {n: each.name for n, each in self.each.items() if each.name}
 
     def number(self, axis: int) -> int:
         """As the user counts the axes, which differs under --fold."""
@@ -45,35 +82,16 @@ class Axes:
     def name(self, axis: int) -> str:
         return f"axis {axis}" + (f" ({shortened(self.names[axis])})" if axis in self.names else "")
 
-    def label(self, axis: int, index: int) -> str:
-        return self.labels[axis][index] if axis in self.labels else str(index)
-
     def place(self, index: Sequence[int]) -> str:
-        return f"[{', '.join(self.label(axis, at) for axis, at in enumerate(index))}]"
+        return f"[{', '.join(self[axis].label(at) for axis, at in enumerate(index))}]"
 
-    def slices(
-        self,
-        axis: int,
-        indices: Array | Sequence[int],
-    ) -> str:
-        most = 4 if axis in self.labels else 10
-        listed = ", ".join(shortened(self.label(axis, at)) for at in indices[:most])
+    def slices(self, axis: int, indices: Array | Sequence[int]) -> str:
+        has_labels = self[axis].labels is not None
+        most = 4 if has_labels else 10
+        listed = ", ".join(shortened(self[axis].label(at)) for at in indices[:most])
         more = f" and {len(indices) - most:,} more" if len(indices) > most else ""
-        kind = "" if axis in self.labels else "index " if len(indices) == 1 else "indices "
+        kind = "" if has_labels else "index " if len(indices) == 1 else "indices "
         return f"{kind}{listed}{more}"
-
-    def uneven_places(self) -> dict[int, Array]:
-        """The coordinates that run one way in uneven steps: rising, in units of a typical step."""
-        found = {}
-        for axis, values in self.coordinates.items():
-            steps = np.diff(values if values.dtype.kind == "M" else values.astype(float)).astype(
-                float
-            )
-            if len(steps) > 1 and np.isfinite(steps).all() and (steps * steps[0] > 0).all():
-                steps /= np.median(steps)
-                if np.ptp(steps) > _EVEN:
-                    found[axis] = np.r_[0, np.cumsum(steps)]
-        return found
 
 
 def shortened(text: str, most: int = 60) -> str:

@@ -109,7 +109,7 @@ class Problem:
         # One entry has no spread, so a vector is one column whatever the axis.
         if not isinstance(axis, int) or axis >= len(self.shape) or not is_tensor(self.shape):
             return replace(self, columns=Columns.of_array(None, [""], kind, self.unit))
-        names = (self.axes.label(axis, at) for at in range(self.shape[axis]))
+        names = (self.axes[axis].label(at) for at in range(self.shape[axis]))
         return replace(self, columns=Columns.of_array(axis, names, kind, self.unit))
 
     def read(self, axis: int, start: int, stop: int) -> tuple[Array, Array]:

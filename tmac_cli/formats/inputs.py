@@ -119,12 +119,13 @@ class Reader(MatchingFiles):
         """A picture's two longest axes are space, and a volume's first three."""
         axes, shape, found = axes_of(self.dimensions), self.variable.shape, self.catalog().format
         first = len(self.request.more_paths) > 0
+        roles = {}
         if found.name == "nifti":
-            axes.declared.update(dict(enumerate(["space"] * 3 + ["time"], first)))
+            roles = dict(enumerate(["space"] * 3 + ["time"], first))
         elif found.module.startswith("images."):
             longest = sorted(range(first, len(shape)), key=shape.__getitem__)[-2:]
-            axes.declared.update(dict.fromkeys(longest, "space"))
-        return axes
+            roles = dict.fromkeys(longest, "space")
+        return axes.having({n: replace(axes[n], declared=role) for n, role in roles.items()})
 
     def _asked(self, tensor: Variable, order: int) -> Entries:
         path = self.request.at

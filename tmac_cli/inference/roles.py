@@ -56,7 +56,7 @@ def _of_axes(problem: Problem, options: Options, diagnostics: Diagnostics) -> Sc
     time = next((_axis(problem, "time", each) for each in _listed(options.time)), None)
     if time in units:
         raise OptionError("--time and --unit name the same axis. Give each its own.")
-    mapped = {n for n, role in axes.declared.items() if role == "space"}
+    mapped = {n for n, each in axes.each.items() if each.declared == "space"}
     mapped |= {n for n, name in axes.names.items() if name.lower() in _SPACE_NAMES}
     space = tuple(n for n in range(len(shape)) if n in mapped and n not in (time, *units))
     free = [n for n in range(len(shape)) if shape[n] > 1 and n not in (variable, *units, *space)]
@@ -103,8 +103,8 @@ def _axis(problem: Problem, option: str, given: str) -> int:
 
 def _time_in_file(axes: Axes, free: list[int], shape: Shape) -> int | None:
     """The longest axis that has dates, or else the longest that is named like a time."""
-    dated = [n for n in free if axes.declared.get(n) == "time" or axes.in_seconds(n) is not None]
-    named = [n for n in free if is_named_like_time(axes.names.get(n, ""))]
+    dated = [n for n in free if axes[n].declared == "time" or axes[n].in_seconds() is not None]
+    named = [n for n in free if is_named_like_time(axes[n].name)]
     return max(dated or named, key=shape.__getitem__, default=None)
 
 
@@ -142,10 +142,16 @@ def _wrapped(problem: Problem, options: Options, diagnostics: Diagnostics) -> tu
             diagnostics.warn("idle-option", text)
         return tuple(n for n in told if n != variable)
     axes = problem.axes
-    for axis, degrees in axes.coordinates.items():
-        is_longitude = axes.units.get(axis, "").lower() in ("degrees_east", "degree_east")
-        is_longitude |= axes.names.get(axis, "").lower() in ("lon", "longitude")
-        if is_longitude and len(degrees) > 3 and degrees.dtype.kind in "iuf":
+    for axis, each in axes.each.items():
+        degrees = each.coordinates
+        is_longitude = each.unit.lower() in ("degrees_east", "degree_east")
+        is_longitude |= each.name.lower() in ("lon", "longitude")
+        if (
+            is_longitude
+            and degrees is not None
+            and len(degrees) > 3
+            and degrees.dtype.kind in "iuf"
+        ):
             step = 360 / len(degrees)
             if np.allclose(np.abs(np.diff(degrees.astype(float))), step, rtol=0.01):
                 diagnostics.note(

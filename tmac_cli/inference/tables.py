@@ -146,7 +146,7 @@ def _time(problem: Problem, keys: list[_Key], options: Options) -> tuple[Array |
     columns = problem.columns
     assert columns
     names = [c.name for c in (*columns.labels, *columns.each) if c.number in columns.time_keys]
-    stamps = problem.axes.coordinates.get(0) if columns.is_timed else None
+    stamps = problem.axes[0].coordinates if columns.is_timed else None
     if options.time == "none":
         return None, []
     if options.time is None or options.time in names:

@@ -70,11 +70,11 @@ def _along_time(
 
 
 def _seconds(problem: Problem, rows: Rows) -> Array:
-    axes, stamps = problem.axes, problem.schema.stamps
+    axis, stamps = problem.axes[rows.axis], problem.schema.stamps
     if stamps is not None:
         on_grid = rows.onto_grid(stamps, stamps[0]) if rows.stamps is None else rows.stamps
-        axes = replace(axes, coordinates={rows.axis: on_grid})
-    if (seconds := axes.in_seconds(rows.axis)) is None:
+        axis = replace(axis, coordinates=on_grid)
+    if (seconds := axis.in_seconds()) is None:
         raise OptionError(
             "--max-gap is a duration, and the data has no dates. Give a count of steps."
         )

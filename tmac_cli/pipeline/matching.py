@@ -52,7 +52,7 @@ def with_columns_of(model: Learned, problem: Problem, diagnostics: Diagnostics) 
         each = [q.column for q in model.quantities[: model.shape[axis or 0]]]
         return replace(problem, columns=Columns(axis, each, model.axis))
     if axis is not None and columns.axis != axis:  # a long table took another key for its columns
-        each = [Column(problem.axes.label(axis, n), n) for n in range(problem.shape[axis])]
+        each = [Column(problem.axes[axis].label(n), n) for n in range(problem.shape[axis])]
         return replace(problem, columns=replace(columns, axis=axis, each=each))
     return problem
 
@@ -60,8 +60,8 @@ def with_columns_of(model: Learned, problem: Problem, diagnostics: Diagnostics) 
 def places_in(model: Learned, problem: Problem, diagnostics: Diagnostics) -> dict[int, Array]:
     """By axis: where each of the model's slices lies in the new data, if not in its own place."""
     axes, places = problem.axes, dict(model.turns or {})
-    pairs: dict[int, Any] = {n: (at, axes.labels.get(n)) for n, at in (model.labels or {}).items()}
-    pairs |= {n: (old, axes.coordinates.get(n)) for n, old in (model.coordinates or {}).items()}
+    pairs: dict[int, Any] = {n: (at, axes[n].labels) for n, at in (model.labels or {}).items()}
+    pairs |= {n: (old, axes[n].coordinates) for n, old in (model.coordinates or {}).items()}
     for axis, (old, new) in pairs.items():
         if new is None or np.asarray(new).dtype.kind == "M":
             continue
@@ -90,7 +90,11 @@ def coding_of(model: Learned, problem: Problem, diagnostics: Diagnostics) -> Col
     inside = {column.name: n for n, column in enumerate(columns.each)}
     outside, order, texts, lacking = {each.name: each for each in columns.labels}, [], [], []
     is_by_order = not model.are_named or len(inside) < len(columns.each)
-    if not model.are_named and model.column_axis in problem.axes.labels:
+    if (
+        not model.are_named
+        and model.column_axis is not None
+        and problem.axes[model.column_axis].labels
+    ):
         is_by_order = inside.keys() != {each.column.name for each in model.quantities}
     for number, old in enumerate(model.quantities):
         name = old.column.name

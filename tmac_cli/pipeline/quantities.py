@@ -46,7 +46,7 @@ def with_quantities(
         outer, signs = None, signs.min(keepdims=True)
     is_complex, quantities = given.data.dtype.kind == "c", []
     for at, least in enumerate(signs.tolist()):
-        column = Column("" if outer is None else given.axes.label(outer, at), at, unit=given.unit)
+        column = Column("" if outer is None else given.axes[outer].label(at), at, unit=given.unit)
         own = Quantity(column, Number(options.takes_logarithms), *given.valid_range)
         bounds = (options.bounds or [None])[-1]
         own = bounded(own, options, bounds, least, survey.high)

@@ -190,6 +190,7 @@ def learned(
     levels = [stage.state for stage in fit.stages if isinstance(stage, Level)]
     axes, variable = given.axes, given.schema.variable
     shared = [n for n in range(len(given.shape)) if n not in (axis, variable)]
+    turned = {n: axes[n].taken(places.get(n, np.arange(given.shape[n]))) for n in shared}
     return Learned(
         shape=given.shape,
         axis=axis,
@@ -208,14 +209,12 @@ def learned(
         name=given.name,
         axis_names=axes.names,
         labels={
-            n: [axes.labels[n][at] for at in places.get(n, range(given.shape[n]))]
-            for n in shared
-            if n in axes.labels
+            n: list(each.labels) for n, each in turned.items() if axes[n].labels and each.labels
         },
         turns={n: places[n] for n in shared if n in places},
         coordinates={
-            n: at[places.get(n, slice(None))].astype(float)
-            for n in shared
-            if (at := axes.coordinates.get(n)) is not None and at.dtype.kind != "M"
+            n: each.coordinates.astype(float)
+            for n, each in turned.items()
+            if each.coordinates is not None and each.coordinates.dtype.kind != "M"
         },
     )

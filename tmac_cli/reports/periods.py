@@ -17,11 +17,11 @@ _NEARLY = 0.85
 def find_period(problem: Problem) -> dict[str, int | str] | None:
     axis = int(np.argmax(problem.shape))
     longest = problem.shape[axis] // _FEWEST_PERIODS
-    if axis in problem.axes.uneven_places() or longest < _SHORTEST_PERIOD:
+    if problem.axes[axis].uneven_steps() is not None or longest < _SHORTEST_PERIOD:
         return None
-    is_series = axis == problem.schema.rows or axis in problem.axes.labels
+    is_series = axis == problem.schema.rows or problem.axes[axis].labels is not None
     is_searched = is_series and problem.data.size <= _LARGEST_TENSOR
-    period = _from_dates(problem.axes.coordinates.get(axis))
+    period = _from_dates(problem.axes[axis].coordinates)
     if is_searched and (found := _from_values(problem, axis, longest)):
         # Few periods give the peak only roughly, and the calendar then knows better.
         period = period if abs(found - period) <= period / 8 else found

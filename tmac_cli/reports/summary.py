@@ -99,7 +99,7 @@ def _describe_values(problem: Problem, survey: Survey, preparation: Preparation)
         axis, jump = preparation.mixed
         pair = sorted([jump.small, jump.large])
         mixed = {"axis": axis, "name": problem.axes.name(axis), "slices": pair}
-        mixed |= {"labels": [problem.axes.label(axis, at) for at in pair]}
+        mixed |= {"labels": [problem.axes[axis].label(at) for at in pair]}
         mixed |= {
             "centres": units.centres[pair].real.tolist(),
             "spreads": units.spreads[pair].tolist(),

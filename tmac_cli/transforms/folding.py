@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.axes import Axes
+from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.schema import Schema, table_axis
@@ -152,13 +152,10 @@ class _FoldedAxes(Axes):
 
     @classmethod
     def of(cls, outer: Axes, fold: Fold) -> "_FoldedAxes":
-        def moved(by_axis: dict[int, Any]) -> dict[int, Any]:
-            return {fold.inner_axis(n): each for n, each in by_axis.items() if n != fold.axis}
-
-        labels = moved(outer.labels)
-        if fold.axis in outer.labels:
-            labels[fold.axis] = outer.labels[fold.axis][:: fold.period]
-        return cls({}, labels, moved(outer.coordinates), outer=outer, fold=fold)
+        each = {fold.inner_axis(n): own for n, own in outer.each.items() if n != fold.axis}
+        labels = outer[fold.axis].labels
+        each[fold.axis] = Axis(labels=None if labels is None else labels[:: fold.period])
+        return cls(each, outer=outer, fold=fold)
 
     def number(self, axis: int) -> int:
         return self.fold.outer_axis(axis)

@@ -39,12 +39,9 @@ class Reordering:
         return cls(places)
 
     def forward(self, problem: Problem, options: Options) -> tuple[Problem, Options]:
-        axes = problem.axes
-        labels = {n: [axes.label(n, at) for at in own.tolist()] for n, own in self.places.items()}
-        coordinates = {n: at for n, at in axes.coordinates.items() if n not in self.places}
-        axes = replace(axes, labels=axes.labels | labels, coordinates=coordinates)
+        moved = {n: problem.axes[n].taken(own) for n, own in self.places.items()}
         problem = problem.with_sources(lambda source: _taken(source, self.places))
-        return replace(problem, axes=axes), options
+        return replace(problem, axes=problem.axes.having(moved)), options
 
     def inverse(self, solution: Solution) -> Solution:
         back = {axis: np.argsort(own) for axis, own in self.places.items()}

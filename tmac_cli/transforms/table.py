@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tmac_cli.core.axes import Axes
+from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.columns import Columns
 from tmac_cli.core.problem import Encoded, Problem
 from tmac_cli.core.rows import Rows
@@ -102,12 +102,11 @@ class Table:
 
     def _axes(self, column_axis: int, titles: list[str]) -> Axes:
         axes, rows = self.given.axes, self.rows
-        labels = axes.labels | {column_axis: titles}
-        coordinates = {n: at for n, at in axes.coordinates.items() if n != column_axis}
+        changed = {column_axis: Axis(axes[column_axis].name, titles)}
         if self.given.schema.stamps is not None:
-            coordinates.pop(rows.axis, None)
-            coordinates |= {} if rows.is_even or rows.stamps is None else {rows.axis: rows.stamps}
-            numbers = np.arange(len(rows.places)).astype(str)
-            own = np.array(axes.labels.get(rows.axis, numbers), object)
-            labels[rows.axis] = replace(rows, axis=0).onto_grid(own, "").tolist()
-        return Axes(axes.names, labels, coordinates)
+            # A row that the grid adds goes by the label of the last one before it.
+            order = np.argsort(rows.places)
+            sources = order[np.searchsorted(rows.places[order], np.arange(rows.count), "right") - 1]
+            stamps = None if rows.is_even else rows.stamps
+            changed[rows.axis] = replace(axes[rows.axis].taken(sources), coordinates=stamps)
+        return axes.having(changed)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tmac_cli.core.axes import Axes
+from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.columns import Columns
 from tmac_cli.core.parsing import SECONDS_IN
 from tmac_cli.core.problem import Coordinates
@@ -140,22 +140,19 @@ class Listing:
 
 
 def axes_of(dimensions: list[Dimension]) -> Axes:
-    axes = Axes()
-    for axis, (name, values, attributes, labels) in enumerate(dimensions):
-        if unit := re.match(r"(s|min|h|d)\w* since ", str(attributes.get("units")), re.IGNORECASE):
-            axes.seconds[axis] = SECONDS_IN[unit[1].lower()]
-        axes.units[axis] = str(attributes.get("units", ""))
-        if role := _ROLES.get(str(attributes.get("axis"))) or _ROLES.get(axes.units[axis]):
-            axes.declared[axis] = role
-        if name:
-            axes.names[axis] = name
-        if values is not None and values.dtype.kind in "iufM":
-            axes.coordinates[axis] = values
-        elif values is not None and labels is None:
-            labels = [str(value) for value in values]
-        if labels is not None:
-            axes.labels[axis] = labels
-    return axes
+    return Axes(dict(enumerate(map(_axis_of, dimensions))))
+
+
+def _axis_of(dimension: Dimension) -> Axis:
+    name, values, attributes, labels = dimension
+    unit = str(attributes.get("units", ""))
+    step = re.match(r"(s|min|h|d)\w* since ", unit, re.IGNORECASE)
+    seconds = SECONDS_IN[step[1].lower()] if step else None
+    role = _ROLES.get(str(attributes.get("axis"))) or _ROLES.get(unit, "")
+    if values is not None and values.dtype.kind not in "iufM":
+        labels = [str(value) for value in values] if labels is None else labels
+        values = None
+    return Axis(name, labels, values, unit, seconds, role)
 
 
 def is_number(dtype: np.dtype[Any]) -> bool:

@@ -110,7 +110,7 @@ def read_tracks(
         at = np.unravel_index(counts.argmax(), counts.shape)
         own = {role: each[:, *at, number] for role, each in arrays.items()}
         pairs = zip(others, at, strict=True)
-        places = [problem.axes.label(n, int(i)) for n, i in pairs if problem.shape[n] > 1]
+        places = [problem.axes[n].label(int(i)) for n, i in pairs if problem.shape[n] > 1]
         report, unit = reports.get(column.name), f" ({column.unit})" * bool(column.unit)
         tracks.append(
             Track(

@@ -72,7 +72,11 @@ def context_of(run: Run) -> Context:
         sample_ratio=run.survey.sample_ratio,
         has_wide_gaps=bool(held_out and held_out.spans.max() > 1),
         ordered=[n for n, length in enumerate(shape) if length > 2 and run.is_ordered(n)],
-        uneven=problem.axes.uneven_places(),
+        uneven={
+            n: at
+            for n, each in problem.axes.each.items()
+            if (at := each.uneven_steps()) is not None
+        },
         schema=problem.schema,
         is_series=run.is_series,
         tensor=run.engine,

@@ -243,8 +243,8 @@ class SoftRanks(Stage[SoftState]):
         run = self.run
         for mode, empty in enumerate(empty_slices):
             if len(empty):
-                even = np.arange(run.survey.shape[mode])
-                places = run.problem.axes.uneven_places().get(mode, even)
+                places = run.problem.axes[mode].uneven_steps()
+                places = np.arange(run.survey.shape[mode]) if places is None else places
                 fill_empty_slices(run.engine, mode, empty, places if run.is_ordered(mode) else None)
 
     def _after_held_out_step(self, errors: Array) -> StopReason | None:
