@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from tests.helpers import ROOT, SHORT_RUN, STARTED, contents, low_rank, sample
 from tmac_cli.commands.main import tmac as command
 from tmac_cli.core import posix
+from tmac_cli.solver.ensemble import folds
 from tmac_cli.solver.estimators.patch_settings import PATCHES
-from tmac_cli.solver.stacking import folds
 
 settings.register_profile(
     "seeded",

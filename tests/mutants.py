@@ -24,7 +24,15 @@ from coverage import CoverageData
 
 from tests.helpers import ROOT
 
-TARGETS = ("transforms/*.py", "solver/validation/*.py", "inference/*.py", "formats/**/writing.py")
+TARGETS = (
+    "solver/ensemble/*.py",
+    "solver/estimators/**/*.py",
+    "solver/validation/*.py",
+    "pipeline/*.py",
+    "transforms/*.py",
+    "inference/*.py",
+    "formats/**/writing.py",
+)
 INSTANT = 0.05  # seconds
 FOLDER = ROOT / "build" / "mutants"
 PYTEST = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]

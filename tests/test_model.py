@@ -1,6 +1,7 @@
 """Fit once, and fill new data: from the command, from Python and from scikit-learn."""
 
 import shutil
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -26,10 +27,12 @@ from tests.helpers import (
     relerr,
     sample,
     weather,
+    weights_of,
     with_gaps,
 )
 from tmac_cli import InputError, Model, OptionError, complete
 from tmac_cli import model as model_module
+from tmac_cli.core.state import from_plain, to_plain
 from tmac_cli.sklearn import TMacImputer
 
 TRUTH = records(100, seed=1)
@@ -205,3 +208,31 @@ def test_a_column_that_was_constant_does_not_spoil_a_models_other_fills(make, la
     again = complete(gappy.assign(level=gappy.level / 2 * later), model=fit.model)
     assert (column_errors(again.labelled, truth, gappy)[[*truth]] < 0.3 * truth.std()).all()
     assert any("level" in each for each in again.warnings) == (later != 2)
+
+
+def test_a_model_fills_its_own_data_much_as_the_run_did():
+    gappy = with_gaps(records(), 0.1)
+    fit = complete(gappy, save_model=True)
+    again = complete(gappy, model=fit.model).labelled
+    apart, error = (column_errors(fit.labelled, each, gappy) for each in (again, records()))
+    assert (apart < 0.15 * error).all()
+
+
+def test_a_model_without_the_seasons_gives_their_weight_to_the_others():
+    steps = np.arange(600)
+    truth = noisy(np.sin(steps * np.pi / 12) + np.sin(steps * np.pi / 6), 0.05)
+    gappy = np.where(sample((100,), 0.8).repeat(6), truth, np.nan)
+    fit = complete(gappy, save_model=True, patches="off")
+    assert weights_of(fit)["seasons"] > 0.3
+    assert sum(each.weights[1].sum() for each in fit.model.learned.members) > 0.95
+    assert relerr(complete(gappy, model=fit.model).tensor, truth, np.isnan(gappy)) < 0.2
+
+
+def test_renaming_a_field_does_not_change_how_it_is_stored():
+    @dataclass
+    class Renamed:
+        stored_as = "rounds"
+        sweeps: int
+
+    assert to_plain(Renamed(3)) == {"rounds": 3}
+    assert from_plain(Renamed, {"rounds": 3}, "model") == Renamed(3)

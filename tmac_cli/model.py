@@ -8,11 +8,13 @@ from typing import IO, Any, Self
 
 import numpy as np
 
+from tmac_cli.core.state import StateError, from_plain, to_plain
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.atomic import check_destinations, replacing
 from tmac_cli.formats.base.signatures import Head
-from tmac_cli.pipeline.saved import MODEL_VERSION, Learned
-from tmac_cli.pipeline.state import StateError, from_plain, to_plain
+from tmac_cli.pipeline import legacy
+from tmac_cli.pipeline.legacy import MODEL_VERSION
+from tmac_cli.pipeline.saved import Learned
 
 _REMEDY = "Give --model a file that --save-model wrote, or fit the model again."
 
@@ -52,7 +54,7 @@ class Model:
         try:
             if not isinstance(state, dict) or _digest(state.get("model")) != state.get("sha256"):
                 raise StateError("its checksum does not match")
-            return cls(from_plain(Learned, state["model"], "model"), version)
+            return cls(from_plain(Learned, legacy.model(version, state["model"]), "model"), version)
         except StateError as error:
             raise InputError(f"The model {path} is damaged: {error}. {_REMEDY}") from error
 
@@ -64,7 +66,7 @@ class Model:
             "shape": learned.shape,
             "axis": learned.axis,
             "is_series": learned.is_series,
-            "stages": ["subspaces", *(refiner.name for refiner, _ in learned.refiners)],
+            "stages": ["subspaces", *(each.name for each in learned.estimators)],
             "rows_of_data": learned.rows_kept,
             "holdout_rmse": learned.holdout_rmse,
             "columns": [to_plain(each) for each in learned.columns],

@@ -69,6 +69,8 @@ class StageReport:
 class ColumnReport:
     """Errors are in the column's own units. For a category they are the share that is wrong."""
 
+    stored_as = "name kind observed filled holdout_rmse baseline_rmse is_logarithmic low high"
+
     name: str
     kind: str
     observed: int

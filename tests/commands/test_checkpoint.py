@@ -163,7 +163,7 @@ def test_a_checkpoint_that_lacks_a_stage_stays_valid(tmac):
     tmac("complete", "in.npy", "-o", "whole.npy")
     tmac(*RESUMABLE, "--max-iter", 10)
     number, state = read_checkpoint(Path("state.h5"))
-    del state["stages"]["stack"]
+    del state["stages"]["outliers"]
     write_checkpoint(Path("newer.h5"), number, state)
     tmac(*RESUMABLE[:-1], "newer.h5")
     assert_array_equal(np.load("out.npy"), np.load("whole.npy"))

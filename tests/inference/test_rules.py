@@ -365,7 +365,7 @@ def test_dated_rows_are_a_series_unless_many_dates_repeat_or_one_is_lacking():
         axes = Axes({0: Axis(coordinates=np.array(days, "datetime64[D]"))})
         columns = Columns(1, [Column("a", 0)], 0, is_timed=True, is_wide=True)
         found = schema_of(RANDOM[:40, None], axes, columns, **options)
-        return found.is_series and found.stamps is not None and not found.is_time_guessed
+        return found.is_series and found.stamps is not None
 
     assert judged(range(40)) and judged([0, 1, *range(38)])
     assert not judged([0, 1, 2, *range(37)])

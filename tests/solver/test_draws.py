@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 from tests.helpers import low_rank, names, noisy, records, sample, with_gaps
 from tmac_cli import complete
-from tmac_cli.core.chained import truncated_normal
+from tmac_cli.core.chained import posterior_predictions, truncated_normal
 from tmac_cli.sklearn import TMacImputer
 
 
@@ -88,3 +88,13 @@ def test_a_cell_with_a_limit_is_filled_and_drawn_within_it(tmac):
         assert (each[is_high] >= 5).all()
     assert (best - truth.lead)[is_low].std() < 0.7 * truth.lead[is_low].std()
     assert not best.equals(drawn)
+
+
+def test_drawn_coefficients_have_the_covariance_of_least_squares():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(40, 2)) @ [[1, 0.9], [0, 0.4]]
+    targets, known = inputs @ [[1], [2]] + rng.normal(size=(40, 1)), np.ones(40, bool)
+    found = [posterior_predictions(inputs, targets, known, rng) for _ in range(2000)]
+    strays = np.array([(drawn - fitted)[:, 0] / noise for fitted, drawn, noise in found])
+    design = np.c_[np.ones(40), inputs]
+    assert_allclose(np.cov(strays.T), design @ np.linalg.pinv(design), atol=0.03)

@@ -8,9 +8,8 @@ from tmac_cli import complete
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import InMemory
-from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA
+from tmac_cli.engines.base import FLAGS
 from tmac_cli.pipeline.job import Job
-from tmac_cli.pipeline.solved import straight_lines
 from tmac_cli.solver.base.planes import HELD, plane_source
 from tmac_cli.solver.validation.estimate import plausible_range
 
@@ -130,15 +129,13 @@ def test_observations_that_come_in_tracks_are_held_out_whole():
 
 def test_the_plain_fill_of_a_series_is_a_line_between_its_neighbours():
     values = np.where(sample((200, 2), 0.7), noisy(np.zeros((200, 2)), 1).cumsum(axis=0), np.nan)
-    with Job(Problem(InMemory(values)), Options.parse(holdout=0.3)) as job:
+    options = Options.parse(holdout=0.3, standardize=1)
+    with Job(Problem(InMemory(values)), options) as job:
         job.prepare()
-        (run := job.solver.run).hold_out()
-        found = straight_lines(run.engine, run.validation.index, run)
-        loaded, known = (plane_source(run.engine, name).load() for name in (ITERATE, OMEGA))
-    steps = np.arange(200)
-    lines = [np.interp(steps, steps[k], x[k]) for x, k in zip(loaded.T, known.T, strict=True)]
-    assert not loaded[~known].any()
-    assert found == pytest.approx(np.transpose(lines)[run.validation.index], abs=1e-5)
+        (held,) = job.solver.solve(None)[0].held_out
+    values[held.index], steps = np.nan, np.arange(200)
+    lines = [np.interp(steps, steps[x == x], x[x == x]) for x in values.T]
+    assert held.plain == pytest.approx(np.transpose(lines)[held.index], abs=1e-4)
 
 
 def test_an_estimate_that_rests_on_four_entries_has_a_range_of_e():

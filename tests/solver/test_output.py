@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import fold, low_rank, noisy, relerr, sample
+from tests.helpers import fold, low_rank, noisy, relerr, sample, smooth_field
 from tmac_cli import InputError, OptionError, complete
 
 
@@ -76,3 +76,12 @@ def test_autos_factors_multiply_out_to_its_denoised_result(is_complex):
 )
 def test_precision_is_single_unless_double_is_needed(truth, mask, offset, options, precision):
     assert complete(truth + offset, mask, max_iter=1, **options).options["precision"] == precision
+
+
+def test_the_estimate_is_of_the_fills_within_their_bounds():
+    truth = np.maximum(noisy(smooth_field((40, 40)), 0.05), 0)
+    seen = sample(truth.shape, 0.5)
+    result = complete(truth, seen, bounds=(0, 0.2))
+    true = np.sqrt(np.mean((result.tensor - truth)[~seen] ** 2))
+    assert result.holdout_rmse == pytest.approx(true, rel=0.3)
+    assert result.holdout_rmse > 3 * complete(truth, seen).holdout_rmse

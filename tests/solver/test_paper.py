@@ -1,6 +1,6 @@
 """The paper's Algorithm 1, against its formulas as printed."""
 
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from tests.helpers import fold, low_rank, noisy, relerr, sample, unfold
 from tmac_cli import complete
+from tmac_cli.solver.paper.algorithm import algorithm_1
 
 EXACT = {"tol": 0, "precision": "double", "factors": True}
 
@@ -76,6 +77,18 @@ def test_each_iteration_is_the_printed_one(shape, is_complex, alpha_mode, count,
 def test_many_slabs_and_tiles_give_the_printed_iteration(shape):
     tensor = noisy(low_rank(shape, 3), 0.3)
     check_next_iteration(tensor, sample(shape, 0.4), 1, rank=[5, 4, 3], threads=3)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_fast_kernel_follows_the_plain_algorithm_for_many_iterations(is_complex):
+    data, mask = noisy(low_rank((9, 8, 7), 2, is_complex=is_complex), 0.3), sample((9, 8, 7), 0.6)
+    options = EXACT | {"rank": [3, 2, 4], "alpha": [1, 2, 3]}
+    first, last = (complete(data, mask, max_iter=count, **options) for count in (1, 11))
+    rights = {mode: y for mode, (_, y) in first.factors.items()}
+    plain = algorithm_1(data, mask, first.tensor, rights, first.alpha)
+    tensor, models = next(islice(plain, 9, None))
+    assert_allclose(tensor, last.tensor, atol=1e-7)
+    assert_allclose([*models.values()], [*products_of(last).values()], atol=1e-7)
 
 
 def test_the_objective_never_rises():

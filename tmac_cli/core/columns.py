@@ -14,6 +14,8 @@ from tmac_cli.errors import OptionError
 class Column:
     """One measured quantity: a table's column, a long table's parameter, or a variable."""
 
+    stored_as = "name number kind levels unit group valid_range"
+
     name: str
     number: int
     """Its place in the file, from 0."""

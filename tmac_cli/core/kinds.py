@@ -54,6 +54,8 @@ class Kind(ABC):
 class Number(Kind):
     name = "number"
     width = 1
+    stored_as = "is_logarithmic"
+
     is_logarithmic: bool = False
 
     def encode(self, values: Array) -> Array:
@@ -79,6 +81,8 @@ class Angle(Kind):
     name = "angle"
     width = 2
     turn: ClassVar[float] = 360.0
+    stored_as = "least"
+
     least: float = 0.0
     """0 for a compass, and minus half a turn for angles with a sign."""
 
@@ -115,6 +119,8 @@ class Category(Kind):
     """Solved as indicators, and filled with the likeliest of its own values."""
 
     name = "category"
+    stored_as = "values odds"
+
     values: Array
     odds: tuple[float, float] = (0.0, -4.0)
     """The log-odds of being wrong: a constant, and a slope on the likeliest value's lead."""

@@ -15,6 +15,8 @@ from tmac_cli.core.sources import Array, Shape
 class Quantity:
     """One variable, with the values that it can take."""
 
+    stored_as = "column kind low high digits is_filled may_be_logarithmic dry_below"
+
     column: Column
     kind: Kind
     low: float = -math.inf
@@ -83,12 +85,14 @@ class Schema:
     space: tuple[int, ...] = ()
     unordered: tuple[int, ...] = ()
     """The axes whose neighbours mean nothing: units, and the rows of records."""
+    ordered: tuple[int, ...] = ()
+    """The axes along which neighbours are plainly alike. The solver measures that."""
+    maybe_ordered: tuple[int, ...] = ()
+    """Those and the doubtful ones. Estimators are tried along them, and the stack decides."""
     wrapped: tuple[int, ...] = ()
     """The axes whose last index is followed by the first."""
     is_order_judged: bool = False
     """Whether the rows are known to be a series or not, so that the solver need not measure it."""
-    is_time_guessed: bool = False
-    """Whether only the likeness of neighbouring rows speaks for `time`."""
     groups: Groups | None = None
     variable: int | None = None
     """The axis that has an index for each quantity; None if the whole tensor is one."""

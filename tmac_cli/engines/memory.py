@@ -1,15 +1,18 @@
 """The engine that keeps every plane in memory."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Box
+from tmac_cli.core.sources import Array, Box, Shape
 from tmac_cli.engines.base import OMEGA, Slab, T, plane_dtype
+from tmac_cli.engines.layout import layout_for_shape
 from tmac_cli.engines.local import LocalEngine
 from tmac_cli.engines.observed import sparse_positions
+from tmac_cli.engines.pool import Pool
 
 
 class MemoryEngine(LocalEngine):
@@ -74,3 +77,11 @@ class _MemorySlab(Slab):
         if rows.start not in known:
             known[rows.start] = sparse_positions(self.plane(OMEGA)[rows], kept_share)
         return known[rows.start]
+
+
+def small_engine(shape: Shape, dtype: np.dtype[Any], pool: Pool, square: bool) -> MemoryEngine:
+    """For a tensor that is small enough to need no plan."""
+    size = math.prod(shape)
+    engine = MemoryEngine(layout_for_shape(shape, square, size), dtype, pool, size, size)
+    engine.blocks_at_once = pool.threads
+    return engine

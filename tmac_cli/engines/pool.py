@@ -15,7 +15,7 @@ import numpy as np
 from tmac_cli.core.sources import Array
 
 T = TypeVar("T")
-Piece = TypeVar("Piece")
+Work = TypeVar("Work")
 
 _local = threading.local()
 
@@ -74,7 +74,7 @@ class Pool:
         self._executor = ThreadPoolExecutor(threads, thread_name_prefix="tmac")
         self._closing = False
 
-    def sum(self, function: Callable[[Piece], T], pieces: Sequence[Piece]) -> T:
+    def sum(self, function: Callable[[Work], T], pieces: Sequence[Work]) -> T:
         def run(share: tuple[int, int]) -> T:
             # The loop checks the fits, which is where an overflow shows.
             with np.errstate(all="ignore"):
@@ -83,17 +83,17 @@ class Pool:
 
         return add_all(self._map(run, split(0, len(pieces), self.threads)))
 
-    def each(self, function: Callable[[Piece], T], pieces: Iterable[Piece]) -> dict[Piece, T]:
+    def each(self, function: Callable[[Work], T], pieces: Iterable[Work]) -> dict[Work, T]:
         """The function's value for each piece."""
 
-        def run(piece: Piece) -> T:
+        def run(piece: Work) -> T:
             with np.errstate(all="ignore"):
                 return function(piece)
 
         pieces = list(pieces)
         return dict(zip(pieces, self._map(run, pieces), strict=True))
 
-    def _map(self, function: Callable[[Piece], T], pieces: list[Piece]) -> Iterator[T]:
+    def _map(self, function: Callable[[Work], T], pieces: list[Work]) -> Iterator[T]:
         """Handing a lone piece to another thread would cost a small job most of its time."""
         is_shared = len(pieces) > 1 and self.threads > 1
         return self._executor.map(function, pieces) if is_shared else map(function, pieces)

@@ -113,7 +113,7 @@ def _by_order_of_rows(
             f"Took the rows as a series, since neighbours are alike in {name}. --time none takes "
             "them as records.",
         )
-        return replace(schema, time=0, is_time_guessed=True)
+        return replace(schema, time=0)
     has_some_order = evidence > (0.5 if pairs < _FEW_PAIRS else 1)
     return replace(schema, is_order_judged=has_some_order, unordered=() if has_some_order else (0,))
 

@@ -1,6 +1,7 @@
 """What the user is told about the data and the result: one message for each cause."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from tmac_cli.core.sources import Array, is_tensor
 from tmac_cli.engines.base import OMEGA, Slab
 from tmac_cli.inference.quantities import warn_of_bounds
 from tmac_cli.result import Iteration, StopReason
+from tmac_cli.solver.ensemble.verdict import LEAST_SKILL, Verdict
 from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.lists.tucker import parameters
 from tmac_cli.solver.prepare.checks import NOTABLE_FIBRE_SHARE
@@ -23,8 +25,6 @@ from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.validation.draw import sample_gaps
 from tmac_cli.solver.validation.weights import EMPTY_SLICES
 
-# A squared error within this share of the mean's is no gain worth having.
-_LEAST_SKILL = 0.05
 # Empty fibres that lie together this far along two other axes make an area.
 _WIDE_RUN = 8
 _WILD_OVERSHOOT = 10
@@ -74,25 +74,35 @@ def about_outliers(
         )
 
 
-def about_memory(stages: list[str], enough: int) -> str:
-    return (
-        f"The memory limit leaves no room for the later stages ({', '.join(stages)}), so the "
-        f"result may be much less accurate. --memory-limit {format_size(enough)} would keep them."
-    )
+def about_no_estimators(options: Options, enough: int, diagnostics: Diagnostics) -> None:
+    """Say why the global fit stands alone. `enough` is the memory that has room for a block."""
+    if options.factors:
+        text = "The estimators were left out: they have no factors, which --factors asks for."
+        diagnostics.note("factors-only", text)
+    else:
+        diagnostics.warn(
+            "memory",
+            "The memory limit leaves no room for the estimators, so the result may be much less "
+            f"accurate. --memory-limit {format_size(enough)} would keep them.",
+        )
 
 
-def about_result(run: Run, fills_slices: bool, diagnostics: Diagnostics) -> None:
+def about_result(
+    run: Run, verdict: Verdict | None, fills_slices: bool, diagnostics: Diagnostics
+) -> None:
     """`fills_slices` says whether the stages fill empty slices from the others."""
     kind, share = (run.held_out and run.held_out.uncovered) or ("", 0.0)
     # A series has stages of its own for rows with no observation, and their error is estimated.
     empty = [n for n, each in enumerate(run.survey.slices_to_fill) if len(each)]
-    schema = run.problem.schema
-    has_own_stage = run.is_series or schema.is_panel or not is_tensor(run.survey.shape)
+    schema = run.schema
+    has_own_stage = schema.is_series or schema.is_panel or not is_tensor(run.survey.shape)
     is_routine = fills_slices and has_own_stage and empty == [schema.rows] and kind != EMPTY_SLICES
     if not is_routine:
-        diagnostics.warn("empty-slices", *_about_slices(run, fills_slices, kind == EMPTY_SLICES))
-    elif is_tensor(run.survey.shape) and run.is_series:
-        diagnostics.note("empty-slices", *_about_slices(run, fills_slices, False))
+        diagnostics.warn(
+            "empty-slices", *_about_slices(run, verdict, fills_slices, kind == EMPTY_SLICES)
+        )
+    elif is_tensor(run.survey.shape) and schema.is_series:
+        diagnostics.note("empty-slices", *_about_slices(run, verdict, fills_slices, False))
     if area := _about_area(run):
         diagnostics.warn("empty-area", area + " The error estimate does not cover it." * bool(kind))
     elif kind and kind != EMPTY_SLICES:
@@ -108,16 +118,13 @@ def about_result(run: Run, fills_slices: bool, diagnostics: Diagnostics) -> None
             "so the fit has probably run away where the data does not hold it. Do not rely on "
             "those; try other ranks, or bound them with --clip.",
         )
-    if run.fill.best_plain and not run.problem.encoded:  # columns are judged one by one
-        name, square = run.fill.best_plain
-        own = np.average(np.abs(run.fill.all_errors) ** 2, weights=run.pooled().weights)
-        if own > (1 - _LEAST_SKILL) * square:
-            text = (
-                f"The result is no better than a plain fill, the {name}, judged on held-out "
-                "entries."
-            )
-            diagnostics.note("plain-fill", text)
-    if run.held_out and (count := len(run.pooled().values)) < _FEW_HELD_OUT:
+    if verdict and verdict.best_plain and not run.problem.encoded:  # columns are judged one by one
+        diagnostics.note(
+            "plain-fill",
+            f"The result is no better than a plain fill, the {verdict.best_plain}, judged on "
+            "held-out entries.",
+        )
+    if verdict and (count := len(verdict.held.values)) < _FEW_HELD_OUT:
         diagnostics.note(
             "rough-estimate",
             f"The error estimate is rough: it rests on {count} held-out observations, and may be "
@@ -131,7 +138,7 @@ def about_skill(skill: float | None, reason: StopReason, diagnostics: Diagnostic
         if reason.converged
         else "A limit ended the run early"
     )
-    if skill is not None and skill < _LEAST_SKILL:
+    if skill is not None and skill < LEAST_SKILL:
         diagnostics.warn(
             "no-skill",
             "The result is no better than filling in the mean, judged on held-out entries. "
@@ -195,7 +202,9 @@ def about_bounds(
     warn_of_bounds(f"{count:,} of them", diagnostics)
 
 
-def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]:
+def _about_slices(
+    run: Run, verdict: Verdict | None, fills_slices: bool, is_uncovered: bool
+) -> list[str]:
     axes = run.problem.axes
     found = {n: e for n, e in enumerate(run.survey.slices_to_fill) if len(e)}
     if not found:
@@ -205,16 +214,18 @@ def _about_slices(run: Run, fills_slices: bool, is_uncovered: bool) -> list[str]
     fate = "such a slice is not recovered from data"
     if fills_slices:
         by_order = {True: "interpolated from its neighbours", False: "given the mean of the others"}
-        time = run.problem.schema.rows if run.is_series else None
-        ways = {by_order[n == time or run.is_ordered(n)] for n in found}
+        time = run.schema.rows if run.schema.is_series else None
+        ways = {by_order[n == time or n in run.schema.ordered] for n in found}
         fate += f", but {' or '.join(sorted(ways))}"
     cover = " The error estimate does not cover the empty slices." if is_uncovered else ""
-    estimate = run.fill.estimate
-    outside = estimate and estimate.outside_slices
-    if estimate and outside and 2 * outside < (estimate.rmse or 0):
-        cover = (
-            f" They hold most of the estimated error: the other gaps err by about {outside:.3g}."
+    if verdict and np.average(~verdict.held.in_empty_slices, weights=verdict.held.weights) > 0.1:
+        held = verdict.held
+        misses = run.in_user_units(held, verdict.errors(run.standing.applied)) - run.in_user_units(
+            held, 0
         )
+        outside = replace(held, weights=held.weights * ~held.in_empty_slices).rms(misses)
+        if 2 * outside < held.rms(misses):
+            cover = f" They hold most of the estimated error: the other gaps err by {outside:.3g}."
     return [f"{places[0].upper()}{places[1:]}: {fate}.{cover}"]
 
 

@@ -1,9 +1,8 @@
 """Fitting one problem of plain numbers: plan, survey, prepare, and run the stages on an engine."""
 
-import math
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -14,20 +13,28 @@ from threadpoolctl import threadpool_limits
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Array
-from tmac_cli.engines.base import ITERATE
+from tmac_cli.core.state import from_plain
+from tmac_cli.errors import InputError
 from tmac_cli.pipeline import findings, resume
-from tmac_cli.pipeline.migrations import VERSION
 from tmac_cli.pipeline.placement import Placement
 from tmac_cli.pipeline.resume import Checkpoint
-from tmac_cli.pipeline.solved import solution_of, straight_lines
-from tmac_cli.pipeline.stages import global_fit, needs_of, stage_reports, stages_for
+from tmac_cli.pipeline.solved import held_out_of, solution_of
+from tmac_cli.pipeline.stages import needs_of, stage_reports
 from tmac_cli.result import Iteration, Report, StopReason
+from tmac_cli.solver import procedure
+from tmac_cli.solver.auto.soft.scheme import SoftRanks
+from tmac_cli.solver.ensemble.applying import adopt
+from tmac_cli.solver.ensemble.error_bars import predict_errors
+from tmac_cli.solver.ensemble.trials import Trials
+from tmac_cli.solver.ensemble.verdict import Verdict
+from tmac_cli.solver.estimators.estimator import Data, Estimator
 from tmac_cli.solver.fitting import settings
+from tmac_cli.solver.fitting.mean import Mean
 from tmac_cli.solver.fitting.model import Factors, constant_model
 from tmac_cli.solver.fitting.run import Run
-from tmac_cli.solver.fitting.stage import Stage
-from tmac_cli.solver.loop import Progress, end_trial, first_round, iterate
+from tmac_cli.solver.global_fit import GlobalFit, stages_for
+from tmac_cli.solver.monitor import Monitor, Progress, Stopped
+from tmac_cli.solver.prepare.order import measure_roughness
 from tmac_cli.solver.prepare.preparation import prepare
 from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.prepare.survey import Survey
@@ -51,11 +58,13 @@ class Fit:
         self.problem, self.options, self.diagnostics = problem, options, diagnostics
         self.needs = needs_of(options, problem)
         self.modes = settings.resolve_modes(options, problem.shape, bool(problem.coordinates))
-        self.progress, self.stages = Progress(), list[Stage[Any]]()
+        self.progress = Progress()
+        self.verdict: Verdict | None = None
         self.factors: Factors | None = None
         self._checkpoint, self._announce = checkpoint, announce
         self._resolved: dict[str, Any] = settings.as_logged(options, self.modes)
-        self._lines: Array | None = None
+        self._saved: resume.Saved | None = None
+        self._inherited: resume.Inherited | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -77,15 +86,13 @@ class Fit:
         self.survey = take_survey(self.problem, *arguments)
         return self.survey
 
-    def prepare(self) -> None:
-        """Bring the values to common units, and load them."""
+    def prepare(self, given: Survey | None = None) -> None:
+        """Bring the values to common units, and load them.
+
+        `given` is the survey of the user's own data, if that was encoded on its way here.
+        """
         placement, plan = self._placement, self._plan
-        self._identity = resume.Identity.of(self.survey, self.options)
-        checkpoint = self._checkpoint
-        self._saved = checkpoint and resume.load(checkpoint, self._identity, self._announce)
-        self._first_version = self._saved.first_version if self._saved else VERSION
-        cleans = self.needs.cleans and self._first_version > 1
-        options = settings.with_cleaning(self.options, cleans)
+        options = settings.with_cleaning(self.options, self.needs.cleans)
         ready = prepare(self.problem, self.survey, plan.layout.cut, placement.add_up, options)
         uncentred = None if self.needs.centred else ready.survey
         dtype = settings.working_dtype(options, self.problem, uncentred)
@@ -96,6 +103,12 @@ class Fit:
         engine = placement.engine(plan, dtype, self._announce)
         self.run, self._plan = Run(engine, ready, scaling, options, self.modes), plan
         self.run.diagnostics, axis = self.diagnostics, scaling.units.axis
+        self._identity = resume.Identity.of(self.survey, self.options)
+        if self._checkpoint:
+            surveys = (self.survey, given)
+            self._saved = resume.load(
+                self._checkpoint, self._identity, self.run, *surveys, self._announce
+            )
         findings.about_preparation(ready, self.options, options, self.diagnostics)
         self._resolved |= {
             "precision": "single" if np.finfo(dtype).bits == 32 else "double",
@@ -116,22 +129,30 @@ class Fit:
             reason = self._iterate(callback)
         elif options.factors:
             self.factors = constant_model(run.engine, self.modes).factors(run.engine, run.scaling)
-        findings.about_result(run, self.needs.cleans, self.diagnostics)
+        findings.about_result(run, self.verdict, self.needs.cleans, self.diagnostics)
         history, family = self.progress.history, options.family
         if history and family == "paper":
             findings.about_overfitting(run, history, self.diagnostics)
-        has_hard_ranks = run.fill.is_exact or family in ("paper", "cp", "tucker")
+        has_hard_ranks = run.standing.is_exact or family in ("paper", "cp", "tucker")
         if history and has_hard_ranks and not run.problem.coordinates:
             findings.about_thin_slices(run, history[-1].ranks, self.diagnostics)
-        return solution_of(run, self._lines), reason
+        solution = solution_of(run, self.verdict)
+        if self._inherited and not self.verdict:
+            solution = self._inherited.over(solution, self.diagnostics)
+        return solution, reason
 
     def try_first_stage(self) -> list[HeldOut]:
         """In place of `solve`: how the global fit alone does, to compare two ways of scaling."""
-        if self.run.survey.std:
-            self._make_stages()
-            if self.run.validation:
-                first_round(global_fit(self.stages), self.options.max_iter)
-        return solution_of(self.run, None).held_out
+        run = self.run
+        if not run.survey.std:
+            return []
+        fit = self._global_fit()
+        if not run.validation:
+            return []
+        stage = next(each for each in fit.stages if isinstance(each, SoftRanks | Mean))
+        with suppress(Stopped):
+            Monitor(run).steps(stage, stage.name, stage.start)
+        return [held_out_of(run, Verdict.of(Trials([run], run.column_spreads)))]
 
     def readable(self, given: Problem, axis: int | None) -> Problem:
         """The user's problem, with sources that are cheap to read along the solution's axis."""
@@ -141,81 +162,119 @@ class Fit:
         return given.with_sources(lambda each: each if each.axis in (None, axis) else staged(each))
 
     def report(self, reason: StopReason) -> Report:
-        """The run so far, with the estimate that the stages have for their own values."""
-        history, estimate = self.progress.history, self.run.fill.estimate
+        """Return the run so far, with the estimate that it has for its own unfinished values."""
+        run, history, verdict = self.run, self.progress.history, self.verdict
         blank: list[Any] = [None] * len(self.modes)
+        errors = (row.holdout_error for row in reversed(history))
+        figures: dict[str, Any] = {"holdout_error": next(filter(None, errors), None)}
+        if verdict:
+            held = held_out_of(run, verdict)
+            figures["holdout_rmse"] = verdict.held.rms(held.fills - held.truth)
+            figures["holdout_error"] = run.relative_error(
+                verdict.held, verdict.errors(run.standing.applied)
+            )
+        elif self._inherited:
+            figures = self._inherited.figures
         return Report(
             stop_reason=reason,
             ranks=history[-1].ranks if history else blank,
             alpha=history[-1].alpha if history else [mode.alpha for mode in self.modes],
-            holdout_error=estimate.relative if estimate else None,
-            holdout_rmse=estimate.rmse if estimate else None,
-            skill=estimate.skill if estimate else None,
             true_error=None,
             seconds=history[-1].seconds if history else 0.0,
             history=history,
-            stages=stage_reports(history, self.run.fill.outcomes),
+            stages=stage_reports(history, verdict, run.standing.applied),
             warnings=[],
             options=self._resolved,
+            **figures,
         )
 
     def _iterate(self, callback: Callable[[Iteration], object] | None) -> StopReason:
-        run, checkpoint, started = self.run, self._checkpoint, time.perf_counter()
-        self._make_stages()
-        stages = self.stages
+        """Take the procedure as far as the limits allow, and leave Z as the output needs it."""
+        run, checkpoint, fit = self.run, self._checkpoint, self._global_fit()
         if checkpoint and self._saved:
-            resume.restore(stages, self._saved, checkpoint.name)
-            self.progress, self._saved = self._saved.progress, None
+            self.progress = self._saved.progress
+            self._inherited = resume.restore(
+                fit, self._saved, checkpoint.name, self._placement.staged
+            )
             count = len(self.progress.history)
             self._announce(f"Resuming from {checkpoint.name} after iteration {count}.")
+            if self._inherited and self._inherited.is_over:
+                return self.progress.stop
         elif run.options.max_time is not None and not checkpoint:
             # With a checkpoint, the limit only pauses the run, which must end as an unbroken one.
-            run.deadline = started + run.options.max_time
+            run.deadline = time.perf_counter() + run.options.max_time
 
-        def offer(last: bool) -> None:
+        def offer(last: bool = False) -> None:
             if checkpoint:
-                parts = (self._identity, stages, self.progress, self._first_version)
+                parts = (self._identity, fit, self.progress, self._inherited)
                 checkpoint.offer(partial(resume.snapshot, *parts), last)
 
-        def after_each(row: Iteration) -> None:
-            if callback:
-                callback(row)
-            offer(last=False)
+        reason = None
+        with resume.understanding(checkpoint.name if checkpoint else ""):
+            try:
+                procedure.solve(
+                    fit, self._estimators(), Monitor(run, self.progress, callback, offer)
+                )
+            except Stopped as stopped:
+                reason = stopped.reason
+            offer(last=True)
+            self._settle(fit, is_whole=reason is None)
+        self._finish(fit)
+        return reason or (StopReason.MAX_TIME if run.standing.was_hurried else self.progress.stop)
 
-        reason = iterate(stages, self.progress, started, after_each)
-        offer(last=True)
-        if run.validation:  # a limit came in the first round
-            end_trial(stages)
-        for stage in stages:
-            run.fill = stage.after_limit()
-        endings = [stage.finish() for stage in stages]
-        run.fill = replace(run.fill, plane=ITERATE)
-        for ending in endings:
+    def _settle(self, fit: GlobalFit, is_whole: bool) -> None:
+        """Find the verdict that stands for the result, even if a limit came before it."""
+        run, finished = self.run, self.progress.finished
+        if procedure.VERDICT in finished:
+            self.verdict = from_plain(Verdict, finished[procedure.VERDICT], procedure.VERDICT)
+        elif is_whole and self._inherited:
+            self._inherited = replace(self._inherited, fill=None)
+        elif run.validation and run.standing.errors is not None:
+            if self._inherited and self._inherited.fill:
+                return
+            for stage in reversed(fit.stages):
+                stage.cut_short()
+            self.verdict = Verdict.of(Trials([run], run.column_spreads))
+
+    def _finish(self, fit: GlobalFit) -> None:
+        run, verdict = self.run, self.verdict
+        for ending in (stage.finish() for stage in fit.stages):
             self.factors = ending.factors or self.factors
             self._resolved = self._resolved | ending.options
-        if left_out := [s.name for s, e in zip(stages, endings, strict=True) if e.lacked_memory]:
-            text = findings.about_memory(left_out, self._plan.limit_for_blocks)
-            self.diagnostics.warn("memory", text)
-        return reason
+        if verdict and verdict.error_model:
+            # A limit may have cut off an estimator that the error model counted on.
+            reached, hoped = map(
+                verdict.held.rms, (verdict.errors(run.standing.applied), verdict.stack.errors)
+            )
+            predict_errors(verdict.error_model.scaled(reached / hoped if hoped else 1), Data(run))
+        adopt(run, verdict.members if verdict else [])
+        if run.has_more_to_gain and self.options.family == "auto" and not self._estimators():
+            findings.about_no_estimators(
+                self.options, self._plan.limit_for_blocks, self.diagnostics
+            )
 
-    def _make_stages(self) -> None:
-        """Hold entries out, and let each stage look at the run before anything moves."""
-        run, options, stages = self.run, self.options, self.stages
+    def _estimators(self) -> list[type[Estimator]]:
+        is_allowed = self.options.family == "auto" and not self.options.factors
+        return procedure.ESTIMATORS if is_allowed and self.run.engine.blocks_at_once else []
+
+    def _global_fit(self) -> GlobalFit:
+        """Measure the order, hold entries out, and let each stage look at the run."""
+        run, options = self.run, self.options
+        if self.needs.order:
+            run.standing.roughness = measure_roughness(run.engine)
         if options.holdout or (options.holdout is None and self.needs.holdout):
-            if self._first_version < 5:  # the run must hold out the entries that it began with
-                run.most_at_ends = math.inf
             run.hold_out()
             if run.validation:
                 self._resolved["holdout"] = options.holdout or run.validation.fraction
+            elif options.wants_standard_errors:
+                raise InputError(
+                    "There are too few observations to hold any out, and standard errors come from "
+                    "held-out entries. Drop --uncertainty, --max-uncertainty, --draws and "
+                    "--save-model."
+                )
             else:
                 text = (
                     "There are too few observations to hold any out, so there is no error estimate."
                 )
                 self.diagnostics.warn("no-estimate", text)
-        if self.needs.order:
-            run.fill = run.with_order_measured()
-        for kind in stages_for(options, self.problem):
-            stages.append(kind(run, stages))
-            stages[-1].prepare()
-        if run.validation and run.is_series and run.problem.units.axis is not None:
-            self._lines = straight_lines(run.engine, run.validation.index, run)
+        return GlobalFit(run, stages_for(options, self.problem))

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from tempfile import gettempdir
 from typing import Any, Self
+
+import numpy as np
 
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
@@ -22,7 +23,6 @@ from tmac_cli.pipeline.columns import coding_for, has_kinds
 from tmac_cli.pipeline.finishing import Limits, Outputs
 from tmac_cli.pipeline.fitting import Fit
 from tmac_cli.pipeline.leaving import with_gaps_left
-from tmac_cli.pipeline.migrations import VERSION
 from tmac_cli.pipeline.quantities import with_quantities
 from tmac_cli.pipeline.reporting import scored
 from tmac_cli.pipeline.resume import Checkpoint
@@ -42,8 +42,6 @@ from tmac_cli.transforms.reordering import Reordering
 from tmac_cli.transforms.solution import HeldOut, Solution, Transform
 from tmac_cli.transforms.symmetry import Symmetry
 
-# Checkpoints before this version hold every table as a matrix of plain numbers.
-_FIRST_WITH_COLUMNS = 3
 # Options that act outside the solver, and are logged as the user gave them.
 _OF_THE_JOB = (
     "kind",
@@ -115,21 +113,20 @@ class Job:
         if is_encoded or options.save_model or options.draws:
             require_room(given.data.size, options)
         is_free = options.family == "auto" and not (self.model or options.factors)
-        is_symmetric = is_free and self._is_new and Symmetry.holds_in(given)
+        is_symmetric = is_free and Symmetry.holds_in(given)
         is_surveyed = is_encoded or is_symmetric
         if is_surveyed:
             self._check(take_survey(given, given.data.axis or 0, Pool(1).sum))
             check_columns(given, self.survey, diagnostics, not self.model)
         problem, options = self._transformed(is_encoded, is_symmetric)
         if self.model:
-            assert self.coding
-            self.solver = Application(self.model, problem, options, self.coding, diagnostics)
+            self.solver = Application(self.model, problem, options, diagnostics)
         else:
             self.solver = fit = Fit(problem, options, diagnostics, self._checkpoint, self._announce)
             survey = self._stack.enter_context(fit).take_survey()
             if not is_surveyed:
                 self._check(survey)
-            fit.prepare()
+            fit.prepare(self.survey if is_surveyed else None)
             gross = gross if is_encoded else fit.run.preparation.gross
             if options.save_model:
                 saved.refuse_axis(given, fit.run, options)
@@ -172,23 +169,10 @@ class Job:
         quantities = [*quantities, *informing[len(quantities) :]]
         return saved.learned(self.given, quantities, places, self.solver, report)
 
-    @cached_property
-    def _first_version(self) -> int:
-        """Of the checkpoint in which the run began.
-
-        The run goes on as that release saw the data.
-        """
-        stored = self._checkpoint and self._checkpoint.load()
-        return stored[1].get("first_version", stored[0]) if stored else VERSION
-
-    @property
-    def _is_new(self) -> bool:
-        return self._first_version > _FIRST_WITH_COLUMNS
-
     def _needs_encoding(self) -> bool:
         if self.model or self.options.names_columns or not is_tensor(self.given.shape):
             return True
-        if not has_kinds(self.given) or self._first_version < _FIRST_WITH_COLUMNS:
+        if not has_kinds(self.given):
             return False
         if self.options.factors:
             self._announce(
@@ -220,13 +204,15 @@ class Job:
             add(Symmetry())
         if model and (places := matching.places_in(model, problem, self.diagnostics)):
             add(Reordering(places))
-        elif problem.schema.wrapped and self._is_new and not (model or options.factors):
+        elif problem.schema.wrapped and not (model or options.factors):
             add(Reordering.away_from_seams(problem))
-        if is_encoded:
-            if model:
-                self.coding = matching.coding_of(model, problem, self.diagnostics)
-            else:
-                self.coding = coding_for(problem, options, self.diagnostics)
+        if model:
+            self.coding, order = matching.coding_of(model, problem, self.diagnostics)
+            add(self.coding)
+            if problem.encoded and (np.diff(order) != 1).any():
+                add(Reordering({problem.encoded.axis: order}))
+        elif is_encoded:
+            self.coding = coding_for(problem, options, self.diagnostics)
             add(self.coding)
         if options.fold:
             axis, period = options.fold

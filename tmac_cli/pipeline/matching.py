@@ -82,8 +82,13 @@ def places_in(model: Learned, problem: Problem, diagnostics: Diagnostics) -> dic
     return {axis: own for axis, own in places.items() if (np.diff(own) != 1).any()}
 
 
-def coding_of(model: Learned, problem: Problem, diagnostics: Diagnostics) -> ColumnCoding:
-    """Each new column is encoded as the model's column of its name was."""
+def coding_of(
+    model: Learned, problem: Problem, diagnostics: Diagnostics
+) -> tuple[ColumnCoding, Array]:
+    """Encode each new column as the model's column of its name was.
+
+    Also return the place of each of the model's encoded columns among those of the new data.
+    """
     table = Table.of(problem)
     columns = table.columns
     quantities = [Quantity(column, Label(), is_filled=False) for column in columns.each]
@@ -122,7 +127,9 @@ def coding_of(model: Learned, problem: Problem, diagnostics: Diagnostics) -> Col
         text = f"The model does not know {listed(extra)}, which passes through unfilled."
         diagnostics.note("unknown-column", text)
     table = table.with_texts(texts)
-    return ColumnCoding(table, Encoding(quantities), keeps_order=model.is_series, order=order)
+    encoding = Encoding(quantities)
+    places = np.concatenate([np.r_[encoding.parts[n]] for n in order])
+    return ColumnCoding(table, encoding, keeps_order=model.is_series), places
 
 
 def with_errors_of(model: Learned, columns: list[ColumnReport]) -> list[ColumnReport]:

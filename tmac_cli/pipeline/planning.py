@@ -16,9 +16,11 @@ from tmac_cli.engines.base import FLAGS, ITERATE, OMEGA, TILE_BYTES, plane_dtype
 from tmac_cli.engines.layout import Layout, layout_for_shape, layout_for_source
 from tmac_cli.engines.machine import memory_ceiling, resident_memory
 from tmac_cli.errors import ResourceError
-from tmac_cli.pipeline.stages import needs_of, stages_for
+from tmac_cli.pipeline.stages import needs_of
+from tmac_cli.solver.base.blocks import BLOCKS
 from tmac_cli.solver.fitting.settings import ModeSettings
 from tmac_cli.solver.fitting.stage import Needs
+from tmac_cli.solver.global_fit import stages_for
 from tmac_cli.solver.prepare.truth import TRUTH
 
 # The cut mode's products run at full speed on slabs of this many rows.
@@ -94,7 +96,8 @@ class Costs:
     @property
     def block_bytes(self) -> int:
         """For one block of the stages that work on blocks."""
-        entries = min(self.problem.data.size, self.needs.block_entries)
+        has_blocks = self.options.family == "auto" or self.options.wants_standard_errors
+        entries = min(self.problem.data.size, BLOCKS.entries) * has_blocks
         return entries * _BYTES_IN_A_BLOCK * self.dtype.itemsize // 4
 
     def blocks_within(self, room: float) -> int:

@@ -33,14 +33,14 @@ def with_quantities(
         table = coding.table
         is_free = options.family != "auto" or options.clip or schema.is_series
         quantities = coding.encoding.quantities[: len(table.columns.each)]
-        is_fitted = isinstance(solver, Fit) and not solver.run.fill.is_exact
+        is_fitted = isinstance(solver, Fit) and not solver.run.standing.is_exact
         if is_fitted and table.columns.are_named and not (is_free or given.cell_bounds):
             reach = partial(within_reach, zero_is_a_gap=0 in given.missing_values)
             quantities = [reach(each, table.values[..., n]) for n, each in enumerate(quantities)]
         return replace(schema, quantities=quantities)
     assert isinstance(solver, Fit)
     run, axis = solver.run, solver.run.scaling.units.axis
-    signs = np.where(run.preparation.is_non_negative & (not run.fill.is_exact), 0, -1)
+    signs = np.where(run.preparation.is_non_negative & (not run.standing.is_exact), 0, -1)
     outer = None if axis is None else run.problem.axes.number(axis)
     if outer is not None and (len(signs) != given.shape[outer] or outer in schema.wrapped):
         outer, signs = None, signs.min(keepdims=True)

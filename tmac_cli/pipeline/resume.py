@@ -5,19 +5,24 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+
+from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import DECLARATIONS, Options
 from tmac_cli.core.parsing import flag
-from tmac_cli.core.sources import Source
+from tmac_cli.core.sources import InMemory, Source
+from tmac_cli.core.state import StateError, from_plain, to_plain
 from tmac_cli.engines.base import FLAGS, ITERATE
 from tmac_cli.errors import InputError
-from tmac_cli.pipeline.migrations import VERSION, migrate
-from tmac_cli.pipeline.state import StateError, from_plain, to_plain
-from tmac_cli.solver.base.planes import load_plane, plane_source
-from tmac_cli.solver.fitting.fill import Fill
-from tmac_cli.solver.fitting.stage import Stage
-from tmac_cli.solver.loop import Progress
-from tmac_cli.solver.prepare.loading import drop_outliers, load_gaps, shift_observed
+from tmac_cli.pipeline import legacy
+from tmac_cli.solver import procedure
+from tmac_cli.solver.base.planes import GAPS, load_plane, plane_source
+from tmac_cli.solver.fitting.run import Run, Standing
+from tmac_cli.solver.global_fit import GlobalFit
+from tmac_cli.solver.monitor import Progress
+from tmac_cli.solver.prepare.loading import drop_outliers, load_gaps
 from tmac_cli.solver.prepare.survey import Survey
+from tmac_cli.transforms.solution import Solution
 
 Stored = tuple[int, dict[str, Any]]
 """A format version and a state: dicts, lists, numbers, strings, arrays, and sources."""
@@ -57,97 +62,139 @@ class Identity:
 
 
 @dataclass(frozen=True)
+class Inherited:
+    """What an earlier release had reached. It stands until this one has a result of its own."""
+
+    figures: dict[str, Any]
+    """Its estimate, by the names of the report's fields."""
+    fill: Source | None
+    """In the problem's units."""
+    outliers: Source | None = None
+    is_over: bool = False
+
+    def over(self, solution: Solution, diagnostics: Diagnostics) -> Solution:
+        """Return the solution with what is inherited in place of what it lacks."""
+        if errors := solution.errors:
+            text = "Every gap has the same standard error. Run the job afresh to fit them."
+            diagnostics.warn("flat-errors", text)
+            errors = InMemory(np.broadcast_to(self.figures["holdout_rmse"] or np.nan, errors.shape))
+        outliers = self.outliers if self.fill and self.outliers else solution.outliers
+        return Solution(self.fill or solution.fills, errors, outliers)
+
+
+@dataclass(frozen=True)
 class Saved:
+    """The global fit's state, and the units of work that are finished."""
+
     identity: Identity
-    fill: Fill
     progress: Progress
+    standing: Standing | None
+    """None for a run that starts again."""
+    is_restored: bool
+    """Whether the held-out entries have been put back."""
     stages: dict[str, Any]
     """Each stage's state, by its name."""
     planes: dict[str, Source]
-    is_migrated: bool = False
-    """Whether an earlier release wrote it. That held out other entries."""
-    first_version: int = VERSION
-    """Of the checkpoint in which the run began. Its fill is in the units of that release."""
+    inherited: Inherited | None
 
 
 def snapshot(
-    identity: Identity, stages: list[Stage[Any]], progress: Progress, first_version: int
+    identity: Identity, fit: GlobalFit, progress: Progress, inherited: Inherited | None
 ) -> Stored:
-    run = stages[0].run
-    states = {stage.name: stage.state for stage in stages}
-    sources = {name: plane_source(run.engine, name) for name in _planes(stages)}
-    saved = Saved(identity, run.fill, progress, states, sources, first_version=first_version)
-    return VERSION, to_plain(saved)
+    """Return the state of a run between two iterations."""
+    run = fit.run
+    states = {stage.name: stage.state for stage in fit.stages}
+    planes = {name: plane_source(run.engine, name) for name in _planes(fit)}
+    inherited = None if procedure.VERDICT in progress.finished else inherited
+    saved = Saved(identity, progress, run.standing, not run.validation, states, planes, inherited)
+    return legacy.CHECKPOINT_VERSION, to_plain(saved)
 
 
 def load(
-    checkpoint: Checkpoint, identity: Identity, announce: Callable[[str], None]
+    checkpoint: Checkpoint,
+    identity: Identity,
+    run: Run,
+    survey: Survey,
+    given: Survey | None,
+    announce: Callable[[str], None],
 ) -> Saved | None:
-    """The checkpoint's state, if there is one, once it is known to belong to this job."""
+    """Return the checkpoint's state, if there is one, once it is known to belong to this job.
+
+    `survey` is that of the run's problem. `given` is that of the user's data, if it was encoded.
+    """
     if not (stored := checkpoint.load()):
         return None
+    version, state = stored
     name, remedy = checkpoint.name, "Repeat the command that made it, or delete it to start again."
-    if stored[0] > VERSION:
+    if version > legacy.CHECKPOINT_VERSION:
         raise InputError(
-            f"The checkpoint {name} has format version {stored[0]}, and this tmac reads up to "
-            f"version {VERSION}. Upgrade tmac, or delete the file to start again."
+            f"The checkpoint {name} has format version {version}, and this tmac reads up to "
+            f"version {legacy.CHECKPOINT_VERSION}. Upgrade tmac, or delete the file to start again."
         )
-    with _understanding(name):
-        saved: Saved = from_plain(Saved, migrate(*stored), "state")
-    # Earlier releases encoded some tables in another way: the same counts, in other numbers.
-    old, new = saved.identity.data, identity.data
-    is_recoded = old != new and old[1:3] == new[1:3]
-    if is_recoded and stored[0] == 3 and identity.options["standardize"] is not None:
-        announce(
-            f"{name} holds the table as an earlier release encoded it, so the fit starts again."
-        )
-        return None
-    if saved.identity.data != identity.data:
-        raise InputError(f"The checkpoint {name} was made for other data or another mask. {remedy}")
+    with understanding(name):
+        saved: Saved = from_plain(Saved, legacy.checkpoint(version, state, run, survey), "state")
     for option, value in identity.options.items():
         # An option that is newer than the checkpoint had its default.
         before = saved.identity.options.get(option, getattr(Options, option))
-        if before != value:
+        if before != value and not (given and saved.inherited and option == "standardize"):
             raise InputError(
                 f"The checkpoint {name} was made with other options: {flag(option)} was "
                 f"{before}, and is now {value}. {remedy}"
             )
-    return saved
+    if saved.identity.data == identity.data:
+        return saved
+    # An earlier release may have encoded the same observations as other numbers.
+    counts = [[each.observed, each.gaps] for each in (survey, given) if given and each]
+    if not (saved.inherited and saved.identity.data[1:3] in counts):
+        raise InputError(f"The checkpoint {name} was made for other data or another mask. {remedy}")
+    announce(f"{name} holds the table as an earlier release encoded it, so the fit starts again.")
+    return Saved(identity, Progress(saved.progress.history), None, False, {}, {}, None)
 
 
-def restore(stages: list[Stage[Any]], saved: Saved, name: str) -> None:
-    """Bring a freshly loaded run, with its entries held out, to the saved state."""
-    run = stages[0].run
-    with _understanding(name):
-        for stage in stages:  # a stage that is newer than the checkpoint starts afresh
+def restore(
+    fit: GlobalFit, saved: Saved, name: str, copied: Callable[[Source, int], Source]
+) -> Inherited | None:
+    """Bring a freshly loaded run, with its entries held out, to the saved state.
+
+    What it inherits is `copied` along an axis, since the next checkpoint replaces this one.
+    """
+    run, inherited = fit.run, saved.inherited
+    with understanding(name):
+        for stage in fit.stages:  # a stage that is newer than the checkpoint starts afresh
             if stage.name in saved.stages:
                 stage.state = from_plain(stage.state_type, saved.stages[stage.name], stage.name)
-        if unknown := saved.stages.keys() - {stage.name for stage in stages}:
+        if unknown := saved.stages.keys() - {stage.name for stage in fit.stages}:
             raise StateError(f"it has the unknown stage {min(unknown)}")
-        fresh, run.fill = run.fill, saved.fill
-        if lacking := set() if saved.is_migrated else {*_planes(stages)} - saved.planes.keys():
+        run.standing = saved.standing or run.standing
+        if saved.standing and (lacking := {*_planes(fit)} - saved.planes.keys()):
             raise StateError(f"it lacks the plane {min(lacking)}")
-    if saved.is_migrated:
-        run.fill = replace(saved.fill, weights=fresh.weights, roughness=fresh.roughness)
-    if saved.progress.held_out_restored:
+    if saved.is_restored and run.validation:
         run.restore_observed()
-    elif saved.is_migrated and run.validation:
-        run.engine.map_slabs(shift_observed, saved.fill.shift)
+        if procedure.VERDICT not in saved.progress.finished:  # an earlier release had judged it
+            run.held_out = None
     for plane, source in saved.planes.items():
-        if plane != ITERATE or not (saved.is_migrated and run.validation):
-            run.engine.map_slabs(load_plane, plane, source)
-        else:
+        if plane == GAPS:
             run.engine.map_slabs(load_gaps, source)
+        else:
+            run.engine.map_slabs(load_plane, plane, source)
     if FLAGS in saved.planes:
         run.engine.map_slabs(drop_outliers)
+    if not inherited:
+        return None
+    fill, outliers = (
+        each and copied(each, run.engine.layout.cut)
+        for each in (inherited.fill, inherited.outliers)
+    )
+    return replace(inherited, fill=fill, outliers=outliers)
 
 
-def _planes(stages: list[Stage[Any]]) -> list[str]:
-    return sorted({ITERATE}.union(*(stage.saved_planes() for stage in stages)))
+def _planes(fit: GlobalFit) -> list[str]:
+    return sorted({ITERATE, fit.run.plane}.union(*(each.saved_planes() for each in fit.stages)))
 
 
 @contextmanager
-def _understanding(name: str) -> Iterator[None]:
+def understanding(name: str) -> Iterator[None]:
+    """Turn a state that does not match its types into a message about the checkpoint."""
     try:
         yield
     except StateError as error:

@@ -1,6 +1,6 @@
 """Columns as the solver's numbers: rows in order, angles as sine and cosine, and indicators."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,6 @@ class ColumnCoding:
     """The solver's option."""
     keeps_order: bool = False
     """Whether a column that only grows, or only falls, does so in its gaps too."""
-    order: list[int] = field(default_factory=list)
-    """For each column of a saved model, its place among these."""
 
     def forward(self, problem: Problem, options: Options) -> tuple[Problem, Options]:
         undone: Any = dict.fromkeys(_ON_THE_WAY_OUT) | {"inside_only": False, "dtype": "float64"}

@@ -4,19 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import uniform_filter
-from scipy.optimize import minimize
 
 from tests.helpers import noisy, relerr, sample, smooth_field, waves
 from tmac_cli import complete
-from tmac_cli.pipeline import planning, stages
+from tmac_cli.pipeline import planning
+from tmac_cli.solver import procedure
 from tmac_cli.solver.base.blocks import BLOCKS
+from tmac_cli.solver.ensemble import folds
 from tmac_cli.solver.estimators.estimator import Estimator
 from tmac_cli.solver.estimators.patch_settings import PATCHES
-from tmac_cli.solver.validation.stack import Predictions, least_on_simplex, stack
 
 SHAPE = (61, 47)
 TRUTH = noisy(smooth_field(SHAPE, 2), 0.3)
@@ -33,11 +31,11 @@ class LocalMean(Estimator):
     name = "local mean"
 
     @classmethod
-    def applies(cls, context):
+    def applies(cls, data):
         return True
 
     @classmethod
-    def choose(cls, context, attempt):
+    def choose(cls, data, judge):
         return cls(1)
 
     def margins(self, shape):
@@ -50,10 +48,11 @@ class LocalMean(Estimator):
 @pytest.mark.parametrize("entries", [150, 700, 10_000])
 def test_a_new_estimator_is_one_line_and_its_blocks_leave_no_seam(monkeypatch, setting, entries):
     setting(BLOCKS, entries=entries, least_entries=1, trial_entries=1500)
+    monkeypatch.setattr(folds, "BUDGET", 0)
     options = {"precision": "double", "outliers": "keep", "r_max": 2}
-    monkeypatch.setattr(stages, "LEVELS", {})
+    monkeypatch.setattr(procedure, "ESTIMATORS", [])
     alone = complete(TRUTH, SEEN, **options).tensor
-    stages.LEVELS["stack"] = [LocalMean]
+    procedure.ESTIMATORS.append(LocalMean)
     result = complete(TRUTH, SEEN, **options)
     share = result.stages[-1].weight
     assert 0.3 < share <= 1
@@ -67,7 +66,7 @@ def test_patches_in_many_blocks_do_as_well_at_the_seams_and_in_the_last_block(se
     setting(PATCHES, rounds=6)
     whole = complete(truth, seen, patches="7,7")
     setting(BLOCKS, entries=1500, least_entries=1, trial_entries=3000)
-    monkeypatch.setattr("tmac_cli.solver.stacking.level._LEAST_BATCH", 4)
+    monkeypatch.setattr("tmac_cli.solver.ensemble.applying._LEAST_BATCH", 4)
     result, off = (complete(truth, seen, patches=way) for way in ("7,7", "off"))
     assert relerr(result.tensor, truth) < 0.8 * relerr(off.tensor, truth)
     for rows in (np.s_[:12], np.s_[28:32], np.s_[58:62], np.s_[-12:]):
@@ -92,40 +91,6 @@ def test_too_little_memory_for_the_stages_is_a_warning_with_the_figure(monkeypat
     kept = complete(TRUTH, SEEN, memory_limit=enough)
     assert kept.warnings == []
     assert "smooth fill" in {stage.name for stage in kept.stages}
-
-
-@given(seed=st.integers(0, 99), fills=st.integers(2, 5))
-def test_the_weights_are_the_least_on_the_simplex(seed, fills):
-    errors = np.random.default_rng(seed).standard_normal((8, fills)) + np.arange(fills) / 2
-    gram, sums_to_1 = errors.T @ errors, {"type": "eq", "fun": lambda w: w.sum() - 1}
-    start, bounds = np.full(fills, 1 / fills), [(0, 1)] * fills
-    best = minimize(lambda w: w @ gram @ w, start, bounds=bounds, constraints=sums_to_1, tol=1e-12)
-    assert_allclose(least_on_simplex(gram[None])[0], best.x, atol=1e-4)
-
-
-def scores(errors, columns=None, is_blind=None):
-    count = len(errors)
-    columns = np.zeros(count, int) if columns is None else columns
-    is_blind = np.zeros(count, bool) if is_blind is None else is_blind
-    ones = np.ones(count)
-    return Predictions(errors, ones, ones, is_blind, columns, np.ones(columns.max() + 1), count)
-
-
-def test_each_column_and_kind_of_gap_gets_its_own_weights():
-    rng, (columns, is_blind) = np.random.default_rng(0), np.divmod(np.arange(4000) % 4, 2)
-    is_better = columns == is_blind
-    errors = rng.standard_normal((4000, 2)) * np.where(is_better[:, None], [9, 1], [1, 9])
-    verdict = stack(scores(errors, columns, is_blind == 1))
-    assert_allclose(verdict.shares[..., 1], np.eye(2), atol=0.04)
-
-
-def test_weights_fitted_on_few_entries_do_not_flatter_themselves():
-    ratios = []
-    for seed in range(60):
-        errors = np.random.default_rng(seed).standard_normal((20, 5))
-        verdict = stack(scores(errors))
-        ratios.append(np.mean(verdict.errors**2) / np.sum(verdict.shares[0, 0] ** 2))
-    assert 0.9 < np.mean(ratios) < 1.15
 
 
 def test_a_colour_mosaic_does_not_deceive_the_blend():

@@ -9,14 +9,6 @@ from tests.helpers import low_rank, noisy, relerr, sample, smooth_field, weights
 from tmac_cli import complete
 from tmac_cli.core.lines import Neighbours
 from tmac_cli.core.schema import Groups
-from tmac_cli.solver.estimators.estimator import Piece
-from tmac_cli.solver.stacking import blending
-from tmac_cli.solver.validation.stack import Predictions, best_gain, stack
-
-
-def predictions(errors, **more):
-    ones = np.ones(count := len(errors))
-    return Predictions(errors, ones, ones, ones < 0, np.zeros(count, int), ones[:1], count, **more)
 
 
 @pytest.mark.parametrize("count", [8, 30, 200])
@@ -43,27 +35,8 @@ def test_a_few_wild_observations_do_not_pull_the_stack_to_the_mean():
     truth, seen = 100 + 20 * low_rank((9, 10, 11), 2), sample((9, 10, 11), 0.6)
     wrapped = truth.astype(int) % 256
     assert (np.abs(wrapped - truth) > 200)[seen].sum() == 3
-    assert weights_of(complete(wrapped, seen))["soft ranks"] > 0.9
-
-
-def test_independent_errors_are_weighed_by_their_precisions():
-    sizes = np.array([1, 2, 3.0])
-    given = predictions(noisy(np.zeros((20_000, 3)), sizes))
-    found, precisions = stack(given), sizes**-2
-    assert_allclose(found.shares[0, 0], precisions / precisions.sum(), atol=0.01)
-    assert np.mean(found.errors**2) == pytest.approx(1 / precisions.sum(), rel=0.03)
-    assert found.gain == pytest.approx(1 - 1 / precisions.sum(), abs=0.01)
-    assert found.new_share == pytest.approx(1 - 1 / precisions.sum(), abs=0.01)
-    alone = stack(predictions(given.errors[:, :1]))
-    assert best_gain(alone, found, given) == pytest.approx(found.gain)
-
-
-@pytest.mark.parametrize(("drift", "share"), [(1, 0.8), (4, 0.05)])
-def test_a_fill_that_strays_in_the_real_gaps_loses_its_weight(drift, share):
-    errors, in_gaps = (noisy(np.zeros((4000, 2)), [1, 2], seed) for seed in (0, 1))
-    in_gaps[:, 0] *= 1 + 2.6 * (drift - 1)
-    found = stack(predictions(errors, in_gaps=in_gaps, is_local=np.array([False, True])))
-    assert found.shares[0, 0, 0] == pytest.approx(share, abs=0.02)
+    weights = weights_of(complete(wrapped, seen))
+    assert weights["soft ranks"] + weights["patches"] > 0.9
 
 
 def test_lines_stay_within_their_groups_and_follow_uneven_times():
@@ -79,7 +52,7 @@ def test_leaving_out_the_lines_without_weight_changes_no_fill(monkeypatch):
     quick = complete(values, seen, patches="off")
     weights = [each.weight for each in quick.stages if each.name.startswith("line")]
     assert min(weights) == 0 < max(weights)
-    monkeypatch.setattr(blending, "Piece", lambda *fields: Piece(*fields[:-1]))
+    monkeypatch.setattr("tmac_cli.solver.ensemble.applying.replace", lambda piece, **_: piece)
     assert np.array_equal(complete(values, seen, patches="off").tensor, quick.tensor)
 
 

@@ -185,14 +185,12 @@ def test_they_resume_and_run_from_disk_to_the_same_answer(tmac, monkeypatch, mak
     assert_allclose(np.load("disk.npy"), np.load("whole.npy"), rtol=1e-5, atol=1e-5)
 
 
-def test_a_limit_just_after_a_stage_is_chosen_does_not_throw_its_fills_away():
+def test_a_limit_at_any_iteration_leaves_an_estimate_that_is_not_too_low():
     truth = noisy(np.sin(np.arange(900) / 3), 0.1)
     seen = sample((90,), 0.8).repeat(10)
-    whole = complete(truth, seen, patches="off")
-    first = next(row.iteration for row in whole.history if row.stage == "cycles")
-    for limit in range(first, whole.iterations):
+    for limit in range(1, complete(truth, seen, patches="off").iterations):
         cut = complete(truth, seen, patches="off", max_iter=limit)
-        assert relerr(cut.tensor, truth, ~seen) < 1.3 * relerr(whole.tensor, truth, ~seen)
+        assert relerr(cut.tensor, truth, ~seen) < 1.3 * cut.holdout_error
         assert_array_equal(cut.tensor[seen], truth[seen])
 
 

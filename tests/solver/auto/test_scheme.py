@@ -11,7 +11,7 @@ from tmac_cli import complete
 
 @pytest.fixture(autouse=True)
 def global_fit_alone(monkeypatch):
-    monkeypatch.setattr("tmac_cli.pipeline.stages.LEVELS", {})
+    monkeypatch.setattr("tmac_cli.solver.procedure.ESTIMATORS", [])
 
 
 @pytest.mark.parametrize(

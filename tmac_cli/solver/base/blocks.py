@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 
@@ -16,10 +16,16 @@ class BlockSettings:
     """Large enough that margins cost little, and small enough to bound the memory."""
     least_entries: int = 2**15
     """A small tensor is cut no finer than this in order to share it among the threads."""
+    margin: int = 4
+    """Around a block, if the gaps are scattered. Less shows seams, and more costs time."""
+    wide_margin: int = 16
+    """The same if they are wide."""
     large_entries: int = 1_500_000
     """A larger tensor's run takes long, so it gives up a few percent of accuracy for time."""
     trial_entries: int = 300_000
-    """A stage is tried on this much. More judges it better, and costs more where it is no use."""
+    """An estimator is tried on this much. More judges it better, and costs more."""
+    trial_blocks: int = 5
+    """The parts that this sample comes in. More spread it better, and their margins cost time."""
 
 
 BLOCKS = BlockSettings()
@@ -57,37 +63,51 @@ class Block:
         return Block(self.number, self.inner, tuple(outer))
 
 
-def cut_blocks(shape: Shape, margins: dict[int, int], entries: int) -> list[Block]:
-    """Blocks of at most about `entries`. Each cut goes where its margins cost the least.
+def cut_blocks(
+    shape: Shape, margins: dict[int, int], entries: int, within: Box | None = None
+) -> list[Block]:
+    """Cut a tensor, or a box of it, into blocks of at most about `entries`.
 
-    An axis whose margin is its whole length is never cut.
+    Each cut goes where its margins cost the least. An axis whose margin is its whole length is
+    never cut.
     """
-    counts = [1] * len(shape)
+    within = within or whole_box(shape)
+    lengths, counts = box_shape(within), [1] * len(shape)
 
     def room(axis: int) -> float:
-        length = shape[axis] / counts[axis]
+        length = lengths[axis] / counts[axis]
         margin = margins.get(axis, 0)
         return length / (margin + 0.5) if length > 1 and margin < shape[axis] else 0
 
-    while math.prod(math.ceil(n / count) for n, count in zip(shape, counts, strict=True)) > entries:
+    while np.ceil(np.divide(lengths, counts)).prod() > entries:
         axis = max(range(len(shape)), key=room)
         if not room(axis):
             break
-        counts[axis] = min(shape[axis], counts[axis] + max(1, counts[axis] // 8))
-    sides = product(*(split(0, n, count) for n, count in zip(shape, counts, strict=True)))
-    boxes = (tuple(slice(*side) for side in each) for each in sides)
+        counts[axis] = min(lengths[axis], counts[axis] + max(1, counts[axis] // 8))
+    sides = (split(side.start, side.stop, n) for side, n in zip(within, counts, strict=True))
+    boxes = (tuple(slice(*side) for side in each) for each in product(*sides))
     return [Block(number, box, box).widened(margins, shape) for number, box in enumerate(boxes)]
 
 
-def richest(blocks: list[Block], index: Index, weights: Array, entries: float) -> list[Block]:
-    """The blocks with the most weight of held-out entries, to about `entries` in all."""
-    starts = [np.unique([block.inner[n].start for block in blocks]) for n in range(len(index))]
-    cells = [edges.searchsorted(at, "right") - 1 for edges, at in zip(starts, index, strict=True)]
-    numbers = np.ravel_multi_index(cells, [len(edges) for edges in starts])
-    totals = np.bincount(numbers, weights, len(blocks)).round(6)
+def whole_box(shape: Shape) -> Box:
+    """Return the box that holds every entry."""
+    return tuple(slice(0, length) for length in shape)
+
+
+def spread_out(blocks: list[Block], index: Index, weights: Array, entries: float) -> list[Block]:
+    """Choose blocks with about `entries` in all, spread evenly over some weighted entries.
+
+    This is systematic sampling, in proportion to the weight that each block holds.
+    """
     # Two blocks take two threads no longer than one does.
-    count = max(1, min(max(2, round(entries / blocks[0].size)), int(np.count_nonzero(totals))))
-    return [blocks[number] for number in np.argsort(-totals, kind="stable")[:count]]
+    count = max(2, round(min(entries / blocks[0].size, len(blocks))))
+    totals = np.array([weights[block.locate(index)[0]].sum() for block in blocks]).round(6)
+    if count >= np.count_nonzero(totals):
+        return list(compress(blocks, totals))
+    # Steps of the golden ratio, since even steps may fall in line with the grid of blocks.
+    shares = (np.arange(count) + (0.5 + 0.618 * np.arange(count)) % 1) / count
+    numbers = np.searchsorted(totals.cumsum(), shares * totals.sum())
+    return [blocks[number] for number in np.unique(numbers)]
 
 
 def column_of(index: Index, shape: Shape, rows: int | None) -> Array:

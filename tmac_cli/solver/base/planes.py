@@ -11,6 +11,8 @@ DATA = "data"
 MOMENTUM = PREVIOUS = PROPOSAL = STANDARD_ERRORS = "work"
 BEST_FILL = "best fill"
 """The plane in which a later stage keeps a fill apart from Z."""
+GAPS = "gaps"
+"""In a checkpoint: a plane of which only the gaps are to be loaded into Z."""
 HELD, OUTLIER = 1, 2
 """The bits of the plane `FLAGS`."""
 

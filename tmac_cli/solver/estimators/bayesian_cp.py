@@ -1,6 +1,5 @@
 """Bayesian CP as a candidate: for lists, and for very sparse or very noisy arrays."""
 
-import math
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Self
@@ -8,9 +7,7 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.engines.base import OMEGA, Boxes
-from tmac_cli.solver.base.blocks import Block, cut_blocks
-from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
+from tmac_cli.solver.estimators.estimator import Data, Estimator, Judge, Piece
 from tmac_cli.solver.lists import bayesian
 from tmac_cli.solver.lists.cp import CP
 from tmac_cli.solver.lists.observed import observed_in
@@ -30,9 +27,6 @@ _START_SIZE = 0.09
 @dataclass(frozen=True)
 class BayesianCP(Estimator):
     name = "bayesian cp"
-    serves_new_data = False
-    last: list[Array] | None = None
-    """The last sample, from which the second round goes on."""
     mean: CP | None = None
     """For a grid: the mean of the samples."""
     items: Array | None = None
@@ -40,58 +34,52 @@ class BayesianCP(Estimator):
     zero: float = 0.0
 
     @classmethod
-    def applies(cls, context: Context) -> bool:
-        count, outcomes = context.sample_ratio * math.prod(context.shape), context.fill.outcomes
-        if context.coordinates:
-            return len(context.coordinates.shape) > 1 and count >= _FEWEST_ENTRIES / 10
-        if context.is_complex or not _FEWEST_ENTRIES <= count <= _MOST_ENTRIES_IN_A_GRID:
+    def applies(cls, data: Data) -> bool:
+        count = data.sample_ratio * data.size
+        if data.coordinates:
+            return len(data.coordinates.shape) > 1 and count >= _FEWEST_ENTRIES / 10
+        if data.is_complex or not _FEWEST_ENTRIES <= count <= _MOST_ENTRIES_IN_A_GRID:
             return False
-        order = sum(length > 1 for length in context.shape)
-        is_noisy = not outcomes or 1 - (outcomes[0].estimate.skill or 0) > _NOISY
-        has_no_order = order > 2 and not context.ordered and context.schema.rows is None
-        return (order > 1 and context.sample_ratio < _SPARSE) or (is_noisy and has_no_order)
+        order = sum(length > 1 for length in data.shape)
+        has_no_order = order > 2 and not data.schema.ordered and data.schema.rows is None
+        return (order > 1 and data.sample_ratio < _SPARSE) or has_no_order
 
     @classmethod
-    def choose(cls, context: Context, attempt: Attempt) -> Self:
-        count = context.sample_ratio * math.prod(context.shape)
-        return cls(int(np.clip(_MOST_WORK / count, 40, _SWEEPS)))
+    def choose(cls, data: Data, judge: Judge) -> Self | None:
+        if not (data.coordinates or data.sample_ratio < _SPARSE or judge.error > _NOISY):
+            return None
+        return cls(int(np.clip(_MOST_WORK / (data.sample_ratio * data.size), 40, _SWEEPS)))
+
+    def for_new_data(self, data: Data) -> None:
+        """Its components are of the slices that it has seen."""
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return {}
 
-    def fit(self, context: Context) -> Self:
-        """The first round only has to judge it, and so takes half of the sweeps."""
-        coordinates = context.coordinates
-        rng = np.random.default_rng([context.options.seed, self.last is None])
-        plane, pool = context.fill.plane, context.pool
-        observed = observed_in(context.tensor, plane, context.shape, coordinates, pool)
+    def fit(self, data: Data) -> Self:
+        coordinates, sweeps = data.coordinates, self.rounds
+        rng = np.random.default_rng(data.options.seed)
+        observed = observed_in(data.engine, coordinates, data.reader.shift)
         # Products describe a measurement about its true zero. Offsets describe a rating.
-        is_measured = len(observed.shape) != 2 and context.zeros.size == 1
-        zero = float(np.clip(context.zeros[0], -3, 3)) if is_measured else 0.0
+        is_measured = len(observed.shape) != 2 and data.zeros.size == 1
+        zero = float(np.clip(data.zeros[0], -3, 3)) if is_measured else 0.0
         observed = replace(observed, values=observed.values - zero)
-        rows, sweeps = self.last, self.rounds if self.last else max(self.rounds // 2, 2)
-        burn_in = sweeps // (20 if rows else 3)
-        if rows is None:
-            start = CP.start(observed, _RANK, rng).factors
-            rows = [
-                np.c_[_START_SIZE ** (1 / len(start)) * each, np.zeros(len(each))] for each in start
-            ]
+        start = CP.start(observed, _RANK, rng).factors
+        rows = [
+            np.c_[_START_SIZE ** (1 / len(start)) * each, np.zeros(len(each))] for each in start
+        ]
+        burn_in = sweeps // 4
         samples = islice(bayesian.gibbs(observed, rows, rng), burn_in, sweeps)
         if not coordinates:
             kept = list(islice(samples, 0, None, max(1, (sweeps - burn_in) // _KEPT)))
-            return replace(self, last=kept[-1], mean=bayesian.as_cp(kept), zero=zero)
-        whole = cut_blocks(context.shape, {}, math.prod(context.shape))
-        gaps = np.flatnonzero(~context.tensor.map_pieces(_known, whole)[0])
+            return replace(self, mean=bayesian.as_cp(kept), zero=zero)
+        gaps = np.flatnonzero(~data.whole().known)
         index = tuple(at[gaps] for at in coordinates.index)
-        items = np.zeros(context.shape, np.float32)
+        items = np.zeros(data.shape, np.float32)
         for rows in samples:
             items.reshape(-1)[gaps] += bayesian.as_cp([rows]).at(index) / (sweeps - burn_in)
-        return replace(self, last=rows, items=items, zero=zero)
+        return replace(self, items=items, zero=zero)
 
     def predict(self, piece: Piece) -> Array:
         found = self.mean.within(piece.box) if self.mean else np.asarray(self.items)[piece.box]
         return (found + self.zero).astype(piece.values.dtype)[None]
-
-
-def _known(boxes: Boxes, block: Block) -> Array:
-    return boxes.read_box(OMEGA, block.inner)

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from tmac_cli.core.sources import Array, Box, Shape, on_axis
-from tmac_cli.engines.base import OMEGA, Boxes, Engine
 from tmac_cli.solver.base.blocks import BLOCKS, Block
+from tmac_cli.solver.estimators.estimator import Data, Piece
 from tmac_cli.solver.estimators.spline import Spline
 
 
@@ -31,11 +32,9 @@ class Coarse:
         return values
 
 
-def solve_coarsely(
-    engine: Engine, plane: str, blocks: list[Block], spline: Spline, accuracy: float
-) -> Coarse:
+def solve_coarsely(data: Data, blocks: list[Block], spline: Spline, accuracy: float) -> Coarse:
     """A cell that holds an observation is known, as the mean of the fill within it."""
-    shape, cell = engine.layout.shape, [1] * len(engine.layout.shape)
+    shape, cell = data.shape, [1] * len(data.shape)
 
     def cells() -> list[int]:
         return [math.ceil(n / extent) for n, extent in zip(shape, cell, strict=True)]
@@ -44,8 +43,8 @@ def solve_coarsely(
         if not (long := [n for n in spline.weights if cells()[n] > 2]):
             break
         cell[max(long, key=lambda n: spline.weights[n] / cell[n] ** 2)] *= 2
-    totals, counts, observed = np.zeros((3, *cells()), engine.dtype)
-    for box, sums in engine.map_pieces(_cell_sums, blocks, plane, tuple(cell)):
+    totals, counts, observed = np.zeros((3, *cells()), data.engine.dtype)
+    for box, sums in data.map(partial(_cell_sums, tuple(cell)), blocks):
         for whole, part in zip((totals, counts, observed), sums, strict=True):
             whole[box] += part
     weights = {n: weight / cell[n] ** 2 for n, weight in spline.weights.items()}
@@ -54,10 +53,10 @@ def solve_coarsely(
     return Coarse(shape, tuple(cell), values)
 
 
-def _cell_sums(boxes: Boxes, block: Block, plane: str, cell: Shape) -> tuple[Box, Array]:
+def _cell_sums(cell: Shape, piece: Piece, block: Block) -> tuple[Box, Array]:
     """The cells that a block meets; and in each, its values, entries and observations added up."""
-    values = boxes.read_box(plane, block.inner)
-    sums, box = np.stack([values, np.ones_like(values), boxes.read_box(OMEGA, block.inner)]), []
+    values = piece.values[block.own]
+    sums, box = np.stack([values, np.ones_like(values), piece.known[block.own]]), []
     for axis, (side, extent) in enumerate(zip(block.inner, cell, strict=True)):
         box.append(slice(side.start // extent, math.ceil(side.stop / extent)))
         edges = np.maximum(np.arange(box[-1].start, box[-1].stop) * extent - side.start, 0)

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class PatchSettings:
     look_entries: int = 1000
-    """A first look at patches covers this many held-out entries. Fewer drop patches by chance."""
+    """A first look at patches covers this many held-out gaps. Fewer drop patches by chance."""
     look_rounds: int = 4
     """And takes this many rounds."""
-    skipped_share: float = 0.4
-    """Of the rounds, in a block that the trial has refined. More leaves held-out entries unused."""
     entries: int = 80
     """The size of a typical patch. Larger sees more structure; time grows in proportion."""
     rounds: int = 24

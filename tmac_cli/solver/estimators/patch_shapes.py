@@ -17,7 +17,7 @@ _DEEP = 12
 def families(
     shape: Shape, ordered: list[int], ranks: dict[int, int], sample_ratio: float
 ) -> list[list[Shape]]:
-    """Near-cubes over the ordered axes; the lowest-rank axis whole; and a shape between them."""
+    """Near-cubes over the ordered axes; an axis of low rank whole; and a shape between them."""
     channels = {n: length for n, length in enumerate(shape) if length < SHORTEST_ORDERED}
     channels = channels if math.prod(channels.values()) <= _MOST_CHANNELS else {}
     spatial = [n for n in ordered if n not in channels]
@@ -30,8 +30,9 @@ def families(
     ]
     others = [n for n in ranks if n < len(shape) and n not in channels and set(spatial) - {n}]
     others = [n for n in others if shape[n] <= _LONGEST_WHOLE or len(spatial) > 2]
-    if others:
-        axis = min(others, key=lambda n: ranks[n])
+    others.sort(key=ranks.__getitem__)
+    unordered = [n for n in others if n not in spatial]
+    for axis in dict.fromkeys(others[:1] + unordered[:1]):
         whole = channels | {axis: shape[axis] if shape[axis] <= _LONGEST_WHOLE else _LONG_PIECE}
         window = [n for n in spatial if n != axis]
         found.append([_grown(shape, whole, window, 2.4 * size, 0)])

@@ -7,12 +7,10 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.solver.base.blocks import BLOCKS, cut_blocks
+from tmac_cli.solver.base.blocks import BLOCKS
 from tmac_cli.solver.estimators.coarse import Coarse, solve_coarsely
-from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
+from tmac_cli.solver.estimators.estimator import LEAST_GAIN, Data, Estimator, Judge, Piece
 from tmac_cli.solver.estimators.spline import Spline
-from tmac_cli.solver.fitting.fill import ExtraFold
-from tmac_cli.solver.validation.stack import STACK
 
 
 @dataclass(frozen=True)
@@ -25,10 +23,6 @@ class SmoothSettings:
     """A large tensor is not solved again for less than this fall in the squared error."""
     accuracy: float = 0.03
     """The spline is solved to this share of the held-out error."""
-    margin: int = 16
-    """Around a block. Less shows seams, and more costs time."""
-    look_margin: int = 3
-    """The same for a first look at a large tensor's scattered gaps, where seams do not matter."""
 
 
 SMOOTH = SmoothSettings()
@@ -37,59 +31,54 @@ SMOOTH = SmoothSettings()
 @dataclass(frozen=True)
 class SmoothFill(Estimator):
     name = "smooth fill"
-    is_local = True
+    stored_as = "rounds spline accuracy coarse margin"
+
     spline: Spline
     accuracy: float
     coarse: Coarse | None = None
-    """The answer on a coarse grid, if the tensor takes several blocks."""
+    """The answer on a coarse grid, if the tensor takes several blocks and has wide gaps."""
     margin: int | None = None
     """In place of the usual one."""
 
     @classmethod
-    def applies(cls, context: Context) -> bool:
-        return bool(context.ordered)
+    def applies(cls, data: Data) -> bool:
+        return bool(data.ordered)
 
     @classmethod
-    def choose(cls, context: Context, attempt: Attempt) -> Self | None:
+    def choose(cls, data: Data, judge: Judge) -> Self | None:
         """Other tensions and weights of the axes are tried for as long as the spline gains."""
-        accuracy = SMOOTH.accuracy * math.sqrt(context.fill.mean_square())
-        chosen, entries = cls(1, _spline(context, 1.0), accuracy), BLOCKS.trial_entries
-        if math.prod(context.shape) > BLOCKS.large_entries:
-            if context.fill.was_hurried and not context.has_wide_gaps:  # the patches gain more
-                return None
-            look = chosen if context.has_wide_gaps else replace(chosen, margin=SMOOTH.look_margin)
-            if attempt(look, entries).gain < SMOOTH.gain_if_large:
-                return None
-        if context.fill.was_hurried:  # each attempt costs as much as the trial
-            return chosen
-        best = attempt(chosen, entries)
-        if best.gain > 0.75:  # the spline must be exact beside its own error, not the fit's
-            chosen = replace(chosen, accuracy=accuracy * math.sqrt(max(1 - best.gain, 1e-4)) / 3)
-            best = attempt(chosen, entries)
+        chosen = cls.first_for(data, judge.error)
+        gain = judge.gain(chosen)
+        if data.size > BLOCKS.large_entries and gain < SMOOTH.gain_if_large:
+            return None
+        if gain > 0.75:  # the spline must be exact beside its own error, not the fit's
+            chosen = cls.first_for(data, judge.error * max(1 - gain, 1e-4) / 9)
+            gain = judge.gain(chosen)
         tensions = [{"tension": SMOOTH.first_tension * factor} for factor in (0.1, 10)]
-        weights = [{"weights": _spline(context, contrast).weights} for contrast in (2, 0)]
-        for changes in (tensions, weights if len(context.ordered) > 1 else []):
-            for change in changes if best.gain > 2 * STACK.least_gain else ():
+        weights = [{"weights": _spline(data, contrast).weights} for contrast in (2, 0)]
+        for changes in (tensions, weights if len(data.ordered) > 1 else []):
+            for change in changes if gain > 2 * LEAST_GAIN else ():
                 other = replace(chosen, spline=Spline(**vars(chosen.spline) | change))
-                verdict = attempt(other, entries)
-                if 1 - verdict.gain < (1 - SMOOTH.worth_switching) * (1 - best.gain):
-                    chosen, best = other, verdict
+                if 1 - (new := judge.gain(other)) < (1 - SMOOTH.worth_switching) * (1 - gain):
+                    chosen, gain = other, new
                     break
         return chosen
 
+    @classmethod
+    def first_for(cls, data: Data, error: float) -> Self:
+        """Return the usual spline, solved to a small part of an error with this mean square."""
+        return cls(1, _spline(data, 1.0), SMOOTH.accuracy * math.sqrt(error), margin=data.reach)
+
     def margins(self, shape: Shape) -> dict[int, int]:
-        return dict.fromkeys(self.spline.weights, self.margin or SMOOTH.margin)
+        return dict.fromkeys(self.spline.weights, self.margin or BLOCKS.wide_margin)
 
-    def fit(self, context: Context) -> Self:
-        blocks = cut_blocks(context.shape, self.margins(context.shape), BLOCKS.entries)
-        has_no_seam = all(block.inner == block.outer for block in blocks)
-        if isinstance(context.tensor, ExtraFold) or has_no_seam:
+    def fit(self, data: Data) -> Self:
+        blocks = self.blocks(data.shape)
+        if self.margin == BLOCKS.margin or all(block.inner == block.outer for block in blocks):
             return self
-        arguments = (context.fill.plane, blocks, self.spline, self.accuracy)
+        return replace(self, coarse=solve_coarsely(data, blocks, self.spline, self.accuracy))
 
-        return replace(self, coarse=solve_coarsely(context.tensor, *arguments))
-
-    def for_new_data(self, values: Array, known: Array) -> Self:
+    def for_new_data(self, data: Data) -> Self:
         return replace(self, coarse=None, spline=replace(self.spline, places={}))
 
     def suits(self, shape: Shape) -> bool:
@@ -108,11 +97,11 @@ class SmoothFill(Estimator):
         return self.spline.within(piece.box).fill(values, known, self.accuracy)[None]
 
 
-def _spline(context: Context, contrast: float) -> Spline:
+def _spline(data: Data, contrast: float) -> Spline:
     """An axis weighs in as its smoothness to the power `contrast`."""
-    axes, roughness = context.ordered, context.fill.roughness
+    axes, roughness = data.ordered, data.roughness
     found = {n: roughness[n].neighbours + 1e-9 for n in axes if n in roughness}
     least = min(found.values(), default=1.0)
     weights = {n: (least / found.get(n, least)) ** contrast for n in axes}
-    uneven = {n: at for n, at in context.uneven.items() if n in axes}
+    uneven = {n: at for n, at in data.uneven.items() if n in axes}
     return Spline(weights, SMOOTH.first_tension, uneven)

@@ -24,6 +24,8 @@ _BUMP, _PIN = 0.1, 0.3
 
 @dataclass(frozen=True)
 class Spline:
+    stored_as = "weights tension places"
+
     weights: dict[int, float]
     """Each ordered axis's share of the Laplacian."""
     tension: float

@@ -12,8 +12,7 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape, along, resized
-from tmac_cli.solver.base.blocks import BLOCKS
-from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
+from tmac_cli.solver.estimators.estimator import Data, Estimator, Judge, Piece
 
 # The entries of a window, and its longest side.
 _WINDOW, _LONGEST_SIDE = 256, 8
@@ -38,36 +37,37 @@ _LOOK_FREQUENCIES, _PROMISE = 2, 0.01
 @dataclass(frozen=True)
 class Waves(Estimator):
     name = "waves"
-    is_in_every_fold = False
+    stored_as = "rounds window trace_axis most_frequencies"
+
     window: Shape
     trace_axis: int | None
     most_frequencies: int | None = None
     """For a first look. The others keep the fill so far."""
 
     @classmethod
-    def applies(cls, context: Context) -> bool:
-        return cls._for(context) is not None
+    def applies(cls, data: Data) -> bool:
+        return cls._for(data) is not None
 
     @classmethod
-    def choose(cls, context: Context, attempt: Attempt) -> Self | None:
-        chosen = cls._for(context)
+    def choose(cls, data: Data, judge: Judge) -> Self | None:
+        chosen = cls._for(data)
         assert chosen
         if chosen.trace_axis is None:
             look = replace(chosen, rounds=chosen.rounds // 4)
         else:
             look = replace(chosen, most_frequencies=_LOOK_FREQUENCIES)
-        return chosen if attempt(look, BLOCKS.trial_entries).gain > _PROMISE else None
+        return chosen if judge.gain(look) > _PROMISE else None
 
     @classmethod
-    def _for(cls, context: Context) -> Self | None:
+    def _for(cls, data: Data) -> Self | None:
         """Real data with scattered gaps is left to the patches, which find its waves too."""
-        shape, whole = context.shape, context.whole_along
+        shape, whole = data.shape, data.whole_along
         long = [n for n in whole if shape[n] > _MOST_CHANNELS]
         trace = max(long, key=shape.__getitem__, default=None)
         channels = {n: shape[n] for n in whole if shape[n] <= _MOST_CHANNELS and trace is None}
         sides = [n for n, length in enumerate(shape) if length > 3 and n not in (trace, *channels)]
-        is_series = context.schema.rows is not None and len(sides) < 2
-        if not sides or is_series or (trace is None and not context.is_complex):
+        is_series = data.schema.rows is not None and len(sides) < 2
+        if not sides or is_series or (trace is None and not data.is_complex):
             return None
         side = (_WINDOW / math.prod(channels.values())) ** (1 / len(sides))
         side = max(2, min(int(side + 1e-9), _LONGEST_SIDE * (3 if len(sides) == 1 else 1)))
@@ -89,9 +89,7 @@ class Waves(Estimator):
     def predict(self, piece: Piece) -> Array:
         values, known, axis = piece.values, piece.known, self.trace_axis
         window = tuple(map(min, self.window, values.shape))
-        # The held-out entries that have come back change little, so the last steps are enough.
-        start = np.where(known, values, 0 if piece.earlier is None else piece.earlier[0])
-        steps = range(0 if piece.earlier is None else self.rounds // 2, self.rounds)
+        start, steps = np.where(known, values, 0), self.rounds
         if axis is None:
             return completed(start, known, window, steps, 0.0, piece.rng)[None]
         is_real = not np.iscomplexobj(values)
@@ -116,18 +114,17 @@ class Waves(Estimator):
 
 
 def completed(
-    start: Array, known: Array, window: Shape, steps: range, noise: float, rng: np.random.Generator
+    start: Array, known: Array, window: Shape, steps: int, noise: float, rng: np.random.Generator
 ) -> Array:
-    """Take these `steps` of a run whose ridge falls from the strongest wave to the noise."""
+    """Take steps under a ridge that falls from the strongest wave to the noise."""
     values = last = start
     cover = _overlap_added(np.ones_like(_windows(start.real, window)), window, start.shape)
-    # A course that is taken up midway has many components at once, and must look for them all.
-    basis = np.zeros((math.prod(window), math.prod(window) if steps.start else 0), start.dtype)
-    for step in steps:
+    basis = np.zeros((math.prod(window), 0), start.dtype)
+    for step in range(steps):
         windows = _windows(values + _MOMENTUM * (values - last), window)
         powers, basis = _components(windows, basis, rng)
         top = max(_FIRST * float(powers[-1]), _RIDGE * noise) + 1e-30
-        progress = min(1, (step + 1) / (_FALL * steps.stop))
+        progress = min(1, (step + 1) / (_FALL * steps))
         ridge = top * min(1, _RIDGE * noise / top + _LEAST_RIDGE) ** progress
         gains = 1 - 1 / (1 + (powers / ridge) ** 2)
         basis, gains = basis[:, gains > _LEAST_GAIN], gains[gains > _LEAST_GAIN]

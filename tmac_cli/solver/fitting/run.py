@@ -1,36 +1,60 @@
-"""What a stage reads: the problem in its engine, the validation set, and the fill so far."""
+"""What a stage reads: the problem in its engine, the held-out entries, and where the fit stands."""
 
 import math
-from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
-from tmac_cli.core.sources import Array
+from tmac_cli.core.schema import Schema
+from tmac_cli.core.sources import Array, InMemory
 from tmac_cli.engines.base import FLAGS, ITERATE, Engine, Slab
+from tmac_cli.engines.memory import small_engine
 from tmac_cli.solver.base.blocks import column_of
-from tmac_cli.solver.base.planes import OUTLIER
-from tmac_cli.solver.base.products import widened
-from tmac_cli.solver.fitting.fill import Fill, Outcome
+from tmac_cli.solver.base.planes import BEST_FILL, OUTLIER
+from tmac_cli.solver.base.products import safe_norm, widened
 from tmac_cli.solver.fitting.settings import ModeSettings
 from tmac_cli.solver.prepare import loading, truth
-from tmac_cli.solver.prepare.order import measure_roughness
+from tmac_cli.solver.prepare.order import Roughness, with_order
 from tmac_cli.solver.prepare.preparation import Preparation
 from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.validation import draw
-from tmac_cli.solver.validation.estimate import Estimate, estimate
 from tmac_cli.solver.validation.validation import Validation
 
 
-class Run:
-    """Only the job and its loop change a run. A stage returns a new `Fill` instead.
+@dataclass
+class Standing:
+    """Where a run stands. With the planes and the stages' states, it is what a checkpoint holds."""
 
-    Z starts as the observed values at unit RMS, with zeros in the gaps.
-    """
+    shift: complex = 0.0
+    """What the soft ranks have subtracted from all of Z. Estimators never see it."""
+    errors: Array | None = None
+    """Of the global fit, at the held-out entries."""
+    weights: Array = field(default_factory=lambda: np.empty(0))
+    """Of the held-out entries, with 0 for outliers among them."""
+    ranks: dict[int, int] = field(default_factory=dict)
+    """Of the global fit, by mode."""
+    roughness: dict[int, Roughness] = field(default_factory=dict)
+    is_exact: bool = False
+    """Whether the data has turned out exactly low-rank."""
+    has_outliers: bool = False
+    """Whether a stage has flagged any."""
+    was_hurried: bool = False
+    """Whether anything did less than it would have without --max-time."""
+    applied: dict[str, float] = field(default_factory=dict)
+    """By estimator: the share of the tensor in which the plane `BEST_FILL` has its part."""
+
+    def mean_square(self, errors: Array | None = None) -> float:
+        """The weighted mean square of held-out errors: the fit's own, unless others are given."""
+        errors = self.errors if errors is None else errors
+        assert errors is not None
+        return float(np.average(np.abs(errors) ** 2, weights=self.weights))
+
+
+class Run:
+    """A problem in its engine. Z starts as the observed values at unit RMS, with 0 in the gaps."""
 
     def __init__(
         self,
@@ -45,28 +69,56 @@ class Run:
         self.problem = preparation.problem
         self.survey = preparation.survey
         self.diagnostics = Diagnostics()
-        self.fill = Fill()
+        self.standing = Standing()
         self.held_out: Validation | None = None
         """The validation set, even after its entries have been put back."""
         self.validation: Validation | None = None
         """The same, but None once they are back."""
         self.deadline = math.inf
-        """On the `perf_counter` clock: when the stages should have shared out their time."""
-        self.observed_norm, self.most_at_ends = 0.0, 1.0
-        self.first_scaling, self._truth_norm = scaling, 0.0
+        """On the `perf_counter` clock: when the work should have shared out its time."""
+        self.observed_norm = 0.0
+        self.first_scaling = scaling
+        """That of Z without its shift, in which held-out values and estimators work."""
+        self._truth_norm = 0.0
         self.restore_observed()
         if self.problem.truth:
             self._truth_norm = engine.map_slabs(truth.load_truth, self.problem, scaling).value
 
-    def having(self, fill: Fill) -> Self:
-        """The run as it will be once the loop has taken this fill."""
-        other = copy(self)
-        other.fill = fill
+    def copy_with(self, observed: Array) -> "Run":
+        """Return a fresh run in memory, in which only the entries `observed` are."""
+        problem = replace(self.problem, mask=InMemory(observed), truth=None)
+        preparation = replace(self.preparation, problem=problem)
+        engine = small_engine(
+            observed.shape, self.engine.dtype, self.engine.pool, self.options.square
+        )
+        other = Run(engine, preparation, self.first_scaling, self.options, self.modes)
+        other.standing.roughness = self.standing.roughness
         return other
 
     @property
     def scaling(self) -> Scaling:
-        return self.first_scaling.shifted(self.fill.shift)
+        """The map from Z, as it now is, to the user's values."""
+        return self.first_scaling.shifted(self.standing.shift)
+
+    @property
+    def schema(self) -> Schema:
+        """The problem's schema, with the order of each axis settled by its roughness."""
+        smooth = [mode.smooth for mode in self.modes]
+        return with_order(self.problem.schema, self.survey.shape, self.standing.roughness, smooth)
+
+    @property
+    def plane(self) -> str:
+        """The name of the plane that holds the best fill so far."""
+        return BEST_FILL if self.standing.applied else ITERATE
+
+    @property
+    def has_more_to_gain(self) -> bool:
+        """Whether estimators could add to the fit: to an exact one, only in empty slices."""
+        held_out, options = self.held_out, self.options
+        if not (held_out and (self.survey.gaps or options.denoise or options.save_model)):
+            return False
+        has_unseen = held_out.in_empty_slices.any() and not self.problem.coordinates
+        return bool(has_unseen or not self.standing.is_exact)
 
     @property
     def variance(self) -> float:
@@ -91,15 +143,24 @@ class Run:
             spreads = np.maximum(spreads, np.sqrt(np.mean(spreads**2)))
         return np.where(spreads > 1e-6 * spreads.max(), spreads, spreads.max() or 1)
 
+    def zeros(self) -> Array:
+        """Return the z that stands for the user's 0: one for all, or one for each column."""
+        zeros, shape, units = np.zeros(1), self.survey.shape, self.problem.units
+        if self.problem.schema.groups and len(shape) == 2 and not units.is_logarithmic:
+            zeros = units.inward(np.zeros(shape[1]), (zeros.astype(int), np.arange(shape[1])))
+        return self.first_scaling.standard(zeros).real
+
     def seed(self, mode: int, step: int) -> tuple[int, ...]:
         """For a mode's random numbers. Axes of length 1 are not counted, so they change nothing."""
         return self.options.seed, list(self.engine.layout.unfoldings).index(mode), step
 
     def hold_out(self, fold: int = 0) -> None:
-        arguments = (self.problem, self.survey, self.options.holdout, self.options.seed, fold)
-        self.validation = self.held_out = draw.hold_out(self.engine, *arguments, self.most_at_ends)
+        """Take the entries of one fold out of Z and Ω, if there are enough to spare."""
+        problem = replace(self.problem, schema=self.schema)
+        arguments = (problem, self.survey, self.options.holdout, self.options.seed, fold)
+        self.validation = self.held_out = draw.hold_out(self.engine, *arguments)
         if self.validation:
-            self.fill = replace(self.fill, weights=self.validation.weights)
+            self.standing.weights = self.validation.weights
             self._keep_data()
             self.observed_norm *= math.sqrt(1 - self.validation.fraction)
 
@@ -112,68 +173,49 @@ class Run:
         self.validation, survey = None, self.survey
         self.observed_norm = math.sqrt(survey.observed) * self.scaling.length_inward(survey.rms)
 
-    def with_order_measured(self) -> Fill:
-        """Call it while the gaps of Z hold zeros."""
-        return replace(self.fill, roughness=measure_roughness(self.engine))
-
-    def is_ordered(self, mode: int) -> bool:
-        """Whether neighbours along the mode are alike, as the user says or the data shows."""
-        if (given := self.modes[mode].smooth) is not None:
-            return given > 0
-        if mode in self.problem.schema.unordered:
-            return False
-        found = self.fill.roughness.get(mode)
-        return bool(found and found.shows_order)
-
-    @property
-    def is_series(self) -> bool:
-        """Whether the tensor is a table whose rows follow one another, in some columns at least."""
-        schema = self.problem.schema
-        if schema.rows is None:
-            return False
-        is_free = self.modes[schema.rows].smooth is None
-        if is_free and schema.is_order_judged:
-            return schema.is_series
-        return self.is_ordered(schema.rows) or (is_free and schema.is_series)
-
-    def pooled(self) -> Validation:
-        """The held-out entries of every fold, with no weight on the outliers among them."""
-        assert self.held_out
-        own = replace(self.held_out, weights=self.fill.weights)
-        return own.joined([each.validation for each in self.fill.folds]) if self.fill.folds else own
-
-    def with_outliers_unweighted(self) -> Fill:
-        """Once the flags have changed: no fit is judged on an outlier."""
-        if not self.validation:
-            return self.fill
-        is_good = self.validation.positions.read(self.engine, FLAGS) & OUTLIER == 0
-        weights = self.validation.weights * (is_good if is_good.any() else 1)
-        return replace(self.fill, weights=weights)
+    def unweigh_outliers(self) -> None:
+        """Give no weight to the held-out entries that are flagged, so that none judges a fit."""
+        if self.validation:
+            is_good = self.validation.positions.read(self.engine, FLAGS) & OUTLIER == 0
+            self.standing.weights = self.validation.weights * (is_good if is_good.any() else 1)
 
     def held_out_errors(self, predicted: Array | None = None) -> Array:
         """Z minus the held-out values. `predicted` is a fill at them, if one is at hand."""
         assert self.validation
         if predicted is None:
             predicted = self.validation.positions.read(self.engine, ITERATE)
-        return widened(predicted) + self.fill.shift - self.validation.values
+        return widened(predicted) + self.standing.shift - self.validation.values
 
-    def judge(self, errors: Array) -> Estimate:
-        """`errors` are those at the held-out entries of every fold."""
-        validation, fills = self.pooled(), None
-        if validation.is_weighted and validation.gaps and validation.gap_positions:
-            fills = validation.gap_positions.read(self.engine, self.fill.plane)
-            fills = self.scaling.outward(fills, validation.gaps)
-        weights, mean = validation.weights, self.survey.mean
-        return estimate(validation, weights, errors, self.first_scaling, mean, fills)
+    def relative_error(self, held: Validation, errors: Array) -> float:
+        """Estimate ‖result − truth‖ / ‖truth‖ in the gaps, from errors at held-out entries."""
+        rmse = held.rms(self.in_user_units(held, errors) - self.in_user_units(held, 0))
+        return rmse / (self.size_of_gaps(held, rmse) or self.scaling.length_outward(1))
 
-    def with_fit(self, stage: str, errors: Array) -> Fill:
-        """With the global fit's held-out errors."""
-        return replace(self.fill, errors=errors, outcomes=(Outcome(stage, self.judge(errors)),))
+    def in_user_units(self, held: Validation, errors: Array | float) -> Array:
+        """Return the held-out values plus some errors, in the user's units."""
+        return self.first_scaling.outward(widened(held.values) + errors, held.index)
+
+    def size_of_gaps(self, held: Validation, rmse: float) -> float:
+        """Estimate the RMS of the true values in the gaps, in the user's units.
+
+        Gaps that are not scattered may hold other values than held-out entries do, so their size
+        is judged from their fills.
+        """
+        if not (held.is_weighted and held.gaps and held.gap_positions):
+            return held.rms(self.in_user_units(held, 0))
+        fills = self.scaling.outward(held.gap_positions.read(self.engine, ITERATE), held.gaps)
+        return math.hypot(safe_norm(fills) / math.sqrt(len(fills)), rmse)
+
+    @property
+    def weighed(self) -> Validation:
+        """The held-out entries, with no weight on the outliers among them."""
+        assert self.held_out
+        return replace(self.held_out, weights=self.standing.weights)
 
     def true_error(self) -> float | None:
         if not self._truth_norm:
             return None
-        arguments = (self.fill.plane, self.first_scaling, self.fill.shift)
+        arguments = (self.plane, self.first_scaling, self.standing.shift)
         return self.engine.map_slabs(truth.distance, *arguments).value / self._truth_norm
 
     def overshoot(self) -> float:

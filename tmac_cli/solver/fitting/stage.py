@@ -1,10 +1,11 @@
-"""What the job asks of a stage: a scheme, a rival method, or a part of `auto`.
+"""A stage of the global fit: a scheme, a rival method, or a part of `auto`.
 
-The job takes its stages in order. If entries are held out, it then puts them back and takes the
-stages once more. So the first round chooses, and the second applies the choices to all of Ω.
+The stages take their steps in order. If entries are held out, they are then put back, and the
+stages take their closing steps.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -12,7 +13,6 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.result import StopReason
-from tmac_cli.solver.fitting.fill import Fill
 from tmac_cli.solver.fitting.model import Factors
 from tmac_cli.solver.fitting.run import Run
 
@@ -34,8 +34,6 @@ class Needs:
     """Measure which axes are ordered before the first step."""
     whole_arrays: int = 0
     """Arrays of the tensor's size outside the engine. A stage with any works in memory only."""
-    block_entries: int = 0
-    """The size of the blocks that it solves, one a thread."""
 
     def __or__(self, other: "Needs") -> "Needs":
         _, *pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -44,16 +42,13 @@ class Needs:
 
 @dataclass(frozen=True)
 class Step:
-    """What one iteration reports, in the solver's units. Dicts are by mode.
+    """What one iteration reports, in the solver's units. Dicts are by mode."""
 
-    A stage that leaves the global fit as it is gives no `fits`, `alpha` or `ranks`.
-    """
-
-    fits: dict[int, float] = field(default_factory=dict)
-    alpha: dict[int, float] = field(default_factory=dict)
-    ranks: dict[int, int] = field(default_factory=dict)
+    fits: dict[int, float]
+    alpha: dict[int, float]
+    ranks: dict[int, int]
     stop: StopReason | None = None
-    """Set on the stage's last step of a round."""
+    """Set on the stage's last step, and on its last closing step."""
     errors: Array | None = None
     """At the held-out entries, if the stage measured them anyway."""
     user_fits: dict[int, float] | None = None
@@ -61,10 +56,6 @@ class Step:
     ridge: float | None = None
     emphasis: dict[int, float] | None = None
     smooth: dict[int, float] | None = None
-    fill: Fill | None = None
-    """None if the step changed nothing but Z."""
-    label: str | None = None
-    """For the log, in place of the stage's name."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +65,6 @@ class Ending:
     factors: Factors | None = None
     options: dict[str, Any] = field(default_factory=dict)
     """Those that it resolved in a way of its own, for the log."""
-    lacked_memory: bool = False
 
 
 @dataclass
@@ -91,11 +81,6 @@ class Stage(ABC, Generic[State]):
     def __init__(self, run: Run, stages: "list[Stage[Any]]") -> None:
         """`stages` are all those of the job, to read. The list is whole before any is started."""
         self.run, self.stages, self.state = run, stages, self.state_type()
-
-    @property
-    def fit_name(self) -> str:
-        """Of the global fit that its steps improve."""
-        return self.name
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
@@ -115,26 +100,26 @@ class Stage(ABC, Generic[State]):
 
     @abstractmethod
     def start(self) -> bool:
-        """Begin the first round. False if there is no step to take."""
+        """Get ready for the first step. Return False if there is none to take."""
 
     @abstractmethod
-    def step(self) -> Step: ...
+    def step(self) -> Step:
+        """Improve Z once."""
 
-    def end_trial(self) -> Fill:
-        """Called when the first round ends, even by a limit, if entries are held out."""
-        return self.run.fill
+    def repeater(self) -> "Callable[[Run], Step] | None":
+        """Return a function that fits another run as this one was, if the stage has one."""
+        return None
 
-    def take_back_held_out(self) -> None:
-        """Get ready for the second round."""
+    def cut_short(self) -> None:
+        """Leave Z as a usable fill. It is called when a limit comes while entries are held out."""
 
-    def restart(self) -> bool:
-        """Begin the second round. False if there is no step to take."""
+    def restart(self, weight: float) -> bool:
+        """Get ready for the closing steps. Return False if there are none to take.
+
+        `weight` is the global fit's share in the result.
+        """
         return True
 
-    def after_limit(self) -> Fill:
-        """Called when the steps end, to use work that a limit would otherwise waste."""
-        return self.run.fill
-
     def finish(self) -> Ending:
-        """Leave Z as the output needs it. Called on every stage, even if a limit came first."""
+        """Leave Z as the output needs it. It is called on every stage, even after a limit."""
         return Ending()

@@ -14,8 +14,8 @@ from tmac_cli.errors import InputError, OptionError
 from tmac_cli.result import StopReason
 from tmac_cli.solver.fitting.stage import Ending, Needs, NoState, Stage, Step
 from tmac_cli.solver.lists.cp import CP
-from tmac_cli.solver.lists.observed import Observed, in_grid
-from tmac_cli.solver.lists.steps import observed_of, step_of, write_model
+from tmac_cli.solver.lists.observed import Observed, in_grid, observed_in
+from tmac_cli.solver.lists.steps import step_of, write_model
 from tmac_cli.solver.lists.tucker import LARGEST_CORE, Tucker, ranks_up_to
 
 _STARTS, _SWEEPS_OF_A_START = 4, 25
@@ -67,11 +67,11 @@ class Components(Stage[NoState]):
 
     def step(self) -> Step:
         run, is_done = self.run, True
-        observed = observed_of(run)
+        observed = observed_in(run.engine, run.problem.coordinates)
         if run.validation:
             index = in_grid(run.validation.index, run.survey.shape, run.problem.coordinates)[0]
             model = self._fitted(observed, self._ranks(len(self._tried) + 1))
-            squares = run.fill.weights * (model.at(index) - run.validation.values) ** 2
+            squares = run.standing.weights * (model.at(index) - run.validation.values) ** 2
             self._tried.append((model, squares))
             chosen, following = self._smallest_as_good(), self._ranks(len(self._tried) + 1)
             is_too_large = isinstance(model, Tucker) and math.prod(following) > LARGEST_CORE

@@ -6,15 +6,18 @@ is kept only if it recovers the tensor. Soft ranks then have nothing to do, and 
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tmac_cli.core.options import Options
 from tmac_cli.result import StopReason
+from tmac_cli.solver.fitting.mean import mean_step
+from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.fitting.stage import Needs, Stage, Step
-from tmac_cli.solver.lists.observed import Observed, in_grid
-from tmac_cli.solver.lists.steps import observed_of, step_of, write_model
+from tmac_cli.solver.lists.observed import Observed, in_grid, observed_in
+from tmac_cli.solver.lists.steps import step_of, write_model
 from tmac_cli.solver.lists.tucker import LARGEST_CORE, Tucker, parameters, ranks_up_to
 
 _MOST_SAMPLE_RATIO = 0.15
@@ -55,8 +58,12 @@ class SparseTucker(Stage[TuckerState]):
                 self.state.model = None
         return is_list or self.state.model is not None
 
-    def restart(self) -> bool:
+    def restart(self, weight: float) -> bool:
         return bool(self.run.problem.coordinates or self.state.model)
+
+    def repeater(self) -> Callable[[Run], Step] | None:
+        """Held-out entries steer its search, so only a list that keeps its mean has more folds."""
+        return mean_step if self.run.problem.coordinates and not self.state.model else None
 
     def step(self) -> Step:
         run, state = self.run, self.state
@@ -69,8 +76,8 @@ class SparseTucker(Stage[TuckerState]):
         is_exact = state.error <= self._goal
         misfit = np.linalg.norm(model.at(observed.index) - observed.values)
         stop = StopReason.FIT if is_exact else StopReason.HOLDOUT
-        step = step_of(run, model.ranks, float(misfit), stop)
-        return replace(step, fill=replace(run.fill, is_exact=is_exact))
+        run.standing.is_exact = is_exact
+        return step_of(run, model.ranks, float(misfit), stop)
 
     @property
     def _goal(self) -> float:
@@ -83,7 +90,7 @@ class SparseTucker(Stage[TuckerState]):
         return float(self.run.scaling.standard(np.zeros(1))[0].real)
 
     def _observed(self) -> Observed:
-        found = observed_of(self.run)
+        found = observed_in(self.run.engine, self.run.problem.coordinates)
         return replace(found, values=found.values - self._zero)
 
     def _suits_grid(self) -> bool:
@@ -94,7 +101,7 @@ class SparseTucker(Stage[TuckerState]):
         is_plain = run.engine.dtype.kind != "c" and not is_tuned and run.engine.blocks_at_once
         has_empty_slices = any(map(len, run.survey.empty_slices))
         is_sparse = run.survey.sample_ratio <= _MOST_SAMPLE_RATIO and not has_empty_slices
-        return bool(is_plain and is_sparse and not any(map(run.is_ordered, range(len(run.modes)))))
+        return bool(is_plain and is_sparse and not run.schema.ordered)
 
     def _search(self) -> None:
         run, everything = self.run, self._observed()

@@ -10,10 +10,9 @@ import numpy as np
 
 from tmac_cli.core.problem import Coordinates
 from tmac_cli.core.sources import Array, Index, Shape, distinct
-from tmac_cli.engines.base import OMEGA, Boxes, Engine
+from tmac_cli.engines.base import ITERATE, OMEGA, Boxes, Engine
 from tmac_cli.engines.pool import Pool
 from tmac_cli.solver.base.blocks import BLOCKS, Block, cut_blocks
-from tmac_cli.solver.fitting.fill import ExtraFold
 from tmac_cli.solver.prepare.survey import Sample
 
 _CHUNK = 2**15
@@ -123,18 +122,12 @@ def in_chunks(function: Callable[[Index], Array], index: Index) -> Array:
     return np.concatenate(list(map(function, chunks)))
 
 
-def observed_in(
-    tensor: Engine | ExtraFold,
-    plane: str,
-    shape: Shape,
-    coordinates: Coordinates | None,
-    pool: Pool,
-) -> Observed:
-    """Ω with its values. The items of a list are given their places in its grid."""
-    blocks = cut_blocks(shape, {}, BLOCKS.entries)
-    found = Sample.gather(tensor.map_pieces(_entries, blocks, plane), shape)
+def observed_in(engine: Engine, coordinates: Coordinates | None, shift: complex = 0) -> Observed:
+    """Return Ω with its values plus `shift`. The items of a list get their places in its grid."""
+    shape = engine.layout.shape
+    found = Sample.gather(engine.map_pieces(_entries, cut_blocks(shape, {}, BLOCKS.entries)), shape)
     index, grid = in_grid(found.index, shape, coordinates)
-    return Observed(index, found.values.astype(float), grid, pool)
+    return Observed(index, found.values.astype(float) + shift, grid, engine.pool)
 
 
 def in_grid(index: Index, shape: Shape, coordinates: Coordinates | None) -> tuple[Index, Shape]:
@@ -143,9 +136,9 @@ def in_grid(index: Index, shape: Shape, coordinates: Coordinates | None) -> tupl
     return tuple(at[index[0]] for at in coordinates.index), coordinates.shape
 
 
-def _entries(boxes: Boxes, block: Block, plane: str) -> Sample:
+def _entries(boxes: Boxes, block: Block) -> Sample:
     index = np.nonzero(boxes.read_box(OMEGA, block.inner))
-    values = boxes.read_box(plane, block.inner)[index]
+    values = boxes.read_box(ITERATE, block.inner)[index]
     return Sample(tuple(at + block.inner[n].start for n, at in enumerate(index)), values)
 
 

@@ -10,13 +10,7 @@ from tmac_cli.solver.base.blocks import BLOCKS, Block, cut_blocks
 from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.fitting.stage import Step
 from tmac_cli.solver.lists.cp import CP
-from tmac_cli.solver.lists.observed import Observed, observed_in
 from tmac_cli.solver.lists.tucker import Tucker
-
-
-def observed_of(run: Run) -> Observed:
-    coordinates = run.problem.coordinates
-    return observed_in(run.engine, ITERATE, run.survey.shape, coordinates, run.engine.pool)
 
 
 def write_model(run: Run, model: CP | Tucker, zero: float, on_omega_too: bool) -> None:

@@ -1,1 +1,1 @@
-"""Algorithm 1 of the paper. Start at `scheme.py`."""
+"""Algorithm 1 of the paper. Start at `algorithm.py`, and then read `scheme.py`."""

@@ -1,4 +1,4 @@
-"""The paper's tests for raising and lowering a rank."""
+"""The paper's tests for lowering a rank, its equation (13), and for raising one, (14)."""
 
 import numpy as np
 

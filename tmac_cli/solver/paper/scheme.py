@@ -101,9 +101,10 @@ class PaperScheme(Stage[PaperState]):
         user_fits = {n: math.sqrt(fit) for n, fit in sums.user_fits.items()}
         return Step(fits, alpha, ranks, stop, user_fits=user_fits)
 
-    def take_back_held_out(self) -> None:
+    def restart(self, weight: float) -> bool:
         # The fits are about to jump, as they do after a change of rank.
         self.state.ranks_moved = True
+        return True
 
     def finish(self) -> Ending:
         state, run, factors = self.state, self.run, None

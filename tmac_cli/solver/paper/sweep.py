@@ -1,7 +1,9 @@
 """One iteration of the paper's algorithm on one slab.
 
-With orthonormal Uₙ, the model of mode n is UₙYₙ, where Yₙ = UₙᴴZ₍ₙ₎. Each tile is rebuilt,
-measured, blended, restored on Ω and multiplied into the next Xₙ = Z₍ₙ₎Yₙᴴ while it is in cache.
+`algorithm.py` has the same iteration as it is printed, with the paper's equations (11), (10b) and
+(10c). Only the products XₙYₙ matter, so Xₙ = Z₍ₙ₎Yₙᴴ of (11) is replaced by its orthonormal basis
+Uₙ. Equation (10b) is then Yₙ = UₙᴴZ₍ₙ₎, with no pseudo-inverse. Each tile is rebuilt, measured,
+blended and restored on Ω by (10c), and multiplied into the next (11), while it is in cache.
 """
 
 from dataclasses import dataclass, field

@@ -39,10 +39,6 @@ def pack_data(slab: Slab) -> None:
         done += len(known)
 
 
-def shift_observed(slab: Slab, shift: complex) -> None:
-    slab.edit(ITERATE)[slab.plane(OMEGA)] -= shift
-
-
 def load_gaps(slab: Slab, source: Source) -> None:
     """Into Z. Held-out entries stay as they are, since the source may have seen their values."""
     for start, stop, rows in blocks(slab):

@@ -1,10 +1,12 @@
 """Which axes are ordered: those along which neighbours are alike."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmac_cli.core.sources import Array
+from tmac_cli.core.schema import Schema
+from tmac_cli.core.sources import Array, Shape
 from tmac_cli.engines.base import ITERATE, Engine, Slab
 from tmac_cli.engines.pool import add
 from tmac_cli.inference.order import ORDERED
@@ -13,6 +15,8 @@ from tmac_cli.solver.base.products import squared_norm
 SHORTEST_ORDERED = 5
 """A shorter axis, such as colour, holds channels and not places."""
 _FEWEST_PAIRS = 10
+# An order is in doubt up to this roughness, which is 1 without any order.
+_DOUBTFUL = 0.9
 
 
 @dataclass(frozen=True)
@@ -23,9 +27,32 @@ class Roughness:
     anywhere: float
     two_apart: float | None = None
 
-    @property
-    def shows_order(self) -> bool:
-        return self.neighbours < ORDERED * self.anywhere
+
+def with_order(
+    schema: Schema, shape: Shape, roughness: dict[int, Roughness], smooth: list[float | None]
+) -> Schema:
+    """Settle which axes are ordered, and whether a table is a series.
+
+    `smooth` has each axis's --smooth weight. The user's word beats the file's, and that the data's.
+    """
+    ordered, maybe = [], []
+    for axis, given in enumerate(smooth):
+        found = roughness.get(axis)
+        ratio = found.neighbours / found.anywhere if found else math.nan
+        is_free = given is None and axis not in schema.unordered
+        is_sure = bool(given) or (is_free and ratio < ORDERED)
+        # The columns of a table are seldom in any order, so there chance must not suggest one.
+        is_doubtful = not ratio >= _DOUBTFUL and schema.rows in (None, axis)
+        ordered += [axis] * is_sure
+        may_be = is_sure or (is_free and (is_doubtful or axis == schema.time))
+        maybe += [axis] * (may_be and shape[axis] > 1)
+    time = schema.time
+    if (rows := schema.rows) is not None:
+        if smooth[rows] == 0 and time == rows:
+            time = None
+        elif rows in ordered and (smooth[rows] or not schema.is_order_judged):
+            time = rows
+    return replace(schema, time=time, ordered=tuple(ordered), maybe_ordered=tuple(maybe))
 
 
 def measure_roughness(engine: Engine) -> dict[int, Roughness]:

@@ -67,8 +67,9 @@ class LMaFit(DenseScheme):
             user_fits=dict.fromkeys(self.axes, safe_norm(self.residual * self._slopes)),
         )
 
-    def take_back_held_out(self) -> None:
+    def restart(self, weight: float) -> bool:
         self._stale = True
+        return True
 
     def finish(self) -> Ending:
         if self.run.options.denoise:

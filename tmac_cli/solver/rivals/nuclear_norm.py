@@ -92,9 +92,10 @@ class NuclearNorm(DenseScheme):
             stop = StopReason.STALLED
         return Step(fits, alpha, ranks, stop if tol else None, user_fits=user_fits)
 
-    def take_back_held_out(self) -> None:
+    def restart(self, weight: float) -> bool:
         # At the last threshold, the steps are too short to take in new data.
         self.age, self.threshold = 0, math.sqrt(self.threshold * self.run.observed_norm)
+        return True
 
     def finish(self) -> Ending:
         if self.run.options.denoise:

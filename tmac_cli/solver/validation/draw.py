@@ -74,11 +74,10 @@ def hold_out(
     fraction: float | None,
     seed: int,
     fold: int = 0,
-    most_at_ends: float = 1.0,
 ) -> Validation | None:
     """Take entries out of Ω and of Z. None if there are too few to spare.
 
-    Each `fold` takes other entries. `most_at_ends` is as for `shapes.place`.
+    Each `fold` takes other entries.
     """
     gaps = sample_gaps(engine, problem, survey, seed)
     structured = shapes.beyond_chance(gaps, survey).any(axis=0).mean() if gaps else 0
@@ -93,9 +92,8 @@ def hold_out(
         # Records have no neighbours, so a run of gaps down a column means nothing.
         draw = _Draw(scattered(share / 2), RowPatterns.of(problem, rows or 0, share, rng))
     elif gaps and is_structured and not are_records and len(survey.sample.values):
-        ends = None if rows is None else (rows, most_at_ends)
         draw = _draw_shapes(
-            engine, survey, gaps, structured, fraction, wanted, scattered, rng, ends
+            engine, survey, gaps, structured, fraction, wanted, scattered, rng, rows
         )
     elif share * survey.observed >= _FEWEST_ENTRIES and not is_few:
         draw = _Draw(scattered(share))
@@ -166,7 +164,7 @@ def _draw_shapes(
     wanted_cells: int,
     scattered: Callable[[float], Sampler],
     rng: np.random.Generator,
-    ends: tuple[int, float] | None,
+    rows: int | None,
 ) -> _Draw | None:
     most = fraction or 2 * DEFAULT_HOLDOUT
     gap_shapes = shapes.cut_shapes(engine, survey, gaps, most * survey.observed, rng)
@@ -192,7 +190,7 @@ def _draw_shapes(
     if found:
         return _Draw(nothing, found)
     for _ in range(_DRAWS // 2):
-        placed = shapes.place(gap_shapes, survey, entries, rng, ends)
+        placed = shapes.place(gap_shapes, survey, entries, rng, rows)
         count = engine.map_slabs(_count, _Draw(nothing, placed))
         if not count or 0.75 < count / wanted < 1.35:
             break

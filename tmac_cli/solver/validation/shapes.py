@@ -102,15 +102,15 @@ def place(
     survey: Survey,
     entries: float,
     rng: np.random.Generator,
-    ends: tuple[int, float] | None,
+    long_axis: int | None,
 ) -> PlacedShapes:
     """Pieces of about `entries` entries in all, each moved onto an observed entry.
 
     Each gap shape stands for the same share of the gaps, and so earns the same credit. The large
     ones save theirs up, so their share is not left to chance.
 
-    `ends` is for a table: the axis of its rows, and how many times its width the pieces that go to
-    its two ends may span in all. More would cover whole rows there, which are never held out.
+    `long_axis` is that of a table's rows. The pieces that go to its two ends span its width once
+    at most. More would cover whole rows there, which are never held out.
     """
     sizes = np.array([gap_shape.size for gap_shape in gap_shapes])
     entries = min(entries, _MOST_PIECES / np.mean(1 / sizes))
@@ -128,12 +128,11 @@ def place(
     targets = np.array(survey.sample.index).T[chosen]
     corners = targets - np.array([each.seed for each in gap_shapes])[pieces]
     shapes = np.array([each.shape for each in gap_shapes])[pieces]
-    if ends:  # a gap at the end of a series is harder, so its piece goes to one
-        long_axis, most = ends
+    if long_axis is not None:  # a gap at the end of a series is harder, so its piece goes to one
         is_at_end = np.array([long_axis in each.one_sided for each in gap_shapes])[pieces]
         length = survey.shape[long_axis]
         widths = shapes.prod(axis=1) / shapes[:, long_axis] / (survey.size // length)
-        is_at_end &= np.cumsum(is_at_end * widths * (widths < 1)) <= most
+        is_at_end &= np.cumsum(is_at_end * widths * (widths < 1)) <= 1
         corners[is_at_end, long_axis] = length * (targets[is_at_end, long_axis] > length / 2)
     return PlacedShapes(gap_shapes, pieces, corners.clip(0, survey.shape - shapes))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from tmac_cli.core.sources import Array, Index
 from tmac_cli.solver.base.positions import Positions
+from tmac_cli.solver.base.products import safe_norm
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Validation:
     def is_blind(self) -> Array:
         """Which lie in empty slices or in land. What fills those best says nothing of the rest."""
         return self.in_empty_slices | self.in_empty_fibres
+
+    def rms(self, values: Array) -> float:
+        """Return the weighted root mean square of one value for each entry."""
+        return safe_norm(values * np.sqrt(self.weights / self.weights.sum()))
 
     def joined(self, others: list["Validation"]) -> "Validation":
         """With the entries of other folds after its own. `positions` stays its own."""

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.sources import Array
+from tmac_cli.engines.base import ITERATE, OMEGA, Slab
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.result import StopReason
 from tmac_cli.solver.auto.soft.empty_slices import fill_empty_slices
@@ -21,7 +23,6 @@ from tmac_cli.solver.auto.soft.tuning import focus, tempered
 from tmac_cli.solver.base.blocks import BLOCKS
 from tmac_cli.solver.base.planes import MOMENTUM, clear_plane
 from tmac_cli.solver.base.products import squared_norm
-from tmac_cli.solver.fitting.fill import Fill
 from tmac_cli.solver.fitting.model import Model
 from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.fitting.stage import Ending, Needs, Stage, Step
@@ -31,8 +32,6 @@ from tmac_cli.solver.paper.weights import choose_alpha, normalised
 _FEWEST_CELLS = 50
 # Fewer held-out entries would steer the search by chance, so it then does without them.
 _FEWEST_TO_STEER = 8
-# A held-out mean square, where the data's variance is 1.
-_CLOSE_FIT = 0.01
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,7 @@ class Best:
     hard_ranks: dict[int, int]
     errors: Array
     """At the held-out entries."""
+    steps: int
 
 
 @dataclass
@@ -90,11 +90,11 @@ class SoftRanks(Stage[SoftState]):
         return bool(self.run.validation and len(self.run.validation.values) >= _FEWEST_TO_STEER)
 
     def saved_planes(self) -> set[str]:
-        return {MOMENTUM}
+        return set() if self.state.has_stopped else {MOMENTUM}
 
     def start(self) -> bool:
         state, run = self.state, self.run
-        if run.fill.is_exact:  # an earlier stage has recovered the tensor
+        if run.standing.is_exact:  # an earlier stage has recovered the tensor
             state.has_stopped = True
             return False
         state.schedule.begin(Phase.SEARCH if self._is_steered else Phase.BLIND)
@@ -119,60 +119,58 @@ class SoftRanks(Stage[SoftState]):
             stop = self._after_held_out_step(move.errors)
         else:
             stop = self._after_full_step(move.inner_error)
-        fill, errors = replace(move.run.fill, ranks=ranks), move.errors
-        if not stop and move.errors is not None and self._has_had_its_time():
-            stop, fill = StopReason.HOLDOUT, replace(fill, was_hurried=True)
+        standing, errors = self.run.standing, move.errors
+        standing.ranks = ranks
+        if not stop and errors is not None and self._has_had_its_time():
+            stop, standing.was_hurried = StopReason.HOLDOUT, True
         if stop:
-            fill = replace(fill, is_exact=self._is_exact(move.run))
-            errors = self._settle(self.run.having(move.run.fill))
-        tuned = (ridge, emphasis, smooth)
-        return Step(move.fits, alpha, ranks, stop, errors, move.user_fits, *tuned, fill)
+            standing.is_exact = self._is_exact()
+            errors = self._settle()
+        return Step(move.fits, alpha, ranks, stop, errors, move.user_fits, ridge, emphasis, smooth)
 
-    def end_trial(self) -> Fill:
-        run = self.run
-        if self.state.has_stopped or run.fill.has_outliers:
-            return run.fill
-        return run.with_fit(self.name, self._with_slices_filled(run, run.held_out_errors()))
+    def cut_short(self) -> None:
+        if not self.state.has_stopped:
+            self.run.standing.errors = self._with_slices_filled(self.run.held_out_errors())
 
-    def take_back_held_out(self) -> None:
-        state = self.state
-        best, settings = state.best, state.stepper
-        if not (self.run.validation and best):
+    def restart(self, weight: float) -> bool:
+        state, best, run = self.state, self.state.best, self.run
+        if not (run.held_out and best):  # the search was blind, and is made again
             self.state = SoftState()
-            return
-        settings.emphasis, settings.smooth = best.emphasis, best.smooth
-        settings.hard_ranks = best.hard_ranks
-        held_share = self.run.validation.fraction
-        state.schedule.begin_closing(best.ridge, held_share, self._closing_effort())
-        self.run.engine.map_slabs(clear_plane, MOMENTUM)
+            return self.start()
+        self._adopt(best)
+        state.has_stopped = False
+        state.schedule.begin_closing(
+            best.ridge, run.held_out.fraction, self._closing_effort(weight)
+        )
+        run.engine.map_slabs(clear_plane, MOMENTUM)
+        return True
 
-    def restart(self) -> bool:
-        if self.run.fill.has_outliers:  # then the outlier stage has a fit of its own
-            return False
-        return bool(self.state.stepper.spectra) or self.start()
+    def repeater(self) -> Callable[[Run], Step]:
+        return self._repeat_on
 
-    def repeated_on(self, run: Run) -> Run:
-        """The fit with other entries held out. It keeps these settings, and so never sees them."""
-        state, other = self.state, SoftRanks(run, [])
-        chosen = state.best or state.stepper
+    def _repeat_on(self, run: Run) -> Step:
+        """Fit a run from zeros in its gaps, with the settings that the search chose.
+
+        The ridge falls evenly, in logarithms, from 1 to its best value. Nothing is tuned, so the
+        entries that the run holds out have no effect.
+        """
+        state, best, other = self.state, self.state.best, SoftRanks(run, [])
+        if best:
+            self._adopt(best)
+        run.engine.map_slabs(clear_gaps)
         other.start()
-        own, ridge = other.state.stepper, state.best.ridge if state.best else state.schedule.ridge
-        own.emphasis, own.smooth = chosen.emphasis, chosen.smooth
-        count = max(state.stepper.steps - SOFT.patience, 2 * SOFT.patience)
-        # A ridge that falls faster than the error freezes Z, which matters only to a close fit.
-        if not (state.best and state.best.error < _CLOSE_FIT):
-            count = min(count, SOFT.most_repeated_steps)
-        for age, each in enumerate(np.geomspace(Schedule.ridge, ridge, count).tolist()):
-            own.hard_ranks = chosen.hard_ranks if 3 * age > 2 * count else {}
-            run = Stepper(run, own).step(state.alpha, each, age, tune=False).run
-        assert run.validation
-        other._fill_slices(run.validation.empty_slices)
-        return run
+        own = other.state.stepper
+        own.emphasis, own.smooth = state.stepper.emphasis, state.stepper.smooth
+        count = max(best.steps if best else 0, SOFT.repeated_steps)
+        for age, ridge in enumerate(np.geomspace(1, state.schedule.ridge, count).tolist()):
+            own.hard_ranks = best.hard_ranks if best and 3 * age > 2 * count else {}
+            move = Stepper(run, own).step(state.alpha, ridge, age, tune=False)
+        other._fill_slices((run.validation or run.survey).empty_slices)
+        ranks = run.standing.ranks = {n: Stepper(run, own).rank(n, ridge) for n in state.alpha}
+        tuned = (ridge, own.emphasis, other.stepper.active_smooth)
+        return Step(move.fits, state.alpha, ranks, state.verdict, None, move.user_fits, *tuned)
 
     def finish(self) -> Ending:
-        return Ending() if self.run.fill.has_outliers else self.leave_result()
-
-    def leave_result(self) -> Ending:
         run, factors = self.run, None
         self._fill_slices(run.survey.empty_slices)
         if run.options.denoise or run.options.factors:
@@ -196,12 +194,17 @@ class SoftRanks(Stage[SoftState]):
         """A large tensor's steps are slow, and its many held-out entries show trends sooner."""
         return self.run.survey.size > BLOCKS.large_entries
 
-    def _closing_effort(self) -> float:
+    def _adopt(self, best: Best) -> None:
+        """Go back to the settings of the best iterate."""
+        settings = self.state.stepper
+        settings.emphasis, settings.smooth = best.emphasis, best.smooth
+        settings.hard_ranks = best.hard_ranks
+        self.state.schedule.ridge = best.ridge
+
+    def _closing_effort(self, weight: float) -> float:
         """The share of its closing steps to take. If time is short, estimators gain more."""
-        fill = self.run.fill
-        weight = math.prod(1 - each.weight for each in fill.outcomes[1:])
         effort = min(1, weight / SOFT.full_weight) if self._is_hasty else 1
-        return min(effort, SOFT.time_share) if fill.was_hurried else effort
+        return min(effort, SOFT.time_share) if self.run.standing.was_hurried else effort
 
     def _has_had_its_time(self) -> bool:
         """Under --max-time. Once the error falls slowly, the later stages gain more."""
@@ -211,28 +214,28 @@ class SoftRanks(Stage[SoftState]):
         used = 1 - (run.deadline - time.perf_counter()) / run.options.max_time
         return used > SOFT.time_share * (2 if schedule.fall > 2 * SOFT.rapid_fall else 1)
 
-    def _is_exact(self, run: Run) -> bool:
+    def _is_exact(self) -> bool:
         """Any values fit too few observations, so held-out entries decide if there are any."""
-        state, best = self.state, self.state.best
-        if self.run.held_out and not best:
-            if not self.run.validation:
-                return self.run.fill.is_exact
-            errors = self.run.having(run.fill).held_out_errors()
-            return run.fill.mean_square(errors) < 10 * SOFT.nearly_exact
+        state, best, run = self.state, self.state.best, self.run
+        if run.held_out and not run.validation:
+            return run.standing.is_exact
+        if run.validation and not best:
+            return run.standing.mean_square(run.held_out_errors()) < 10 * SOFT.nearly_exact
         has_hard_ranks = bool(best.hard_ranks if best else state.stepper.hard_ranks)
         is_close = not best or best.error < 10 * SOFT.nearly_exact
         return state.verdict == StopReason.FIT or (has_hard_ranks and is_close)
 
-    def _settle(self, run: Run) -> Array | None:
-        """At the end of a round. Gives the errors that stand for the fit."""
+    def _settle(self) -> Array | None:
+        """After the last step. Gives the errors that stand for the fit."""
+        run, best = self.run, self.state.best
         self.state.has_stopped = True
         if not run.validation:
             self._fill_slices(run.survey.empty_slices)
             return None
-        best = self.state.best
-        return self._with_slices_filled(run, best.errors if best else run.held_out_errors())
+        return self._with_slices_filled(best.errors if best else run.held_out_errors())
 
-    def _with_slices_filled(self, run: Run, errors: Array) -> Array:
+    def _with_slices_filled(self, errors: Array) -> Array:
+        run = self.run
         assert run.validation
         if not any(map(len, run.validation.empty_slices)):
             return errors
@@ -245,7 +248,9 @@ class SoftRanks(Stage[SoftState]):
             if len(empty):
                 places = run.problem.axes[mode].uneven_steps()
                 places = np.arange(run.survey.shape[mode]) if places is None else places
-                fill_empty_slices(run.engine, mode, empty, places if run.is_ordered(mode) else None)
+                fill_empty_slices(
+                    run.engine, mode, empty, places if mode in run.schema.ordered else None
+                )
 
     def _after_held_out_step(self, errors: Array) -> StopReason | None:
         state, run, schedule = self.state, self.run, self.state.schedule
@@ -261,7 +266,7 @@ class SoftRanks(Stage[SoftState]):
             state.least_error = min(state.least_error, error)
             now = state.stepper
             tuned = ({**now.emphasis}, {**now.smooth}, now.hard_ranks)
-            state.best = Best(untempered, schedule.ridge, *tuned, errors)
+            state.best = Best(untempered, schedule.ridge, *tuned, errors, now.steps)
         schedule.advance(error, noise, self._is_hasty)
         if schedule.phase == Phase.SEARCH:
             spent = schedule.search_is_spent(run.survey.sample_ratio)
@@ -344,7 +349,7 @@ class SoftRanks(Stage[SoftState]):
         """Along a fibre that is wholly missing, there is no observation to spread."""
         validation = self.run.validation
         is_spread = validation and self._is_steered and mode not in validation.whole_along
-        return bool(is_spread and self.run.is_ordered(mode))
+        return bool(is_spread and mode in self.run.schema.ordered)
 
     def _relies_on_smoothing(self) -> bool:
         """Smoothing makes gaps of its own in the spectra, and hard ranks would switch it off."""
@@ -353,3 +358,9 @@ class SoftRanks(Stage[SoftState]):
             weight for n, weight in self.state.stepper.smooth.items() if modes[n].smooth is None
         ]
         return any(weight > SOFT.first_smooth for weight in chosen)
+
+
+def clear_gaps(slab: Slab) -> None:
+    """Put Z at rest, with zeros off Ω."""
+    slab.edit(ITERATE)[...] *= slab.plane(OMEGA)
+    slab.edit(MOMENTUM)[...] = 0

@@ -51,8 +51,8 @@ class SoftSettings:
     """Closing steps, over the root of the held-out share. Fewer leave those entries half used."""
     full_weight: float = 0.4
     """With less weight in the blend, a large tensor's fit takes fewer closing steps."""
-    most_repeated_steps: int = 35
-    """Of the fit in each further fold. Fewer make it look worse there than it is."""
+    repeated_steps: int = 20
+    """The fewest of a fit that repeats the search's choices. Fewer leave wide gaps unfilled."""
 
     # The step
     sharpness: float = 1.2

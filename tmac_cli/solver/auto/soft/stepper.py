@@ -1,7 +1,7 @@
 """One step of the `auto` scheme, at a ridge and with hard ranks that someone else chooses."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,8 +40,6 @@ class Terms:
 
 @dataclass(frozen=True)
 class Move:
-    run: Run
-    """With the offset that the step has taken out of Z."""
     fits: dict[int, float]
     user_fits: dict[int, float]
     inner_error: float
@@ -98,8 +96,8 @@ class Stepper:
         if descent.traced:
             self._tune(sums, {n: terms.factors[n] * each for n, each in terms.penalties.items()})
         # A Python number, as it is after a resume: one of NumPy's would widen single precision.
-        shift = np.asarray(run.fill.shift + descent.shift + descent.data_shift).item()
-        run = run.having(replace(run.fill, shift=shift))
+        standing = run.standing
+        standing.shift = np.asarray(standing.shift + descent.shift + descent.data_shift).item()
         state.pull = sums.pull / run.survey.observed / terms.stride
         if refresh:
             self._renew_spectra(sums.spectra, sketches)
@@ -108,7 +106,6 @@ class Stepper:
             for squares in (sums.fits, sums.user_fits)
         )
         return Move(
-            run=run,
             fits=fits,
             user_fits=user_fits,
             inner_error=(sum(fits.values()) / terms.passed) ** 2 / run.survey.observed,

@@ -31,7 +31,7 @@ def focus(run: Run) -> Array:
     would make the search noisy.
     """
     assert run.validation
-    weights = np.sqrt(run.fill.weights) * ~run.validation.in_empty_slices
+    weights = np.sqrt(run.standing.weights) * ~run.validation.in_empty_slices
     return np.sqrt(weights / weights.mean()) if weights.any() else np.ones(len(weights))
 
 

@@ -1,7 +1,7 @@
 """Cycles: fills a series from its own daily or weekly shape and from the other columns at once.
 
 It fits a stationary Gaussian model by stochastic EM, and proposes the conditional mean. It needs no
-period. Linear interpolation is a candidate too, so that no column ends worse than that.
+period.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
+from tmac_cli.solver.estimators.estimator import Data, Estimator, Judge, Piece
 from tmac_cli.solver.estimators.rows.stationary import NARROW_BANDWIDTH, WIDE_BANDWIDTH, Spectrum
 from tmac_cli.solver.estimators.rows.table import as_blocks, as_rows, interpolated, moments
 
@@ -41,25 +41,28 @@ _NO_POWER = 1e-4  # a column that varies has about 1
 @dataclass(frozen=True)
 class Cycles(Estimator):
     name = "cycles"
+    stored_as = "rounds axis saved"
 
     axis: int
     saved: "list[Series] | None" = None
     """For each group of columns, in a saved model. New data may be too short to learn from."""
 
     @classmethod
-    def applies(cls, context: Context) -> bool:
-        return context.is_series and context.shape[context.schema.rows or 0] >= _FEWEST_STEPS
+    def applies(cls, data: Data) -> bool:
+        return data.schema.is_series and data.shape[data.schema.rows or 0] >= _FEWEST_STEPS
 
     @classmethod
-    def choose(cls, context: Context, attempt: Attempt) -> Self | None:
-        assert context.schema.rows is not None
-        return cls(CYCLES.rounds, context.schema.rows)
+    def choose(cls, data: Data, judge: Judge) -> Self | None:
+        assert data.schema.rows is not None
+        return cls(CYCLES.rounds, data.schema.rows)
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return {self.axis: CYCLES.margin}
 
-    def for_new_data(self, values: Array, known: Array) -> Self:
-        rows, seen = (as_rows(each, self.axis)[-CYCLES.saved_steps :] for each in (values, known))
+    def for_new_data(self, data: Data) -> Self:
+        whole = data.whole()
+        rows = as_rows(whole.values, self.axis)[-CYCLES.saved_steps :]
+        seen = as_rows(whole.known, self.axis)[-CYCLES.saved_steps :]
         rng = np.random.default_rng(0)
         groups = column_groups(rows.shape[1])
         fits = [Series.fit(rows[:, own], seen[:, own], self.rounds, rng) for own in groups]
@@ -67,10 +70,7 @@ class Cycles(Estimator):
 
     def predict(self, piece: Piece) -> Array:
         values, known = (as_rows(each, self.axis) for each in (piece.values, piece.known))
-        lines, rounds = interpolated(values, known), self.rounds
-        if piece.earlier is not None:
-            values = np.where(known, values, as_rows(piece.earlier[0], self.axis))
-            rounds = -(-rounds // 2)
+        rounds = self.rounds
         filled = np.array([values] * 3)
         for number, group in enumerate(column_groups(values.shape[1])):
             own, seen = values[:, group], known[:, group]
@@ -82,7 +82,7 @@ class Cycles(Estimator):
                 fills = _fill(own, seen, rounds, piece.rng)
             third = None if self.saved else _by_roots(own, seen, rounds, piece.rng)
             filled[:, :, group] = [*fills, fills.mean(axis=0) if third is None else third]
-        return as_blocks([*filled, lines], piece.values, self.axis)
+        return as_blocks(list(filled), piece.values, self.axis)
 
 
 def _by_roots(values: Array, known: Array, rounds: int, rng: np.random.Generator) -> Array | None:
@@ -101,6 +101,8 @@ def _by_roots(values: Array, known: Array, rounds: int, rng: np.random.Generator
 @dataclass(frozen=True)
 class Series:
     """The model of a group of columns."""
+
+    stored_as = "means spreads spectra"
 
     means: Array
     spreads: Array

@@ -8,7 +8,7 @@ There are five candidates. Each column takes the way of grouping that predicts i
 - The same for logarithms, where a column is positive, so that each group is on its own scale.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from tmac_cli.core.lines import Neighbours
 from tmac_cli.core.schema import Groups
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
+from tmac_cli.solver.estimators.estimator import Data, Estimator, Judge, Piece
 from tmac_cli.solver.estimators.rows.table import as_blocks, as_rows, moments
 
 _SWEEPS = 8
@@ -28,26 +28,25 @@ _RIDGE = 2.0
 @dataclass(frozen=True)
 class WithinGroups(Estimator):
     name = "groups"
+    stored_as = "rounds zeros has_lines is_panel"
+
     zeros: Array
     has_lines: bool
     """False if the order of the rows means nothing."""
     is_panel: bool
 
     @classmethod
-    def applies(cls, context: Context) -> bool:
-        return context.schema.groups is not None
+    def applies(cls, data: Data) -> bool:
+        return data.schema.groups is not None
 
     @classmethod
-    def choose(cls, context: Context, attempt: Attempt) -> Self:
-        return cls(1, context.zeros, not context.coordinates, context.schema.is_panel)
+    def choose(cls, data: Data, judge: Judge) -> Self:
+        return cls(1, data.zeros, not data.coordinates, data.schema.is_panel)
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return dict(enumerate(shape))
 
-    def fit(self, context: Context) -> Self:
-        return replace(self, zeros=context.zeros)
-
-    def for_new_data(self, values: Array, known: Array) -> Self | None:
+    def for_new_data(self, data: Data) -> Self | None:
         """Records are filled one by one, so only a panel's model looks at the other new rows."""
         return self if self.is_panel else None
 

@@ -46,6 +46,8 @@ def neighbours_mean(sample: Array, sample_known: Array, filled: Array, known: Ar
 class Regression:
     """Of one column on the others."""
 
+    stored_as = "rows scales mean coefficients"
+
     rows: Array
     """Those of the sample that it was fitted on."""
     scales: Array

@@ -5,15 +5,14 @@ nearest rows, and kernel ridge regression of each column on the others. All lear
 sample of rows, so the time is linear in the rows. Each row is filled without regard to the others.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.solver.base.blocks import BLOCKS
-from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
+from tmac_cli.solver.estimators.estimator import LEAST_GAIN, Data, Estimator, Judge, Piece
 from tmac_cli.solver.estimators.rows import kernels
 from tmac_cli.solver.estimators.rows.kernels import Regression
 from tmac_cli.solver.estimators.rows.mixtures import Mixture
@@ -24,7 +23,6 @@ from tmac_cli.solver.estimators.rows.table import (
     moments,
     sampled_rows,
 )
-from tmac_cli.solver.validation.stack import STACK
 
 
 @dataclass(frozen=True)
@@ -57,6 +55,8 @@ ROWS = RowSettings()
 class Scale:
     """Each column's way to a unit variance without far tails: u = (asinh((x − a) / b) − c) / d."""
 
+    stored_as = "medians widths means spreads"
+
     medians: Array
     widths: Array
     means: Array
@@ -81,6 +81,9 @@ class Scale:
 @dataclass(frozen=True)
 class LikeRows(Estimator):
     name = "like rows"
+    least_blocks = 2
+    stored_as = "rounds axis is_rough scale mixtures sample sample_known regressions regressed_on"
+
     axis: int
     is_rough: bool = False
     """For a first look: fewer rows, and no regression."""
@@ -91,77 +94,69 @@ class LikeRows(Estimator):
     sample_known: Array | None = None
     regressions: list[Regression] = field(default_factory=list)
     regressed_on: Array | None = None
-    """The sample as it was when they were fitted."""
+    """The rows that they were fitted on, if those are not `sample`."""
 
     @classmethod
-    def applies(cls, context: Context) -> bool:
-        if context.schema.rows is None:
+    def applies(cls, data: Data) -> bool:
+        if data.schema.rows is None:
             return False
-        width = math.prod(context.shape) // context.shape[context.schema.rows]
-        gaps = width * (1 - context.sample_ratio)
+        width = data.size // data.shape[data.schema.rows]
+        gaps = width * (1 - data.sample_ratio)
         return 1 < width <= ROWS.most_columns and gaps <= ROWS.most_gaps
 
     @classmethod
-    def choose(cls, context: Context, attempt: Attempt) -> Self | None:
+    def choose(cls, data: Data, judge: Judge) -> Self | None:
         """One rough mixture shows whether the rows have anything to add."""
-        assert context.schema.rows is not None
-        if context.is_series:  # the cycles may have left nothing to gain
-            look = cls(1, context.schema.rows, is_rough=True).fit(context)
-            if attempt(look, BLOCKS.trial_entries).gain < STACK.least_gain:
+        assert data.schema.rows is not None
+        if data.schema.is_series:  # the cycles may have left nothing to gain
+            look = cls(1, data.schema.rows, is_rough=True)
+            if judge.gain(look) < LEAST_GAIN:
                 return None
-        return cls(ROWS.mixtures, context.schema.rows)
+        return cls(ROWS.mixtures, data.schema.rows)
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return {n: length for n, length in enumerate(shape) if n != self.axis}
 
-    def fit(self, context: Context) -> Self:
-        rows, known = sampled_rows(context, ROWS.most_rows // (1 + 2 * self.is_rough))
-        scale, (count, width) = self.scale or Scale.of(rows, known), rows.shape
+    def fit(self, data: Data) -> Self:
+        rows, known = sampled_rows(data, ROWS.most_rows // (1 + 2 * self.is_rough))
+        scale, (count, width) = Scale.of(rows, known), rows.shape
         values = scale.inward(rows)
         affordable = ROWS.most_work / np.mean(((~known).sum(axis=1) % width) ** 3.0 + 1)
         wanted_count = min(count / (ROWS.rows_per_column * width), affordable)
         components = min(max(int(wanted_count), 2), ROWS.most_components, count)
 
         def fit(number: int) -> tuple[Mixture, Array]:
-            if self.mixtures:  # the held-out entries have come back, and change little
-                mixture = self.mixtures[number].improved(values, known, ROWS.ridge)
-            else:
-                rng = np.random.default_rng([context.options.seed, number])
-                mixture = Mixture.start(values, components, ROWS.ridge, rng)
-                for _ in range(ROWS.steps):
-                    mixture = mixture.improved(values, known, ROWS.ridge)
+            rng = np.random.default_rng([data.options.seed, number])
+            mixture = Mixture.start(values, components, ROWS.ridge, rng)
+            for _ in range(ROWS.steps):
+                mixture = mixture.improved(values, known, ROWS.ridge)
             return mixture, mixture.fill(values, known)
 
-        fitted = context.pool.each(fit, range(len(self.mixtures) or self.rounds))
-        mixtures, fills = zip(*fitted.values(), strict=True)
-        filled = np.mean(fills, axis=0)
-        mixed = replace(self, scale=scale, mixtures=[*mixtures], sample=filled, sample_known=known)
-        return mixed._with_regressions(filled, known, context)
-
-    def _with_regressions(self, filled: Array, known: Array, context: Context) -> Self:
-        (count, width), relevance = filled.shape, _relevance(self.mixtures)
-        # Where a regression has its full count of rows, those that came back would add none.
-        are_full = count > 1.5 * kernels.KERNELS.most_rows
-        kept = {
-            n: each for n, each in enumerate(self.regressions) if are_full or not len(each.rows)
-        }
-        wanted = [] if self.is_rough else [n for n in range(width) if n not in kept]
-        new = context.pool.each(lambda n: Regression.fit(filled, known, n, relevance[n]), wanted)
-        regressions = [each for _, each in sorted((kept | new).items())]
-        sample = self.regressed_on if any(len(each.rows) for each in kept.values()) else filled
-        return replace(self, regressions=regressions, regressed_on=sample)
+        pool = data.engine.pool
+        mixtures, fills = zip(*pool.each(fit, range(self.rounds)).values(), strict=True)
+        filled, relevance = np.mean(fills, axis=0), _relevance(mixtures)
+        columns = range(0 if self.is_rough else width)
+        regressions = pool.each(lambda n: Regression.fit(filled, known, n, relevance[n]), columns)
+        return replace(
+            self,
+            scale=scale,
+            mixtures=list(mixtures),
+            sample=filled,
+            sample_known=known,
+            regressions=list(regressions.values()),
+        )
 
     def predict(self, piece: Piece) -> Array:
         assert self.scale and self.sample is not None and self.sample_known is not None
         rows, all_known = (as_rows(each, self.axis) for each in (piece.values, piece.known))
         gappy = np.flatnonzero(~all_known.all(axis=1))
         values, known = self.scale.inward(rows[gappy]), all_known[gappy]
-        mixed = np.mean([each.fill(values, known) for each in self.mixtures[: self.rounds]], axis=0)
+        mixed = np.mean([each.fill(values, known) for each in self.mixtures], axis=0)
         regressed = mixed.copy()
-        assert self.regressed_on is not None
+        rows_seen = self.sample if self.regressed_on is None else self.regressed_on
         for column, regression in enumerate(self.regressions):
             gaps = ~known[:, column] & bool(len(regression.rows))
-            regressed[gaps, column] = regression.predict(self.regressed_on, mixed[gaps])
+            regressed[gaps, column] = regression.predict(rows_seen, mixed[gaps])
         neighbours = kernels.neighbours_mean(self.sample, self.sample_known, mixed, known)
         candidates = []
         for fill in (mixed, regressed, neighbours):
@@ -170,7 +165,7 @@ class LikeRows(Estimator):
         return as_blocks(candidates, piece.values, self.axis)
 
 
-def _relevance(mixtures: list[Mixture]) -> Array:
+def _relevance(mixtures: Sequence[Mixture]) -> Array:
     """Columns × columns: the RMS slope of each on each other one, within the components."""
     precisions = np.linalg.inv(np.concatenate([each.covariances for each in mixtures]))
     slopes = precisions / np.einsum("kii->ki", precisions)[:, :, None]

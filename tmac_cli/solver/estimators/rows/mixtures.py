@@ -38,6 +38,8 @@ class _Conditionals:
 
 @dataclass(frozen=True)
 class Mixture:
+    stored_as = "shares means covariances"
+
     shares: Array
     means: Array
     """Components × columns."""

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
-from tmac_cli.solver.estimators.estimator import Attempt, Context, Estimator, Piece
+from tmac_cli.solver.estimators.estimator import Data, Estimator, Judge, Piece
 from tmac_cli.solver.estimators.rows.cycles import CYCLES, Series
 from tmac_cli.solver.estimators.rows.table import as_blocks, as_rows, interpolated
 
@@ -24,21 +24,23 @@ _OFFSETS = np.linspace(-0.25, 0.25, 11)
 @dataclass(frozen=True)
 class Seasons(Estimator):
     name = "seasons"
-    serves_new_data, heir = False, "cycles"
     axis: int
 
     @classmethod
-    def applies(cls, context: Context) -> bool:
-        length = context.shape[context.schema.rows or 0]
-        is_narrow = math.prod(context.shape) <= _MOST_COLUMNS * length
-        return context.is_series and length >= _FEWEST_STEPS and is_narrow
+    def applies(cls, data: Data) -> bool:
+        length = data.shape[data.schema.rows or 0]
+        is_narrow = data.size <= _MOST_COLUMNS * length
+        return data.schema.is_series and length >= _FEWEST_STEPS and is_narrow
 
     @classmethod
-    def choose(cls, context: Context, attempt: Attempt) -> Self:
-        return cls(CYCLES.rounds // 2, context.schema.rows or 0)
+    def choose(cls, data: Data, judge: Judge) -> Self:
+        return cls(CYCLES.rounds // 2, data.schema.rows or 0)
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return {self.axis: CYCLES.margin}
+
+    def for_new_data(self, data: Data) -> None:
+        """New data may be too short to show its season."""
 
     def predict(self, piece: Piece) -> Array:
         values, known = (as_rows(each, self.axis) for each in (piece.values, piece.known))

@@ -38,6 +38,8 @@ _MOST_ITERATIONS = 60
 
 @dataclass(frozen=True)
 class Spectrum:
+    stored_as = "power coherence"
+
     power: Array
     """Columns × frequencies, from 0 to a half cycle a step."""
     coherence: Array

@@ -1,12 +1,13 @@
 """A block as a matrix of rows × columns, and the way back."""
 
+from functools import partial
+
 import numpy as np
 
 from tmac_cli.core.lines import Neighbours
 from tmac_cli.core.sources import Array, Shape, resized
-from tmac_cli.engines.base import OMEGA, Boxes
 from tmac_cli.solver.base.blocks import BLOCKS, Block, cut_blocks
-from tmac_cli.solver.estimators.estimator import Context
+from tmac_cli.solver.estimators.estimator import Data, Piece
 
 NO_SPREAD = 1e-6
 """In the solver's units, a column that varies less than this is constant but for rounding."""
@@ -36,19 +37,19 @@ def interpolated(values: Array, known: Array) -> Array:
     return np.where(known, values, Neighbours.along(known, 0).line(values))
 
 
-def sampled_rows(context: Context, most: int) -> tuple[Array, Array]:
+def sampled_rows(data: Data, most: int) -> tuple[Array, Array]:
     """Rows at even steps, and which of their entries are observed."""
-    axis, shape = context.schema.rows or 0, context.shape
+    axis, shape = data.schema.rows or 0, data.shape
     whole_rows = {n: length for n, length in enumerate(shape) if n != axis}
     blocks = cut_blocks(shape, whole_rows, BLOCKS.entries)
     count = min(most, shape[axis])
     chosen = np.arange(count) * shape[axis] // count
-    parts = context.tensor.map_pieces(_rows_of, blocks, context.fill.plane, axis, chosen)
+    parts = data.map(partial(_rows_of, axis, chosen), blocks)
     rows, known = map(np.concatenate, zip(*parts, strict=True))
     return rows, known
 
 
-def _rows_of(boxes: Boxes, block: Block, plane: str, axis: int, chosen: Array) -> list[Array]:
+def _rows_of(axis: int, chosen: Array, piece: Piece, block: Block) -> list[Array]:
     side = block.inner[axis]
     own = chosen[(chosen >= side.start) & (chosen < side.stop)] - side.start
-    return [as_rows(boxes.read_box(name, block.inner), axis)[own] for name in (plane, OMEGA)]
+    return [as_rows(each, axis)[own] for each in (piece.values, piece.known)]

@@ -6,7 +6,7 @@ a table, each column has a scale of its own.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -29,6 +29,8 @@ _RIDGE, _SLICE_PRIOR, _COLUMN_PRIOR = 3.0, 15.0, 2.0
 @dataclass(frozen=True)
 class Surroundings:
     """How an entry's surroundings are described."""
+
+    stored_as = "ordered long_axis floor zero"
 
     ordered: list[int]
     long_axis: int | None
@@ -73,6 +75,8 @@ class Surroundings:
 
 @dataclass(frozen=True)
 class ErrorModel:
+    stored_as = "surroundings lows highs coefficients slice_effects column_effects"
+
     surroundings: Surroundings
     lows: Array
     highs: Array
@@ -126,6 +130,10 @@ class ErrorModel:
             own = math.log(_quantile(ratios[chosen], all_weights[chosen]))
             effects[column] += trust * (own - common)
         return cls(surroundings, inputs.min(0), inputs.max(0), coefficients[:-1], by_slice, effects)
+
+    def scaled(self, factor: float) -> Self:
+        """Return the model of errors that are so many times as large."""
+        return replace(self, column_effects=self.column_effects + math.log(factor))
 
     def predict(self, fill: Array, observed: Array, box: Box, shape: Shape) -> Array:
         """The standard errors of a block that lies in this box."""

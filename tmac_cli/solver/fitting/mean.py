@@ -1,7 +1,10 @@
 """The start for a single series, which has no unfolding to factor: its mean."""
 
+from collections.abc import Callable
+
 from tmac_cli.core.options import Options
 from tmac_cli.result import StopReason
+from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.fitting.stage import Needs, NoState, Stage, Step
 
 
@@ -19,5 +22,13 @@ class Mean(Stage[NoState]):
         return True
 
     def step(self) -> Step:
-        axis = self.run.engine.layout.cut
-        return Step({axis: self.run.observed_norm}, {axis: 1.0}, {axis: 1}, StopReason.HOLDOUT)
+        return mean_step(self.run)
+
+    def repeater(self) -> Callable[[Run], Step]:
+        return mean_step
+
+
+def mean_step(run: Run) -> Step:
+    """Report the fit of a run that has its mean in its gaps."""
+    axis = run.engine.layout.cut
+    return Step({axis: run.observed_norm}, {axis: 1.0}, {axis: 1}, StopReason.HOLDOUT)

@@ -1,4 +1,8 @@
-"""Typed state to plain values and back. On the way back every field is checked."""
+"""Typed state to plain values and back. On the way back every field is checked.
+
+A dataclass that saved models hold has `stored_as`: the names of its fields in the file, in their
+order. Renaming a field then breaks no user's file.
+"""
 
 from abc import ABC
 from dataclasses import fields, is_dataclass
@@ -21,7 +25,7 @@ class StateError(ValueError):
 def to_plain(value: Any) -> Any:
     """Dicts, lists, numbers and strings. Arrays and sources stay as they are."""
     if is_dataclass(value):
-        own = {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+        own = {key: to_plain(getattr(value, each.name)) for key, each in _fields(value).items()}
         # One of a family, such as an estimator, says which it is.
         return own | {_TYPE: value.name} if isinstance(value, ABC) else own
     if isinstance(value, dict):
@@ -67,20 +71,32 @@ def _record(kind: Any, values: dict[str, Any], place: str) -> Any:
     if issubclass(kind, ABC):
         values = dict(values)
         name = values.pop(_TYPE, None)
-        if not (kind := next((each for each in _family(kind) if each.name == name), None)):
+        if not (
+            kind := next(
+                (each for each in _family(kind) if getattr(each, "name", None) == name), None
+            )
+        ):
             raise StateError(f"{place} is of the unknown type {name!r}")
-    names, hints = {field.name for field in fields(kind)}, _hints(kind)
+    own, hints = _fields(kind), _hints(kind)
     # A field whose default is None may be absent, so that one can be added within a version.
-    needed = {field.name for field in fields(kind) if field.default is not None}
+    needed = {key for key, each in own.items() if each.default is not None}
     if missing := sorted(needed - values.keys()):
         raise StateError(f"{place} lacks the field {missing[0]}")
-    if unknown := sorted(map(str, values.keys() - names)):
+    if unknown := sorted(map(str, values.keys() - own.keys())):
         raise StateError(f"{place} has the unknown field {unknown[0]}")
-    return kind(**{n: from_plain(hints[n], item, f"{place}.{n}") for n, item in values.items()})
+    named = ((own[key].name, item, f"{place}.{key}") for key, item in values.items())
+    return kind(**{name: from_plain(hints[name], item, at) for name, item, at in named})
+
+
+def _fields(kind: Any) -> dict[str, Any]:
+    """By the names under which they are stored."""
+    own = fields(kind)
+    keys = kind.stored_as.split() if hasattr(kind, "stored_as") else [each.name for each in own]
+    return dict(zip(keys, own, strict=True))
 
 
 def _family(kind: Any) -> list[Any]:
-    return [each for child in kind.__subclasses__() for each in (child, *_family(child))]
+    return [kind, *(each for child in kind.__subclasses__() for each in _family(child))]
 
 
 _hints = cache(get_type_hints)

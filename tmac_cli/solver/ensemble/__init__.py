@@ -1,0 +1,1 @@
+"""Trying estimators on held-out entries, stacking them, and applying the stack."""

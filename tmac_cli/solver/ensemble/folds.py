@@ -1,0 +1,45 @@
+"""The folds: the data with other entries held out each time, and the global fit in its gaps."""
+
+import math
+import time
+from collections.abc import Callable
+
+from tmac_cli.engines.base import FLAGS, OMEGA
+from tmac_cli.solver.base.planes import HELD, plane_source
+from tmac_cli.solver.fitting.run import Run
+from tmac_cli.solver.validation import draw
+
+# The work of all folds together, which sets how many a tensor gets. The unit is an entry.
+BUDGET = 40_000
+# A fold costs this much before its first entry. A table has more estimators, and so costs more.
+_OVERHEAD, _COST_OF_A_TABLE = 3000, 1.8
+
+
+def count_folds(run: Run) -> int:
+    """Small data is cheap to fit again, and has too few entries for one fold to judge by."""
+    assert run.held_out
+    wanted = math.ceil(draw.wanted_cells(run.problem) / run.held_out.cells)
+    is_table = run.problem.schema.rows is not None and run.survey.observed > 100
+    affordable = int(BUDGET / (run.survey.size + _OVERHEAD) / (_COST_OF_A_TABLE if is_table else 1))
+    if math.isfinite(left := run.deadline - time.perf_counter()):
+        # A fold takes about as long as the search did, and the estimators need half of the time.
+        affordable = min(
+            affordable, int(left / 2 / ((run.options.max_time or 0) - left + 1e-9)) - 1
+        )
+    return 1 if run.options.holdout else min(wanted, draw.most_folds(run.survey), affordable)
+
+
+def folds_of(run: Run, global_fit: Callable[[Run], object] | None) -> list[Run]:
+    """Return a fitted run for each fold. Large data has one: the run itself, as it stands."""
+    if not global_fit or (count := count_folds(run)) < 2:
+        return [run]
+    known, flags = (plane_source(run.engine, name).load() for name in (OMEGA, FLAGS))
+    folds = []
+    for number in range(count):
+        fold = run.copy_with(known | (flags == HELD))
+        fold.hold_out(number)
+        if fold.validation:
+            global_fit(fold)
+            fold.standing.errors = fold.held_out_errors()
+            folds.append(fold)
+    return folds if len(folds) > 1 else [run]
