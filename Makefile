@@ -32,11 +32,11 @@ lint: $(VENV)/.has-lint
 
 # RATINGS is the path of a file of ratings; see docs/performance.md.
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks iteration accuracy growth stages profile tables lists waves draws \
+	$(BIN)/python -m benchmarks iteration accuracy growth stages profile tables lists waves kriging draws \
 		$(if $(RATINGS),--ratings "$(RATINGS)")
 
 bench-large: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks engines large
+	$(BIN)/python -m benchmarks engines large network
 
 # VIDEO is the path of escalator_data.mat; see docs/paper.md.
 paper: $(VENV)/.has-bench

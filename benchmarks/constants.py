@@ -14,6 +14,9 @@ from tmac_cli.core.sources import Array
 from tmac_cli.experiments.synthetic import random_tensor
 from tmac_cli.solver.auto.outliers.settings import OUTLIERS
 from tmac_cli.solver.auto.soft.settings import SOFT
+from tmac_cli.solver.ensemble.stack import STACK
+from tmac_cli.solver.estimators.kriging.covariance import LIKELIHOOD
+from tmac_cli.solver.estimators.kriging.estimator import KRIGING
 from tmac_cli.solver.estimators.patch_settings import PATCHES
 from tmac_cli.solver.estimators.rows.cycles import CYCLES
 from tmac_cli.solver.estimators.rows.kernels import KERNELS
@@ -21,9 +24,9 @@ from tmac_cli.solver.estimators.rows.like_rows import ROWS
 from tmac_cli.solver.estimators.rows.stationary import SPECTRUM
 from tmac_cli.solver.estimators.smooth_fill import SMOOTH
 from tmac_cli.solver.validation.settings import HOLDOUT
-from tmac_cli.solver.validation.stack import STACK
 
 SETTINGS = (SOFT, HOLDOUT, OUTLIERS, STACK, CYCLES, SPECTRUM, ROWS, KERNELS, SMOOTH, PATCHES)
+SETTINGS += (KRIGING, LIKELIHOOD)
 Case = tuple[Array, Array, dict[str, Any]]
 """The truth, the input, and keywords."""
 

@@ -189,6 +189,35 @@ def traces(rng):
     np.save(FOLDER / "traces.npy", np.where(rng.random((16, 16)) < 0.5, waves, np.nan).astype("f4"))
 
 
+def network(rng):
+    """Two months of daily temperatures at 30 stations. One has never reported."""
+    days = pd.date_range("2024-05-01", periods=60, name="date")
+    north, east = rng.integers(60, size=(2, 30))
+    heights = (400 + 250 * blobs((60, 60), 6, rng)[north, east]).round().clip(0)
+    fronts = 3 * blobs((60, 60, 60), (1, 14, 14), rng)[:, north, east]
+    values = 18 + np.arange(60)[:, None] / 12 - 0.0065 * heights + fronts
+    values += 0.2 * rng.standard_normal(values.shape)
+    kept = random_mask(values.shape, 0.85, (10, 1), rng) & (np.arange(30) != 7)
+    names = pd.Index([f"S{n + 1:02}" for n in range(30)], name="station")
+    pd.DataFrame(np.where(kept, values, np.nan).round(1), days, names).to_csv(
+        FOLDER / "network.csv"
+    )
+    places = {"lat": 46 + north / 40, "lon": 7 + east / 25, "elevation": heights}
+    pd.DataFrame(places, names).round(3).to_csv(FOLDER / "places.csv")
+
+
+def doses(rng):
+    """The response to two drugs at three times, for each drug alone and for equal doses."""
+    levels = [0, 1, 3, 10, 30, 100, 300]
+    grid = pd.MultiIndex.from_product([[24, 48, 72], levels, levels], names=["hours", "a", "b"])
+    table = grid.to_frame(index=False)
+    alive = 100 / (1 + table.hours / 48 * (table.a / 40) ** 0.8) / (1 + (table.b / 90) ** 0.8)
+    is_run = (table.a == 0) | (table.b == 0) | (table.a == table.b)
+    table["viability"] = (alive + rng.normal(0, 0.5, len(table))).round(1).where(is_run)
+    table.to_csv(FOLDER / "doses.csv", index=False)
+
+
 if __name__ == "__main__":
-    for make in (arrays, tables, weather, photograph, sea, scan, firms, entries, mixtures, traces):
+    makers = (arrays, tables, weather, photograph, sea, scan, firms, entries, mixtures, traces)
+    for make in (*makers, network, doses):
         make(np.random.default_rng(0))

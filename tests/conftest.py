@@ -14,6 +14,7 @@ from tests.helpers import ROOT, SHORT_RUN, STARTED, contents, low_rank, sample
 from tmac_cli.commands.main import tmac as command
 from tmac_cli.core import posix
 from tmac_cli.solver.ensemble import folds
+from tmac_cli.solver.estimators.kriging.covariance import LIKELIHOOD
 from tmac_cli.solver.estimators.patch_settings import PATCHES
 
 settings.register_profile(
@@ -124,8 +125,9 @@ def pytest_configure():
 
 @pytest.fixture(autouse=True)
 def quick(request, setting, monkeypatch):
-    """Patches take most of a small run's time, and forking so large a process most of a read's."""
+    """Patches and kriging take most of a small run's time, and forking most of a read's."""
     setting(PATCHES, rounds=8)
+    setting(LIKELIHOOD, samples=3, size=60, steps=10)
     # Further folds cost as much again, so only the tests that judge or resume them have any.
     if not {"solver", "test_checkpoint.py", "test_doors.py"} & {
         *request.path.relative_to(ROOT).parts

@@ -170,3 +170,16 @@ def loaded_run(values, region=None, **options):
 
 def run_with_gaps(seen, **options):
     return loaded_run(np.where(seen, noisy(np.zeros(seen.shape), 1), np.nan), **options)
+
+
+def network(days=42, stations=40):
+    """Smooth weather at scattered stations, and the table of their places."""
+    import pandas as pd
+
+    north, east = np.random.default_rng(0).integers(30, size=(2, stations))
+    north[:3], east[:3] = [10, 15, 20], [18, 11, 16]  # these lie well inside
+    names = pd.Index([f"S{n:02}" for n in range(stations)], name="station")
+    values = 15 + 3 * smooth_field((days, 30, 30), (1, 6, 6))[:, north, east]
+    times = pd.date_range("2024-03-01", periods=days, name="time")
+    places = pd.DataFrame({"lat": 46 + north / 20, "lon": 7 + east / 14}, names)
+    return pd.DataFrame(values, times, names).round(2), places

@@ -78,6 +78,20 @@ def test_a_sensor_table(follow):
     assert np.nanmax(np.abs(both.to_numpy() - wide.to_numpy())) < 1.5
 
 
+def test_a_network(follow):
+    follow(recipe("A network"))
+    filled, places = pd.read_csv("filled.csv", index_col=0), pd.read_csv("places.csv", index_col=0)
+    apart = np.hypot(places.lat - places.lat.S08, 0.7 * (places.lon - places.lon.S08))
+    assert filled.S08.corr(filled[apart.nsmallest(2).index[1]]) > 0.8
+
+
+def test_a_designed_experiment(follow):
+    follow(recipe("A designed experiment"))
+    hours, a, b, filled = pd.read_csv("filled.csv").to_numpy().T
+    truth = 100 / (1 + hours / 48 * (a / 40) ** 0.8) / (1 + (b / 90) ** 0.8)
+    assert relerr(filled, truth) < 0.05
+
+
 def test_a_panel(follow):
     follow(recipe("A panel"))
     before, after = pd.read_csv("firms.csv"), pd.read_csv("filled.csv")

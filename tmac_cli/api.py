@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from tmac_cli.core.options import COMPANIONS, DECLARATIONS, Options
 from tmac_cli.core.parsing import markers
-from tmac_cli.formats.arrays import array_problem, labels_of
+from tmac_cli.formats.arrays import array_problem, labels_of, table_of_places
+from tmac_cli.formats.coordinates import with_places
 from tmac_cli.formats.labelled import ListOfEntries
 from tmac_cli.model import Model
 from tmac_cli.pipeline.job import Job
@@ -38,6 +39,7 @@ def complete(
     time: str | int | None = None,
     unit: str | int | Sequence[str | int] | None = None,
     wrap: str | Ints = None,
+    coords: Any = None,
     method: str | None = None,
     nonnegative: bool = False,
     rank_scheme: str | Sequence[str] | None = None,
@@ -114,6 +116,9 @@ def complete(
     time, unit, wrap
         The column or axis of the time; those that tell a panel's units apart; a periodic axis.
         "none" turns a guess off.
+    coords
+        Where the stations are, for kriging: a `DataFrame` or a file with a row for each,
+        or the names of the input's own coordinates. "none" ignores those.
     method
         "tmac", or a rival from the paper: "matcomp", "falrtc", "squaredeal" or "square-lmafit".
         "cp" and "tucker" fit that model alone, for its components.
@@ -181,6 +186,8 @@ def complete(
     completion", Algorithm 1.
     """
     keywords = {name: value for name, value in locals().items() if name in DECLARATIONS}
+    places = table_of_places(coords)
+    keywords["coords"] = places if isinstance(places, str | None) else str(places.path)
     options = Options.parse(**keywords)
     gaps = markers(missing_value)
     learned = (model if isinstance(model, Model) else Model.load(model)).learned if model else None
@@ -188,6 +195,7 @@ def complete(
     labels = labels_of(array, gaps, kinds, add_rows) if at is None else ListOfEntries(array, at)
     masks = (mask, invert_mask, fill_region, invert_fill_region)
     problem = array_problem(labels, *masks, truth, gaps, options.standardize)
+    problem = with_places(problem, labels.dimensions, places, labels.diagnostics)
     with Job(problem, options, learned, diagnostics=labels.diagnostics) as job:
         job.prepare()
         report = job.solve(callback)

@@ -105,8 +105,10 @@ class Report:
     """1 − that error² / the error² of filling in the mean."""
     slice_rmse: list[float | None] | None = None
     """`holdout_rmse` for each slice of the standardized axis."""
+    station_rmse: list[float | None] | None = None
+    """`holdout_rmse` for each station of a network."""
     holdout_rmse_range: tuple[float, float] | None = None
-    """Where `holdout_rmse` may lie, if a few held-out entries hold most of it."""
+    """Where `holdout_rmse` may lie, if a few entries hold most of it or gaps lie far off."""
     columns: list[ColumnReport] | None = None
     """None for a tensor of one quantity."""
     outliers: int = 0

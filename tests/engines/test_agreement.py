@@ -13,8 +13,10 @@ from tests.formats.savers import load, save_mat73, save_netcdf
 from tests.helpers import (
     low_rank,
     names,
+    network,
     noisy,
     read_json,
+    relerr,
     sample,
     smooth_field,
     start_process,
@@ -111,6 +113,18 @@ def test_streamable_formats_mix(tmac, request, problem, to_disk, engine, data, m
     words += ["--scheduler", request.getfixturevalue("cluster")] if engine == "dask" else []
     to_disk()
     assert_allclose(solve(tmac, *words, engine=engine, output=output), expected, atol=1e-7)
+
+
+def test_a_network_agrees_on_every_engine(tmac, cluster, to_disk):
+    truth, places = network()
+    np.save("in.npy", truth.where(sample(truth.shape, 0.8) & (np.arange(40) > 2)))
+    places.to_csv("places.csv", index=False)
+    words = ("in.npy", "--coords", "places.csv", "--patches", "off")
+    expected = solve(tmac, *words, engine="memory")
+    assert relerr(np.load("out.npy"), truth.to_numpy()) < 0.02
+    assert_allclose(solve(tmac, *words, "--scheduler", cluster, engine="dask"), expected, atol=1e-4)
+    to_disk()
+    assert_allclose(solve(tmac, *words, engine="disk"), expected, atol=1e-4)
 
 
 def test_every_stage_agrees_on_every_engine(tmac, cluster, to_disk, setting):

@@ -212,3 +212,12 @@ def test_the_rarer_of_a_columns_two_values_is_no_outlier():
 def test_among_columns_only_a_fill_value_is_taken_for_one(rare, count):
     table = records(60).assign(grant=np.tile([0, 0, 2e9, 2e9, rare], 12))
     assert complete(with_gaps(table).assign(grant=table.grant)).outliers == count
+
+
+def test_sharp_reflections_in_a_quiet_section_are_no_outliers():
+    time, offset = np.indices((64, 24))
+    lag = (time - 15 - 1.2 * offset) / 2.5
+    truth, seen = (1 - 2 * lag**2) * np.exp(-(lag**2)), (offset % 2 == 0) | (offset == 23)
+    result = complete(truth, seen)
+    assert not result.outliers
+    assert relerr(result.tensor, truth, ~seen) < 0.75

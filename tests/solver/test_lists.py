@@ -62,3 +62,22 @@ def test_no_component_of_a_noisy_five_way_array_is_lost():
     seen = rng.random(clean.shape) < 0.2
     result = complete(clean + clean.std() * rng.normal(size=clean.shape), seen)
     assert relerr(result.tensor, clean, ~seen) < 0.3  # without its weakest, 0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nonnegative_components_stay_alive_and_fit_as_well_as_was_stated(seed):
+    rng = np.random.default_rng(seed)
+    peaks = [np.exp(-(((np.arange(n)[:, None] - np.linspace(0, n, 5)) / 5) ** 2)) for n in (24, 20)]
+    truth = np.einsum("ir,jr,kr->ijk", rng.random((12, 5)) * np.logspace(0, -1, 5), *peaks)
+    data, seen = noisy(truth, 1e-3), sample(truth.shape, 0.8)
+    options = {"method": "cp", "nonnegative": True, "rank": 5, "factors": True, "denoise": True}
+    result = complete(data, seen, seed=seed, **options)
+    assert result.factors["weights"].min() > 1e-3 * result.factors["weights"].max()
+    assert np.sqrt(np.mean((result.tensor - data)[seen] ** 2)) < 1.2 * result.holdout_rmse
+
+
+def test_components_that_the_data_has_no_use_for_are_named():
+    data = np.full((8, 8, 8), -1.0)
+    data[:4, :4, :4] = 5
+    result = complete(data, sample(data.shape, 0.8), method="cp", nonnegative=True, rank=6)
+    assert "dead-components" in result.codes.values()

@@ -34,7 +34,7 @@ CUBE = np.arange(3 * 11 * 4.0).reshape(3, 11, 4)
 def solved_as(values, is_held):
     """A solution that has these values everywhere."""
     own, source = values[is_held], InMemory(values)
-    held = HeldOut(np.nonzero(is_held), own, own, own, own, np.ones(len(own)))
+    held = HeldOut(np.nonzero(is_held), own, own, own, own, *np.ones((3, len(own))))
     return Solution(source, source, None, [held], [source])
 
 
@@ -265,7 +265,7 @@ def test_uneven_times_go_to_the_solver_as_coordinates():
 def test_held_out_cells_are_decoded_beside_their_plain_fills(schema, plain):
     """The category has only two of its three indicators held out, and so is not scored."""
     index, fills = (np.ones(6, int), np.array([0, 1, 2, 3, 4, 6])), np.array([4.0, 1, 0, 1, 0, 0])
-    held = HeldOut(index, fills, fills, fills, fills, np.arange(1.0, 7))
+    held = HeldOut(index, fills, fills, fills, fills, np.arange(1.0, 7), *np.ones((2, 6)))
     found = ColumnCoding(table_of(schema=schema), ENCODING).decoded(held)
     assert np.array(found.index).tolist() == [[1, 1, 1], [0, 2, 4]]
     assert_allclose(

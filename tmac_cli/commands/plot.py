@@ -17,6 +17,7 @@ from tmac_cli.errors import InputError, OptionError
 if TYPE_CHECKING:
     from tmac_cli.formats.base.request import Request
     from tmac_cli.reports.pictures.components import Loadings
+    from tmac_cli.reports.pictures.network import Network
     from tmac_cli.reports.pictures.slicing import Slices
     from tmac_cli.reports.pictures.tracks import Choice, Tracks
 
@@ -67,8 +68,8 @@ def command(
 ) -> None:
     """Draw the fills among the observations, or write a report to send.
 
-    A table gets a panel for each column, and a tensor a slice before and after. The log names
-    the files. Standard errors and outliers are shown too.
+    A table gets a chart for each column, a network maps of its stations, and a tensor a slice
+    before and after. The log names the files. Standard errors and outliers are shown too.
     """
     asked = dict(map(_parse_cut, cuts))
 
@@ -123,9 +124,10 @@ def _parse_cut(text: str) -> tuple[int, int]:
 
 def _read_data(
     requests: dict[str, "Request"], log: dict[str, Any], asked: dict[int, int], choice: "Choice"
-) -> "Slices | Tracks":
+) -> "Slices | Tracks | Network":
     from tmac_cli.inference.roles import with_roles
     from tmac_cli.reports.pictures import tracks
+    from tmac_cli.reports.pictures.network import Network
     from tmac_cli.reports.pictures.slicing import Cut
 
     if "result" not in requests:
@@ -134,13 +136,16 @@ def _read_data(
     if reader.choose().coordinates or requests["input"].at:
         raise InputError("A list of entries has no slice to draw.")
     told = {name: log["options"].get(name) for name in ("time", "unit")}
-    problem, result = with_roles(reader.problem(), Options(**told), Diagnostics()), log["result"]
+    placed = reader.placed(reader.problem(), Diagnostics())
+    problem, result = with_roles(placed, Options(**told), Diagnostics()), log["result"]
     written = {
         role: reader.written(request.path, request.var, f"The {role}")
         for role, request in requests.items()
         if role == "result" or (role not in ("input", "factors") and request.path.exists())
     }
     is_chosen = any(asdict(choice).values())
+    if problem.stations is not None and not (asked or is_chosen):
+        return Network.read(problem, reader.dimensions, written, result)
     is_table = tracks.is_table(problem) and not asked and problem.data.dtype.kind != "c"
     if is_table and (is_chosen or not tracks.has_like_columns(problem, result)):
         return tracks.read_tracks(problem, reader.dimensions, written, result, choice)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.places import Places
 from tmac_cli.core.sources import Array
 
 # Steps that differ by less than this share, such as the lengths of months, count as even.
@@ -26,6 +27,8 @@ class Axis:
     """For a time whose coordinates are numbers: the seconds in one of their units."""
     declared: str = ""
     """`time` or `space`, where the format or an attribute says so."""
+    places: Places | None = None
+    """Where each slice is, if they are stations or samples."""
 
     def label(self, index: int) -> str:
         return str(index) if self.labels is None else self.labels[index]
@@ -34,7 +37,8 @@ class Axis:
         """The axis of these slices, in this order. Each keeps the label that it had."""
         labels = [self.label(at) for at in indices.tolist()]
         coordinates = None if self.coordinates is None else self.coordinates[indices]
-        return replace(self, labels=labels, coordinates=coordinates)
+        places = self.places and self.places.taken(indices)
+        return replace(self, labels=labels, coordinates=coordinates, places=places)
 
     def in_seconds(self) -> Array | None:
         """The coordinates, if the axis is a time."""
@@ -49,9 +53,11 @@ class Axis:
         if values is None or len(values) < 3:
             return None
         steps = np.diff(values if values.dtype.kind == "M" else values.astype(float)).astype(float)
-        if not (np.isfinite(steps).all() and (steps * steps[0] > 0).all()):
+        steps *= np.sign(steps.sum())
+        if not (np.isfinite(steps).all() and steps.min() >= 0 and np.median(steps) > 0):
             return None
-        steps /= np.median(steps)
+        # Two slices may share a coordinate, as two scenes of one day do.
+        steps = np.maximum(steps / np.median(steps), _EVEN)
         return np.r_[0, np.cumsum(steps)] if np.ptp(steps) > _EVEN else None
 
 
@@ -60,6 +66,11 @@ class Axes:
     """A tensor's axes, and how messages speak of them. `axes[n]` is blank if nothing is known."""
 
     each: dict[int, Axis] = field(default_factory=dict)
+
+    @property
+    def placed(self) -> int | None:
+        """The axis whose slices have places, as the stations of a network do."""
+        return next((n for n, each in self.each.items() if each.places), None)
 
     def __getitem__(self, axis: int) -> Axis:
         return self.each.get(axis, Axis())

@@ -85,6 +85,11 @@ class Options:
         "AXIS|none",
         shown_default="a longitude that goes all the way round",
     )
+    coords: str | None = _role(
+        "Where the stations are, for kriging: a table with a row for each, or the input's own "
+        "coordinates by name.",
+        "FILE|COLUMNS|none",
+    )
     kind: tuple[str, ...] | None = _column(
         Choice(KINDS),
         "Override the guess: number, category, angle (in degrees), radians or label (never "

@@ -9,6 +9,7 @@ import numpy as np
 from tmac_cli.core.axes import Axes
 from tmac_cli.core.columns import Columns
 from tmac_cli.core.parsing import assignment, is_numeral
+from tmac_cli.core.places import Places
 from tmac_cli.core.schema import Schema
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import (
@@ -74,6 +75,19 @@ class Problem:
     @property
     def cell_bounds(self) -> tuple[Array, Array] | None:
         return self.columns.cell_bounds if self.columns else None
+
+    @property
+    def stations(self) -> int | None:
+        """The axis of a network's stations. Records that have places are samples, not stations."""
+        axis, schema = self.axes.placed, self.schema
+        are_records = axis == schema.rows and schema.is_order_judged
+        return None if are_records or not is_tensor(self.shape) else axis
+
+    @property
+    def column_places(self) -> Places | None:
+        """Where each column is, if the columns are the stations of a network."""
+        axis = self.columns.axis if self.columns else None
+        return None if axis is None else self.axes[axis].places
 
     @property
     def sources(self) -> list[Source]:

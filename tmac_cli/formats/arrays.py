@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tmac_cli.core import parsing
 from tmac_cli.core.masks import as_mask, fit_shape
 from tmac_cli.core.parsing import markers
 from tmac_cli.core.problem import Problem, check_tensor
@@ -15,7 +16,10 @@ from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats.base.conventions import MARKER_ATTRIBUTES
 from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.base.variable import axes_of
+from tmac_cli.formats.coordinates import sheet_of
 from tmac_cli.formats.labelled import ListOfEntries, Unlabelled, is_a
+from tmac_cli.formats.opening import read_catalog
+from tmac_cli.formats.tables.sheet import Sheet
 
 
 def labels_of(
@@ -93,3 +97,16 @@ def _source(values: ArrayLike, label: str, for_masked: Any) -> Source:
             )
         array = np.where(masked, for_masked, array)
     return InMemory(array)
+
+
+def table_of_places(coords: Any) -> str | Sheet | None:
+    """Return `complete()`'s coords as a table, unless it names the input's own or is `none`."""
+    if is_a(coords, "pandas", "DataFrame"):
+        from tmac_cli.formats.frames import Frame
+
+        return Frame(coords, Request(Path())).sheet
+    if isinstance(coords, np.ndarray | dict):
+        raise OptionError("coords takes a DataFrame, a file or names. Convert it to a DataFrame.")
+    text = coords and parsing.names("coords", str(coords) if isinstance(coords, Path) else coords)
+    path = Request(Path(), coords=text).table_of_places
+    return sheet_of(read_catalog(path)) if path else text

@@ -54,6 +54,7 @@ class Frame(Unlabelled):
         )  # labels, as they are in a file
         self._variable = wide.as_variable(sheet, solved, time, {}, leading=leading)
         numeric = sheet.numbers.keys() - sheet.flags
+        self.sheet = sheet
         self._frame, self._series, self._solved = frame, series, solved
         shown = [at for at, n in enumerate(solved) if n in numeric]
         self._shown = shown or list(range(len(solved)))

@@ -5,7 +5,9 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from tmac_cli.core.axes import Axes
+from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.masks import fit_shape
+from tmac_cli.core.places import Attached, role_of
 from tmac_cli.core.problem import Problem, check_tensor
 from tmac_cli.core.sources import Source
 from tmac_cli.errors import InputError, OptionError
@@ -15,9 +17,11 @@ from tmac_cli.formats.base.entries import Entries
 from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.base.variable import Dimension, Variable, axes_of
 from tmac_cli.formats.beside import MatchingFiles
+from tmac_cli.formats.coordinates import sheet_of, with_places
 from tmac_cli.formats.lists import text as list_text
 from tmac_cli.formats.matlab import index_lists
 from tmac_cli.formats.opening import read_catalog
+from tmac_cli.formats.tables.sheet import Sheet
 
 
 class Reader(MatchingFiles):
@@ -97,6 +101,35 @@ class Reader(MatchingFiles):
         problem = problem.with_columns_along(column_axis, kind)
         markers = tuple(dict.fromkeys((*request.missing_value, *self._markers)))
         return problem.with_markers(markers, self.catalog().format.is_table)
+
+    def placed(self, problem: Problem, diagnostics: Diagnostics) -> Problem:
+        """Return the problem with the places of its stations, if it has any."""
+        coords: str | Sheet | None = self.request.coords
+        if path := self.request.table_of_places:
+            self._catalogs[path] = read_catalog(
+                path, Request(path, decimal=self.request.decimal), self.room
+            )
+            coords = sheet_of(self._catalogs[path])
+        attached = self._attached() if not path and coords != "none" else {}
+        dimensions = [
+            each._replace(attached=each.attached or attached.get(each.name, {}))
+            for each in self.dimensions
+        ]
+        return with_places(problem, dimensions, coords, diagnostics)
+
+    def _attached(self) -> dict[str, dict[str, Attached]]:
+        """By dimension: other vectors that may be coordinates, such as CF's auxiliary ones."""
+        catalog, found = self.catalog(), dict[str, dict[str, Attached]]()
+        named = [each.strip() for each in (self.request.coords or "").split(",")]
+        for each in catalog.variables:
+            role = role_of(each.name, each.attributes)
+            is_vector = len(each.shape) == 1 and each.open and each is not self.variable
+            for dimension in (
+                each.dimensions() if is_vector and (role or each.name in named) else ()
+            ):
+                values = self._values(catalog, each)[0].load()
+                found.setdefault(dimension.name, {})[each.name] = Attached(role, values)
+        return found
 
     def written(self, path: Path, name: str | None, role: str) -> Source:
         """What a run on this input wrote. A table made from an array has keys of its own."""

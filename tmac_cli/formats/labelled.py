@@ -8,6 +8,7 @@ import numpy as np
 
 from tmac_cli.core.columns import Column, Columns
 from tmac_cli.core.diagnostics import Diagnostics
+from tmac_cli.core.places import Attached, role_of
 from tmac_cli.core.problem import Problem, wide_dtype
 from tmac_cli.core.sources import Array
 from tmac_cli.errors import InputError, OptionError
@@ -34,7 +35,7 @@ class Unlabelled:
         if is_a(given, "xarray", "Dataset"):
             raise InputError("A Dataset holds several arrays. Give one of them: dataset['name'].")
         if is_a(given, "xarray", "DataArray"):
-            axes = [_dimension(name, given.indexes.get(name)) for name in given.dims]
+            axes = [_dimension(name, given) for name in given.dims]
             return _DataArray(given, axes, given.attrs)
         return Unlabelled(given)
 
@@ -108,11 +109,17 @@ def is_a(value: Any, package: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(package), name, ()))
 
 
-def _dimension(name: Any, index: Any) -> Dimension:
-    if index is None:
-        return Dimension(str(name))
-    is_zoned = getattr(index, "tz", None)
-    return Dimension(str(name), np.asarray(index.tz_convert(None) if is_zoned else index))
+def _dimension(name: Any, given: Any) -> Dimension:
+    attached = {
+        str(key): Attached(role_of(str(key), each.attrs), each.values)
+        for key, each in given.coords.items()
+        if each.dims == (name,) and key != name and each.dtype.kind in "iuf"
+    }
+    if (index := given.indexes.get(name)) is None:
+        return Dimension(str(name), attached=attached)
+    values = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
+    units = {key: value for key, value in given[name].attrs.items() if key in ("units", "axis")}
+    return Dimension(str(name), values, units, attached=attached)
 
 
 def places_in(own: Any, wanted: Any, label: str) -> Array | None:

@@ -11,7 +11,7 @@ import numpy as np
 from tmac_cli.core.columns import Columns
 from tmac_cli.core.parsing import flag
 from tmac_cli.core.sizes import format_shape, format_size
-from tmac_cli.core.sources import Array, Source
+from tmac_cli.core.sources import Array, Source, Spread
 from tmac_cli.core.views import stacked
 from tmac_cli.errors import OptionError, ResourceError
 from tmac_cli.formats import choosing, registry
@@ -84,6 +84,12 @@ class Files:
             self._values(self.catalog(path), part, is_tensor) for path, part in variable.parts
         ]
         sources, packings = zip(*opened, strict=True)
+        sources = tuple(
+            Spread(each, variable.shape[:-1], dict(enumerate(part.axes_in_stack)))
+            if part.axes_in_stack
+            else each
+            for each, (_, part) in zip(sources, variable.parts, strict=True)
+        )
         if variable.stacked_along:
             self._reserve(8 * variable.size, variable.name)
         is_one_range = len({each and each.valid_range for each in packings}) == 1

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -31,14 +32,32 @@ def matching(catalog: Catalog, patterns: str) -> list[Variable]:
 
 def of_variables(path: Path, variables: list[Variable]) -> Variable:
     """They become the columns, along a new last axis."""
-    parts, names = [(path, each) for each in variables], [each.name for each in variables]
-    _refuse_unlike(parts, names, "Give --var variables that share their dimensions.")
-    dimensions, axis = _dimensions(variables[0]), len(variables[0].shape)
+    widest = max(variables, key=lambda each: len(each.shape))
+    parts = [(path, _repeated(each, widest)) for each in variables]
+    names = [each.name for each in variables]
+    whole = [each for each in parts if each[1].axes_in_stack is None]
+    remedy = "Give --var variables that share their dimensions."
+    _refuse_unlike(whole, [each.name for _, each in whole], remedy)
+    dimensions, axis = _dimensions(widest), len(widest.shape)
     each = [_column(variable, number) for number, variable in enumerate(variables)]
     columns = Columns(axis, each, 0 if axis == 1 else None)
     across = Dimension("variable", np.array(names, object), {}, names)
     stack = _stack(parts, axis, [*dimensions, across])
     return replace(stack, name=",".join(names), columns=lambda: columns)
+
+
+def _repeated(variable: Variable, widest: Variable) -> Variable:
+    """With its place among the axes of the widest, if it lacks some, as a height lacks the time."""
+    if not 0 < len(variable.shape) < len(widest.shape):
+        return variable
+    own, all_of = _dimensions(variable), _dimensions(widest)
+    ways = [
+        axes
+        for axes in combinations(range(len(widest.shape)), len(variable.shape))
+        if tuple(widest.shape[n] for n in axes) == variable.shape
+        and all(each.name == all_of[n].name for each, n in zip(own, axes, strict=True))
+    ]
+    return replace(variable, axes_in_stack=ways[0]) if len(ways) == 1 else variable
 
 
 def of_files(parts: Parts) -> Variable:
@@ -61,7 +80,7 @@ def of_files(parts: Parts) -> Variable:
 
 
 def _stack(parts: Parts, axis: int, dimensions: list[Dimension]) -> Variable:
-    first = parts[0][1]
+    first = next(each for _, each in parts if each.axes_in_stack is None)
     return Variable(
         "",
         (*first.shape[:axis], len(parts), *first.shape[axis:]),

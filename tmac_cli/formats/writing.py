@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmac_cli.core.columns import Columns, listed
-from tmac_cli.core.sources import InMemory, Source
+from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.errors import OptionError
 from tmac_cli.formats import registry
 from tmac_cli.formats.base import conventions
@@ -101,7 +101,8 @@ class Output(Destination):
             sources = {name: InMemory(each.load().take(places)) for name, each in sources.items()}
         if self.parts:
             whole = np.moveaxis(next(iter(sources.values())).load(), -1, 0)
-            sources = {name: InMemory(part) for name, part in zip(self.parts, whole, strict=True)}
+            pairs = zip(self.parts.items(), whole, strict=True)
+            sources = {name: InMemory(self._in_own_shape(part, own)) for (name, part), own in pairs}
         if self.format.is_folder:
             with transaction.folder(self.path) as folder:
                 self.format.part("write")(folder, sources, self)
@@ -110,6 +111,15 @@ class Output(Destination):
             self.format.part("write")(file, sources, self)
             file.seek(0)
             return None if self.is_companion else hashlib.file_digest(file, "sha256").hexdigest()
+
+    def _in_own_shape(self, part: Variable, values: Array) -> Array:
+        """Without the repeats of a covariate, unless a new file must give all the same axes."""
+        axes = part.axes_in_stack
+        if not axes or (
+            self.dimensions and any(d.name for d in self.dimensions[:-1]) and not self.origin
+        ):
+            return values
+        return values[tuple(slice(None) if n in axes else 0 for n in range(values.ndim))]
 
 
 def check_mat_version(mat_version: str | None, *destinations: Destination | None) -> None:

@@ -43,9 +43,14 @@ def of_columns(
     told = {name: columns.assigned(name, getattr(options, name)) for name in _OPTIONS}
     quantities, guessed, beyond, empty = [], dict[str, list[str]](), [], []
     roles = problem.schema.roles if columns.is_wide else {}
+    places = problem.column_places
     keys = {*roles.get("unit", ()), *roles.get("time", ())}
     for index, column in enumerate(columns.each):
         observed = values[..., index][~np.isnan(values[..., index])]
+        if not len(observed) and places and not np.isnan(places.points[index]).any():
+            # A station that was never observed is kriged, and takes the values that others do.
+            observed = values[..., np.isfinite(places.east)]
+            observed = observed[~np.isnan(observed)]
         name, bounds, way = (told[option].get(index, [None])[-1] for option in told)
         kind = KINDS[name] if name else kind_of(column, observed, columns.are_named)
         if not name and column.name in keys:
@@ -109,7 +114,7 @@ def bounded(
 
 def within_reach(quantity: Quantity, values: Array, zero_is_a_gap: bool) -> Quantity:
     """For records: a fill far beyond its column's range would need evidence that no row has."""
-    if not (quantity.is_filled and isinstance(quantity.kind, Number)):
+    if not (quantity.is_filled and isinstance(quantity.kind, Number)) or np.isnan(values).all():
         return quantity
     least, middle, greatest = np.nanquantile(values, [0, 0.5, 1]).tolist()
     reach = _REACH * max(greatest - middle, middle - least)

@@ -58,12 +58,16 @@ def _of_axes(problem: Problem, options: Options, diagnostics: Diagnostics) -> Sc
         raise OptionError("--time and --unit name the same axis. Give each its own.")
     mapped = {n for n, each in axes.each.items() if each.declared == "space"}
     mapped |= {n for n, name in axes.names.items() if name.lower() in _SPACE_NAMES}
+    stations = tuple(n for n, each in axes.each.items() if each.places and n != time)
+    mapped |= {*stations}
     space = tuple(n for n in range(len(shape)) if n in mapped and n not in (time, *units))
     free = [n for n in range(len(shape)) if shape[n] > 1 and n not in (variable, *units, *space)]
     if options.time is None:
         time = _time_in_file(axes, free, shape)
     rows = None if problem.data.dtype.kind == "c" else table_axis(shape)
     rows = None if rows in space and len(space) > 1 else rows  # a strip of a map is no table
+    if stations and time is not None:  # however many the stations, each is a series
+        rows = time if rows is not None else None
     if columns and columns.row_axis is not None:
         rows = columns.row_axis if time is None else time
     needs_time = options.max_gap is not None or options.inside_only
@@ -80,7 +84,7 @@ def _of_axes(problem: Problem, options: Options, diagnostics: Diagnostics) -> Sc
         rows=rows,
         time=time,
         space=space,
-        unordered=(*units, *records),
+        unordered=(*units, *records, *stations),
         wrapped=_wrapped(problem, options, diagnostics),
         roles={role: shown(chosen) for role, chosen in named.items()},
     )

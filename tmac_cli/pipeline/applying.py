@@ -145,7 +145,8 @@ class Application:
             is_misfit |= [_median(ratios[each], _FEWEST_TO_JUDGE) > _FAR_WORSE for each in columns]
             own = (model.centres + model.spreads * fills)[held.index]
             truth = self.problem.data.load()[held.index]
-            found = [HeldOut(held.index, truth, own, own, own, held.weights)]
+            shares = (held.weights, held.counts, held.in_empty_slices)
+            found = [HeldOut(held.index, truth, own, own, own, *shares)]
         encoding = Encoding(model.quantities)
         if len(misfits := np.flatnonzero(is_misfit & encoding.is_number[encoding.owners])):
             names = [

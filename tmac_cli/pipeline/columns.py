@@ -68,6 +68,8 @@ def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> 
     if not (is_auto and columns.are_named):
         is_whole = is_coded and (columns.axis is None or not is_tensor(problem.shape))
         return ColumnCoding(table, encoding, "none" if is_whole else options.standardize, is_auto)
+    if problem.column_places:  # stations measure one quantity
+        return ColumnCoding(table, encoding, options.standardize or "none", True)
     encoding, is_separate = choose_scales(table, encoding, options)
     tried = [each for each in encoding.quantities if each.may_be_logarithmic]
     if logs := [each.column.spoken for each in tried if each.kind == Number(True)]:

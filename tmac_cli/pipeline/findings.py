@@ -92,17 +92,16 @@ def about_result(
 ) -> None:
     """`fills_slices` says whether the stages fill empty slices from the others."""
     kind, share = (run.held_out and run.held_out.uncovered) or ("", 0.0)
-    # A series has stages of its own for rows with no observation, and their error is estimated.
-    empty = [n for n, each in enumerate(run.survey.slices_to_fill) if len(each)]
-    schema = run.schema
-    has_own_stage = schema.is_series or schema.is_panel or not is_tensor(run.survey.shape)
-    is_routine = fills_slices and has_own_stage and empty == [schema.rows] and kind != EMPTY_SLICES
-    if not is_routine:
-        diagnostics.warn(
-            "empty-slices", *_about_slices(run, verdict, fills_slices, kind == EMPTY_SLICES)
-        )
-    elif is_tensor(run.survey.shape) and schema.is_series:
-        diagnostics.note("empty-slices", *_about_slices(run, verdict, fills_slices, False))
+    empty = {n for n, each in enumerate(run.survey.slices_to_fill) if len(each)}
+    schema, stations = run.schema, run.problem.stations
+    is_dated = schema.is_series or schema.is_panel or not is_tensor(run.survey.shape)
+    # Empty times and stations have estimators of their own, whose error is estimated.
+    usual = {schema.rows if is_dated else None, stations}
+    messages = _about_slices(run, verdict, fills_slices, kind == EMPTY_SLICES)
+    if not (fills_slices and empty <= usual and kind != EMPTY_SLICES):
+        diagnostics.warn("empty-slices", *messages)
+    elif is_tensor(run.survey.shape) and (schema.is_series or stations in empty):
+        diagnostics.note("empty-slices", *messages)
     if area := _about_area(run):
         diagnostics.warn("empty-area", area + " The error estimate does not cover it." * bool(kind))
     elif kind and kind != EMPTY_SLICES:
@@ -213,10 +212,8 @@ def _about_slices(
     places = ", and ".join(each)
     fate = "such a slice is not recovered from data"
     if fills_slices:
-        by_order = {True: "interpolated from its neighbours", False: "given the mean of the others"}
-        time = run.schema.rows if run.schema.is_series else None
-        ways = {by_order[n == time or n in run.schema.ordered] for n in found}
-        fate += f", but {' or '.join(sorted(ways))}"
+        leader = verdict and verdict.leader_when_blind
+        fate = f"such a slice is estimated from the others, mostly by {leader or 'the global fit'}"
     cover = " The error estimate does not cover the empty slices." if is_uncovered else ""
     if verdict and np.average(~verdict.held.in_empty_slices, weights=verdict.held.weights) > 0.1:
         held = verdict.held

@@ -41,6 +41,8 @@ from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.surveying import take_survey
 from tmac_cli.transforms.solution import HeldOut, Solution
 
+_NOTABLE_WIDENING = 1.1
+
 
 class Fit:
     """Call `take_survey`, `prepare` and `solve` in a `with` block, since the solution streams."""
@@ -152,7 +154,7 @@ class Fit:
         stage = next(each for each in fit.stages if isinstance(each, SoftRanks | Mean))
         with suppress(Stopped):
             Monitor(run).steps(stage, stage.name, stage.start)
-        return [held_out_of(run, Verdict.of(Trials([run], run.column_spreads)))]
+        return held_out_of(run, Verdict.of(Trials([run], run.column_spreads)))
 
     def readable(self, given: Problem, axis: int | None) -> Problem:
         """The user's problem, with sources that are cheap to read along the solution's axis."""
@@ -168,8 +170,10 @@ class Fit:
         errors = (row.holdout_error for row in reversed(history))
         figures: dict[str, Any] = {"holdout_error": next(filter(None, errors), None)}
         if verdict:
-            held = held_out_of(run, verdict)
-            figures["holdout_rmse"] = verdict.held.rms(held.fills - held.truth)
+            held = HeldOut.joined(held_out_of(run, verdict))
+            figures["holdout_rmse"] = rmse = verdict.held.rms(held.fills - held.truth)
+            if rmse and verdict.held.widening > _NOTABLE_WIDENING:
+                figures["holdout_rmse_range"] = (rmse, rmse * verdict.held.widening)
             figures["holdout_error"] = run.relative_error(
                 verdict.held, verdict.errors(run.standing.applied)
             )

@@ -149,7 +149,8 @@ class Job:
         if held:
             held = replace(held, fills=limits.apply(held.fills, held.index))
         report = self.report(reason)
-        report = scored(report, held, self.outputs, self.coding, self.model, self.diagnostics)
+        parts = (self.outputs, self.survey, self.coding, self.model)
+        report = scored(report, held, *parts, self.diagnostics)
         return with_messages(report, self.diagnostics)
 
     def report(self, reason: StopReason) -> Report:

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.kinds import Number
 from tmac_cli.pipeline import findings, matching, scoring
@@ -12,6 +10,7 @@ from tmac_cli.pipeline.column_findings import about_columns
 from tmac_cli.pipeline.finishing import Outputs
 from tmac_cli.pipeline.saved import Learned
 from tmac_cli.result import Report
+from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.transforms.columns import ColumnCoding
 from tmac_cli.transforms.solution import HeldOut
 
@@ -20,6 +19,7 @@ def scored(
     report: Report,
     held: HeldOut | None,
     outputs: Outputs,
+    survey: Survey,
     coding: ColumnCoding | None,
     model: Learned | None,
     diagnostics: Diagnostics,
@@ -40,9 +40,13 @@ def scored(
     if held:
         rmse, relative = report.holdout_rmse, report.holdout_error
         size = rmse / relative if rmse and relative and not coding else None
-        found |= scoring.figures(held, schema, size)
+        least, most = report.holdout_rmse_range or (1, 1)
+        found |= scoring.figures(held, schema, size, most / least)
+        if (axis := given.stations) is not None:
+            stations = (axis, given.shape[axis], survey.empty_slices[axis])
+            found["station_rmse"] = scoring.station_errors(held, *stations)
     if is_named or schema.variable is not None or not isinstance(schema.quantities[0].kind, Number):
-        columns = scoring.column_reports(given, tally, held)
+        columns = scoring.column_reports(given, tally, held, coding)
         if model and not held:
             columns = matching.with_errors_of(model, columns)
         if schema.variable is not None and (held or model):
@@ -50,9 +54,8 @@ def scored(
         found["columns"] = scoring.with_labels(given, columns) if coding else columns
     report = replace(report, **found)
     if coding and report.columns and not model:
-        values, is_number = coding.table.values, coding.encoding.is_number
-        titles = {n: each.title for n, each in enumerate(schema.quantities) if is_number[n]}
-        spreads = {title: float(np.nanstd(values[..., n])) for n, title in titles.items()}
+        titles = (each.title for each in schema.quantities)
+        spreads = dict(zip(titles, coding.spreads(), strict=False))
         about_columns(report.columns, schema.is_series or schema.is_panel, spreads, diagnostics)
     elif not model:
         findings.about_skill(report.skill, report.stop_reason, diagnostics)

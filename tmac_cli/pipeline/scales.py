@@ -20,7 +20,7 @@ from tmac_cli.transforms.table import Table
 
 _TRIAL_ENTRIES, _FEWEST_TRIAL_ROWS = 30_000, 50
 # Columns whose spreads, or centres, lie more than this many spreads apart are not of one quantity.
-_ALIKE = 10
+_ALIKE = 30
 _SPREADS_OF_LIKE_LOGARITHMS = 4
 # A column with fewer held-out cells follows the choice that is best for all.
 _FEWEST_CELLS = 30

@@ -44,15 +44,18 @@ def solution_of(run: Run, verdict: Verdict | None) -> Solution:
         source(fills, wide_dtype(run.engine.dtype)),
         source(errors, float) if run.options.wants_standard_errors else None,
         source(outliers, bool) if run.standing.has_outliers or screen else None,
-        [held_out_of(run, verdict)] if verdict else [],
+        held_out_of(run, verdict) if verdict else [],
     )
 
 
-def held_out_of(run: Run, verdict: Verdict) -> HeldOut:
-    """Return the held-out entries of all folds with their fills, in the problem's units."""
+def held_out_of(run: Run, verdict: Verdict) -> list[HeldOut]:
+    """Return the held-out entries of each fold with their fills, in the problem's units."""
     held = verdict.held
     truth = run.in_user_units(held, 0)
     fills = run.in_user_units(held, verdict.errors(run.standing.applied))
     means = means_of(truth, held.index, held.weights, run.first_scaling, run.survey.mean)
     plain = means if verdict.line_errors is None else run.in_user_units(held, verdict.line_errors)
-    return HeldOut(held.index, truth, fills, plain, means, held.weights)
+    shares = (held.weights, held.counts, held.in_empty_slices)
+    whole = HeldOut(held.index, truth, fills, plain, means, *shares)
+    folds = np.split(np.arange(len(truth)), np.cumsum(verdict.sizes)[:-1])
+    return list(map(whole.subset, folds))

@@ -50,6 +50,7 @@ def build_log(
             "holdout_rmse": report.holdout_rmse,
             "skill": report.skill,
             "slice_rmse": report.slice_rmse,
+            "station_rmse": report.station_rmse,
             "columns": report.columns and [asdict(column) for column in report.columns],
             "holdout_rmse_range": report.holdout_rmse_range,
             "outliers": report.outliers,
@@ -123,6 +124,7 @@ def logged_requests(log: dict[str, Any], path: Path) -> dict[str, Request]:
         exists = beside.exists() or (beside.name == EACH_FILE and beside.parent.exists())
         return beside if exists and log.get("directory") else Path(name)
 
+    places = located(options.get("coords"))
     inputs = Request(
         path=located(log["input"]["path"]) or path,
         more_paths=tuple(filter(None, map(located, options.get("more_paths") or ()))),
@@ -137,6 +139,7 @@ def logged_requests(log: dict[str, Any], path: Path) -> dict[str, Request]:
         add_rows=bool(options.get("add_rows")),
         no_add_rows=bool(options.get("no_add_rows")),
         shape=options.get("shape"),
+        coords=str(places) if places and places.is_file() else options.get("coords"),
         at=located(options.get("at")),
         truth=located(options.get("truth")),
         truth_var=options.get("truth_var"),

@@ -6,6 +6,7 @@ from tmac_cli.solver.ensemble.trials import Trials
 from tmac_cli.solver.ensemble.verdict import Verdict
 from tmac_cli.solver.estimators.bayesian_cp import BayesianCP
 from tmac_cli.solver.estimators.estimator import Data, Estimator
+from tmac_cli.solver.estimators.kriging.estimator import Kriging
 from tmac_cli.solver.estimators.patches import Patches
 from tmac_cli.solver.estimators.plain import PlainFills
 from tmac_cli.solver.estimators.rows.cycles import Cycles
@@ -25,6 +26,7 @@ ESTIMATORS: list[type[Estimator]] = [
     LikeRows,
     BayesianCP,
     SmoothFill,
+    Kriging,
     Waves,
     Patches,
 ]
@@ -39,7 +41,7 @@ def solve(fit: GlobalFit, kinds: list[type[Estimator]], monitor: Monitor) -> Non
     if not run.held_out:
         return
     verdict = monitor.once(VERDICT, Verdict, lambda: cross_validate(fit, kinds, monitor))
-    fit.take_in_all_data(monitor, verdict.folds > 1, verdict.weight_left)
+    fit.take_in_all_data(monitor, len(verdict.sizes) > 1, verdict.weight_left)
     data = Data(run)
     fitted = (Member(each.estimator.fit(data), each.weights) for each in verdict.members)
     apply(fitted, data, monitor)

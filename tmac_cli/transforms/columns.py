@@ -30,6 +30,16 @@ class ColumnCoding:
     keeps_order: bool = False
     """Whether a column that only grows, or only falls, does so in its gaps too."""
 
+    def spreads(self, lag: int | None = None) -> Array:
+        """Return each column's RMS about its mean, or of its changes over so many rows.
+
+        It is NaN for a column that is no number, or is constant.
+        """
+        values = np.moveaxis(self.table.values, self.table.row_axis, 0)
+        changes = values[lag:] - values[:-lag] if lag else values - _column_means(values)
+        spreads = np.sqrt(_column_means(changes**2))
+        return np.where(self.encoding.is_number & (spreads > 0), spreads, np.nan)
+
     def forward(self, problem: Problem, options: Options) -> tuple[Problem, Options]:
         undone: Any = dict.fromkeys(_ON_THE_WAY_OUT) | {"inside_only": False, "dtype": "float64"}
         undone |= {"uncertainty": options.wants_standard_errors, "standardize": self.standardize}
@@ -61,13 +71,15 @@ class ColumnCoding:
     def decoded(self, held: HeldOut) -> HeldOut:
         """A cell counts if all the numbers that stand for it were held out."""
         table, encoding = self.table, self.encoding
-        encoded, weights = self._spread(held, "fills"), self._spread(held, "weights")
+        encoded = self._spread(held, "fills")
         is_held = encoding.any_part(~np.isnan(encoded)) & ~encoding.any_part(np.isnan(encoded))
-        firsts = np.minimum([part.start for part in encoding.parts], weights.shape[-1] - 1)
+        firsts = np.minimum([part.start for part in encoding.parts], encoded.shape[-1] - 1)
         means = np.broadcast_to(_column_means(table.values), is_held.shape)
         parts = (table.values, encoding.decode(encoded), self._plain_fill(is_held), means)
         index = np.nonzero(table.as_given(is_held))
-        fields = (table.as_given(each)[index] for each in (*parts, weights[..., firsts]))
+        names = ("weights", "counts", "in_empty_slices")
+        shares = (self._spread(held, name)[..., firsts] for name in names)
+        fields = (table.as_given(each)[index] for each in (*parts, *shares))
         return HeldOut(index, *fields)
 
     def _as_given(self, values: Array) -> Source:
@@ -98,7 +110,11 @@ class ColumnCoding:
         pairs = zip(self.encoding.quantities, self.encoding.is_number, strict=True)
         plain = Encoding([replace(q, kind=Number()) if is_number else q for q, is_number in pairs])
         encoded = plain.encode(np.where(is_held, np.nan, table.values))
-        filled = np.where(known := ~np.isnan(encoded), encoded, _column_means(encoded))
+        known = ~np.isnan(encoded)
+        # Only among stations, which measure one quantity, is a whole column held out.
+        is_seen = known.reshape(-1, known.shape[-1]).any(axis=0)
+        means = np.where(is_seen, _column_means(encoded), _column_means(encoded.reshape(-1, 1)))
+        filled = np.where(known, encoded, means)
         if schema.groups and schema.is_panel:
             groups = schema.groups.taken(np.argsort(table.rows.places))
             filled = Neighbours.within(groups, 0, known).line(filled)

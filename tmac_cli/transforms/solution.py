@@ -24,6 +24,9 @@ class HeldOut:
     """Of each entry's column."""
     weights: Array
     """Under them the entries stand for the gaps that will be filled."""
+    counts: Array
+    """How much of an independent gap each is."""
+    in_empty_slices: Array
 
     def subset(self, chosen: Array) -> "HeldOut":
         _, *others = vars(self).values()

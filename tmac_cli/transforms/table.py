@@ -87,22 +87,29 @@ class Table:
             blanks = np.full((*known.shape[:-1], self.values.shape[-1] - known.shape[-1]), np.nan)
             truth = InMemory(self.for_solver(encoding.encode(np.concatenate([known, blanks], -1))))
         groups = schema.groups and schema.groups.taken(np.argsort(self.rows.places))
-        encoded = Encoded(
-            axis, encoding.leaders, (~encoding.is_number | self._has_two_values)[owners]
-        )
+        # A column that places the rows would predict itself, so it is never held out.
+        places = given.axes[self.rows.axis].places
+        is_place = [bool(places and each.title in places.names) for each in encoding.quantities]
+        leaders = np.where(np.take(is_place, owners), -1, encoding.leaders)
+        encoded = Encoded(axis, leaders, (~encoding.is_number | self._has_two_values)[owners])
         return Problem(
             InMemory(data, given.data.unstreamable),
             region=None if (wanted | ~np.isnan(data)).all() else InMemory(wanted),
             truth=truth,
-            axes=self._axes(axis, [encoding.quantities[n].title for n in owners]),
+            axes=self._axes(axis, encoding),
             encoded=encoded if axis < data.ndim else None,
             schema=replace(schema, stamps=None, groups=groups),
             coordinates=given.coordinates,
         )
 
-    def _axes(self, column_axis: int, titles: list[str]) -> Axes:
+    def _axes(self, column_axis: int, encoding: Encoding) -> Axes:
         axes, rows = self.given.axes, self.rows
-        changed = {column_axis: Axis(axes[column_axis].name, titles)}
+        own = np.where(encoding.owners < len(self.columns.each), encoding.owners, -1)
+        titles = [encoding.quantities[n].title for n in encoding.owners]
+        places = axes[column_axis].places
+        changed = {
+            column_axis: Axis(axes[column_axis].name, titles, places=places and places.taken(own))
+        }
         if self.given.schema.stamps is not None:
             # A row that the grid adds goes by the label of the last one before it.
             order = np.argsort(rows.places)

@@ -9,6 +9,7 @@ from tests.helpers import low_rank, noisy, relerr, sample, smooth_field, weights
 from tmac_cli import complete
 from tmac_cli.core.lines import Neighbours
 from tmac_cli.core.schema import Groups
+from tmac_cli.solver.estimators.plain import PlainFills
 
 
 @pytest.mark.parametrize("count", [8, 30, 200])
@@ -47,6 +48,7 @@ def test_lines_stay_within_their_groups_and_follow_uneven_times():
 
 
 def test_leaving_out_the_lines_without_weight_changes_no_fill(monkeypatch):
+    monkeypatch.setattr("tmac_cli.solver.procedure.ESTIMATORS", [PlainFills])
     walks = np.random.default_rng(0).standard_normal((12, 40, 14)).cumsum(axis=1)
     values, seen = walks + 9 * smooth_field(walks.shape), sample(walks.shape, 0.7)
     quick = complete(values, seen, patches="off")

@@ -67,7 +67,7 @@ def test_like_rows_samples_even_steps_across_blocks(setting):
     setting(BLOCKS, entries=70, least_entries=1)
 
     values, known = np.arange(300.0).reshape(100, 3), sample((100, 3), 0.7)
-    assert_array_equal(sampled_rows(data_of(values, known), 20), (values[::5], known[::5]))
+    assert_array_equal(sampled_rows(data_of(values, known), 20, 0), (values[::5], known[::5]))
 
 
 def test_the_cycles_of_a_skewed_series_move_with_its_offset():

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from tests.helpers import low_rank, noisy, relerr, sample, smooth_field
 from tmac_cli import complete
+from tmac_cli.solver import procedure
 from tmac_cli.solver.auto.soft.smoothing import add_penalty, add_penalty_matrix, penalty_at
 
 
@@ -23,7 +24,8 @@ def test_every_form_of_the_penalty_is_the_squared_second_difference(size):
     assert_allclose(penalty_at(view, everywhere), (expected @ view).ravel(), atol=1e-12)
 
 
-def test_smoothness_is_used_where_it_helps():
+def test_smoothness_is_used_where_it_helps(monkeypatch):
+    monkeypatch.setattr(procedure, "ESTIMATORS", [])
     data, mask = smooth_field((70, 70)), sample((70, 70), 0.15)
     chosen, off = (complete(data, mask, smooth=smooth) for smooth in ("auto", 0))
     assert all(chosen.history[-1].smooth)
@@ -51,7 +53,7 @@ def test_a_missing_frame_is_interpolated(axis):
     result = complete(data, mask)
     assert relerr(result.tensor, data, frame) < 0.1
     assert any(f"Axis {axis} has no observation at index 11" in w for w in result.warnings)
-    assert any("interpolated" in warning for warning in result.warnings)
+    assert any("estimated from the others" in warning for warning in result.warnings)
 
 
 def test_an_empty_slice_of_an_unordered_mode_does_as_well_as_the_mean_of_the_others():

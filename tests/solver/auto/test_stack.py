@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
-from tests.helpers import loaded_run, noisy, sample
+from tests.helpers import loaded_run, noisy
 from tmac_cli.solver.ensemble.stack import STACK, Stacker, least_on_simplex
 from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.prepare.units import Units
@@ -45,11 +45,11 @@ def test_independent_fills_weigh_inversely_to_their_squared_errors(phase, settin
     assert found.loss == pytest.approx(0.8, abs=2e-3)
 
 
-@pytest.mark.parametrize(("cells", "ridge"), [(1, 0.1), (25, 0.06), (100, 0.03)])
-def test_the_products_of_the_errors_are_shrunk_as_the_formula_says(cells, ridge, setting):
+@pytest.mark.parametrize("cells", [1, 25, 100])
+def test_the_products_of_the_errors_are_shrunk_as_the_formula_says(cells, setting):
     setting(STACK, wild_miss=1e9)
-    doubt = 8 / (8 + cells)
-    gram = np.array([[1.21, 1.1 * doubt], [1.1 * doubt, 1]]) + ridge * np.eye(2)
+    doubt = 16 / (16 + cells)
+    gram = np.array([[1.21, 1.1 * doubt], [1.1 * doubt, 1]]) + np.eye(2) / cells
     expected = np.linalg.solve(gram, [1, 1])
     found = stack(independent(1.1, 1, count=100), cells=cells)
     assert_allclose(found.weights[0, 0], expected / expected.sum(), rtol=1e-4)

@@ -97,7 +97,7 @@ def test_entries_in_empty_slices_are_told_by_any_axis():
 
 def test_gaps_that_are_harder_than_anything_held_out_are_named_with_their_share():
     shape, slices = (100, 100), [np.array([7]), np.empty(0, int)]
-    lone, four, eight = (runs_of(shape, [[50], [50]], n, n) for n in (0, 3, 7))
+    lone, three, eight = (runs_of(shape, [[50], [50]], n, n) for n in (0, 2, 7))
     fibre, in_slice = (runs_of(shape, [[at], [50]], [0, 99], [0, 99]) for at in (50, 7))
 
     def uncovered(held, hard, count, own=NONE, empty=NONE):
@@ -108,5 +108,7 @@ def test_gaps_that_are_harder_than_anything_held_out_are_named_with_their_share(
     assert uncovered(lone, fibre, 5) == ("fibres that are never observed", 0.2)
     assert uncovered(lone, fibre, 10) is uncovered(joined(lone, fibre), fibre, 2) is None
     kind, share = uncovered(lone, eight, 4)
-    assert (kind[:18], share) == ("the middle of gaps", 0.25)
-    assert uncovered(lone, four, 2) is uncovered(lone, eight, 10) is None
+    assert (kind[:19], share) == ("places much further", 0.25)
+    assert uncovered(lone, three, 2) is uncovered(lone, eight, 10) is None
+    assert weights.widening(lone, joined(eight, lone)) == pytest.approx(((8 + 1) / 2) ** 0.5)
+    assert weights.widening(eight, joined(three, lone)) == 1

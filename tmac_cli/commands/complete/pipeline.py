@@ -77,6 +77,7 @@ class Pipeline:
         checkpoint = path and Checkpointer(path, values["checkpoint_every"], self.signals)
         problem, options = reader.problem(self.options.standardize), self._rounding()
         diagnostics = Diagnostics()
+        problem = reader.placed(problem, diagnostics)
         diagnostics.warn("input", *reader.warnings)
         with Job(problem, options, self.model, checkpoint, self._tell, diagnostics) as job:
             self._describe_outputs(job)

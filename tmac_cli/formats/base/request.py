@@ -31,6 +31,7 @@ class Request:
     no_add_rows: bool = False
     shape: str | None = None
     at: Path | None = None
+    coords: str | None = None
     truth: Path | None = None
     truth_var: str | None = None
     fill_region: Path | None = None
@@ -38,8 +39,18 @@ class Request:
     invert_fill_region: bool = False
 
     @property
+    def table_of_places(self) -> Path | None:
+        """--coords, unless it is `none` or names columns."""
+        is_file = (
+            self.coords
+            and self.coords != "none"
+            and ("," not in self.coords or Path(self.coords).exists())
+        )
+        return Path(self.coords) if self.coords and is_file else None
+
+    @property
     def paths(self) -> list[Path]:
-        others = (self.mask, self.truth, self.fill_region, self.at)
+        others = (self.mask, self.truth, self.fill_region, self.at, self.table_of_places)
         return [self.path, *self.more_paths, *filter(None, others)]
 
 

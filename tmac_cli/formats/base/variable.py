@@ -14,6 +14,7 @@ import numpy as np
 from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.columns import Columns
 from tmac_cli.core.parsing import SECONDS_IN
+from tmac_cli.core.places import Attached
 from tmac_cli.core.problem import Coordinates
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, Shape, Source
@@ -35,6 +36,7 @@ class Dimension(NamedTuple):
     attributes: dict[str, Any] = {}  # noqa: RUF012 - never changed
     labels: Sequence[str] | None = None
     """As a table spells them."""
+    attached: dict[str, Attached] = {}  # noqa: RUF012 - never changed
 
 
 class Grid(NamedTuple):
@@ -108,6 +110,8 @@ class Variable:
     parts: tuple[tuple[Path, "Variable"], ...] = ()
     """The variables that it is a stack of, each after its file."""
     stacked_along: int = 0
+    axes_in_stack: tuple[int, ...] | None = None
+    """For a part that lacks some of the stack's axes, and is repeated along them: those it has."""
     notes: tuple[str, ...] = ()
     """What was decided in reading it."""
     warnings: tuple[str, ...] = ()
@@ -144,7 +148,7 @@ def axes_of(dimensions: list[Dimension]) -> Axes:
 
 
 def _axis_of(dimension: Dimension) -> Axis:
-    name, values, attributes, labels = dimension
+    name, values, attributes, labels, _ = dimension
     unit = str(attributes.get("units", ""))
     step = re.match(r"(s|min|h|d)\w* since ", unit, re.IGNORECASE)
     seconds = SECONDS_IN[step[1].lower()] if step else None

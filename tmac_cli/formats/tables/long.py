@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tmac_cli.core.columns import Column, Columns
+from tmac_cli.core.places import Attached, role_of
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.core.sources import Array, InMemory, Shape, Source, distinct
 from tmac_cli.errors import InputError
@@ -38,6 +39,8 @@ def listing(sheet: Sheet, names: str) -> Listing:
                 f"In {sheet.path}, {sheet.title(min(both))} is a key. Give --var another."
             )
         origin, dimensions = Origin(sheet, values, places, shape, by_column), list(axes)
+        for axis, attached in _attached(sheet, places, shape, {*keys, *values}).items():
+            dimensions[axis] = dimensions[axis]._replace(attached=attached)
         if len(values) > 1:
             titles = [sheet.names[column] or str(column + 1) for column in values]
             dimensions.append(Dimension("variable", np.array(titles, object), {}, titles))
@@ -88,6 +91,24 @@ def _keys_and_places(sheet: Sheet, columns: list[int]) -> tuple[dict[int, Dimens
             "to a common grid; or fill only what you need, with --no-add-rows or --at."
         )
     return keys, np.asarray(np.ravel_multi_index(indices, shape))
+
+
+def _attached(
+    sheet: Sheet, places: Array, shape: Shape, taken: set[int]
+) -> dict[int, dict[str, Attached]]:
+    """By axis: the columns that may be coordinates, since each has one value for each key."""
+    named = [each.strip() for each in (sheet.request.coords or "").split(",")]
+    found = dict[int, dict[str, Attached]]()
+    for column in sheet.numbers.keys() - taken:
+        name, values = sheet.names[column], sheet.numbers[column].real
+        if (role := role_of(name)) or name in named:
+            rows = ~np.isnan(values)
+            for axis, at in enumerate(np.unravel_index(places[rows], shape)):
+                own = np.full(shape[axis], np.nan)
+                own[at] = values[rows]
+                if (own[at] == values[rows]).all():
+                    found.setdefault(axis, {})[name] = Attached(role, own)
+    return found
 
 
 def marker_advice(sheet: Sheet) -> dict[str, Any]:

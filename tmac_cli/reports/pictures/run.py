@@ -7,7 +7,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.reports.pictures import columns, components, maps
+from tmac_cli.reports.pictures import columns, components, maps, network
 from tmac_cli.reports.pictures.canvas import STYLE, WIDTH, printable
 from tmac_cli.reports.pictures.curves import draw_curves
 from tmac_cli.reports.pictures.slicing import Slices
@@ -27,7 +27,9 @@ def title_of(log: dict[str, Any]) -> str:
 
 @matplotlib.rc_context(STYLE)
 def draw_run(
-    log: dict[str, Any], data: Slices | Tracks | None, loadings: components.Loadings | None = None
+    log: dict[str, Any],
+    data: Slices | Tracks | network.Network | None,
+    loadings: components.Loadings | None = None,
 ) -> Figure:
     """A table's columns come first, since they are what its fills are judged by."""
     parts: list[tuple[float, Any, Any]] = []
@@ -35,6 +37,8 @@ def draw_run(
         parts.append((_CURVES_HEIGHT, draw_curves, log["iterations"]))
     if isinstance(data, Slices):
         parts.append((maps.height_of(data), maps.draw_slices, data))
+    elif isinstance(data, network.Network):
+        parts.insert(0, (network.HEIGHT, network.draw_network, data))
     elif data and data.each:
         parts.insert(0, (columns.height_of(data), columns.draw_tracks, data))
     if loadings:

@@ -35,7 +35,7 @@ class Scale:
         return bool(is_place and values is not None and values[-1] > values[0])
 
     def label(self, index: int) -> str:
-        _, values, _, labels = self.dimension
+        values, labels = self.dimension.values, self.dimension.labels
         if values is None or not 0 <= index < len(values):
             return str(index) if values is None else ""
         if labels or values.dtype == object:

@@ -180,8 +180,13 @@ def _times(table: Table, dimension: Dimension) -> Array | None:
         return table.rows.stamps
     if not table.given.schema.is_series and is_tensor(table.given.shape):
         return None
+    return times_along(dimension, table.rows.count)
+
+
+def times_along(dimension: Dimension, count: int) -> Array:
+    """Return its dates or its numbers, or else count its steps."""
     if dimension.values is None or dimension.values.dtype == object:
-        return np.arange(table.rows.count)
+        return np.arange(count)
     seconds = as_seconds(dimension, "proleptic_gregorian")
     return dimension.values if seconds is None else seconds.astype("M8[s]")
 

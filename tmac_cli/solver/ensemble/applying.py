@@ -97,7 +97,7 @@ class Blend:
 def _add_block(boxes: Boxes, block: Block, blend: Blend) -> None:
     estimator, box = blend.member.estimator, block.inner
     unused = np.flatnonzero(~blend.member.weights.any(axis=(0, 1))).tolist()
-    piece = replace(blend.reader.piece(boxes, block), unused=unused)
+    piece = replace(blend.reader.piece(boxes, block).asking(block.own), unused=unused)
     start, known = piece.values[block.own].copy(), piece.known[block.own].copy()
     candidates = estimator.predict(piece)[:, *block.own]
     is_land: Any = False

@@ -3,6 +3,7 @@
 In both places it describes an entry's surroundings from the observations and the global fit.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,13 +30,14 @@ def fit_error_model(folds: list[Run], held: Validation, errors: Array) -> ErrorM
         zero=zero.item(),
     )
     blocks = cut_blocks(survey.shape, surroundings.margins, BLOCKS.entries)
-    inputs = []
+    inputs, reach = [], 1.0
     for fold in folds:
         parts = Data(fold).map(partial(_describe, surroundings, fold.weighed.index), blocks)
-        rows, logs, slopes = zip(*parts, strict=True)
+        rows, logs, slopes, depths = zip(*parts, strict=True)
         inputs.append(np.concatenate(logs)[np.argsort(np.concatenate(rows))])
+        reach = max(reach, *depths)
     arguments = (np.concatenate(inputs), slopes[0], errors, held.weights, held, survey.shape)
-    return ErrorModel.fit(surroundings, *arguments)
+    return replace(ErrorModel.fit(surroundings, *arguments), reach=reach)
 
 
 def predict_errors(model: ErrorModel, data: Data) -> None:
@@ -46,12 +48,13 @@ def predict_errors(model: ErrorModel, data: Data) -> None:
 
 def _describe(
     surroundings: Surroundings, index: Index, piece: Piece, block: Block
-) -> tuple[Array, Array, Array]:
-    """Which of some entries the block holds; their inputs' logarithms; and the usual slopes."""
+) -> tuple[Array, Array, Array, float]:
+    """Which entries the block holds; their inputs' logarithms; the usual slopes; their reach."""
     rows, where = block.locate(index)
     inputs = surroundings.inputs(piece.values, piece.known)
     logs = np.log([each[where] for each, _ in inputs], dtype=float).T
-    return rows, logs, np.array([slope for _, slope in inputs])
+    reach = float(surroundings.depth(piece.known)[where].max(initial=0))
+    return rows, logs, np.array([slope for _, slope in inputs]), reach
 
 
 def _predict(boxes: Boxes, block: Block, model: ErrorModel, reader: Reader, shape: Shape) -> None:

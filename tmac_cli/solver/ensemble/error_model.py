@@ -7,6 +7,7 @@ a table, each column has a scale of its own.
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -72,10 +73,15 @@ class Surroundings:
                 found.append((np.broadcast_to(share + 0.03, fill.shape), 0.0))
         return found
 
+    def depth(self, observed: Array) -> Array:
+        """Return each entry's distance from the data, along the nearest ordered axis."""
+        distances = (_distance_to_data(observed, axis) for axis in self.ordered)
+        return reduce(np.minimum, distances, np.full(observed.shape, _FURTHEST, np.float32))
+
 
 @dataclass(frozen=True)
 class ErrorModel:
-    stored_as = "surroundings lows highs coefficients slice_effects column_effects"
+    stored_as = "surroundings lows highs coefficients slice_effects column_effects reach"
 
     surroundings: Surroundings
     lows: Array
@@ -85,6 +91,8 @@ class ErrorModel:
     slice_effects: dict[int, Array]
     """By axis. Like the next, they are logarithms."""
     column_effects: Array
+    reach: float | None = None
+    """The depth of the deepest held-out entry. Beyond it, the variance grows with the depth."""
 
     @classmethod
     def fit(
@@ -103,7 +111,7 @@ class ErrorModel:
         """
         long_axis, cells, weights = surroundings.long_axis, validation.cells, np.sqrt(all_weights)
         weights /= weights.mean()
-        volumes = validation.spans.prod(axis=0, dtype=float)
+        volumes = 1 / validation.counts
         columns = np.broadcast_to(column_of(validation.index, shape, long_axis), len(errors))
         width = 1 if long_axis is None else math.prod(shape) // shape[long_axis]
         sizes = np.maximum(np.abs(errors), 1e-3 * surroundings.floor)
@@ -127,8 +135,8 @@ class ErrorModel:
         effects += coefficients[-1] + common + np.log((1 + doubt) / 2)
         for column in np.flatnonzero(counts) if width > 1 else ():
             chosen, trust = columns == column, counts[column] / (counts[column] + _SLICE_PRIOR)
-            own = math.log(_quantile(ratios[chosen], all_weights[chosen]))
-            effects[column] += trust * (own - common)
+            level = math.log(_quantile(ratios[chosen], all_weights[chosen]))
+            effects[column] += trust * (level - common)
         return cls(surroundings, inputs.min(0), inputs.max(0), coefficients[:-1], by_slice, effects)
 
     def scaled(self, factor: float) -> Self:
@@ -145,7 +153,11 @@ class ErrorModel:
         terms = zip(inputs, self.lows, self.highs, self.coefficients, strict=True)
         for (each, _), low, high, slope in terms:
             logs += slope * np.clip(np.log(each), low, high)
-        return np.exp(logs)
+        errors = np.exp(logs)
+        if self.reach:  # as in kriging, it levels off at the variance of the data
+            widened = errors * np.sqrt(self.surroundings.depth(observed) / self.reach)
+            errors = np.maximum(errors, np.minimum(widened, 1))
+        return errors
 
 
 def _distance_to_data(observed: Array, axis: int) -> Array:

@@ -13,6 +13,8 @@ from tmac_cli.solver.validation import draw
 BUDGET = 40_000
 # A fold costs this much before its first entry. A table has more estimators, and so costs more.
 _OVERHEAD, _COST_OF_A_TABLE = 3000, 1.8
+# A fold of a few wide gaps judges mostly by chance, so then up to four get a larger budget.
+_FEW_GAPS, _FOLDS_FOR_FEW_GAPS, _FOR_FEW_GAPS = 8, 4, 10
 
 
 def count_folds(run: Run) -> int:
@@ -20,13 +22,17 @@ def count_folds(run: Run) -> int:
     assert run.held_out
     wanted = math.ceil(draw.wanted_cells(run.problem) / run.held_out.cells)
     is_table = run.problem.schema.rows is not None and run.survey.observed > 100
-    affordable = int(BUDGET / (run.survey.size + _OVERHEAD) / (_COST_OF_A_TABLE if is_table else 1))
+    budget = BUDGET * (_FOR_FEW_GAPS if run.held_out.cells < _FEW_GAPS else 1)
+    affordable = int(budget / (run.survey.size + _OVERHEAD) / (_COST_OF_A_TABLE if is_table else 1))
+    affordable = min(affordable, max(_FOLDS_FOR_FEW_GAPS, affordable * BUDGET // (budget or 1)))
+    count = 1 if run.options.holdout else min(wanted, draw.most_folds(run.survey), affordable)
     if math.isfinite(left := run.deadline - time.perf_counter()):
         # A fold takes about as long as the search did, and the estimators need half of the time.
-        affordable = min(
-            affordable, int(left / 2 / ((run.options.max_time or 0) - left + 1e-9)) - 1
-        )
-    return 1 if run.options.holdout else min(wanted, draw.most_folds(run.survey), affordable)
+        searched = (run.options.max_time or 0) - left
+        if 2 * (count + 1) * searched > left and count > 1:
+            run.standing.was_hurried = True
+            return 1
+    return count
 
 
 def folds_of(run: Run, global_fit: Callable[[Run], object] | None) -> list[Run]:

@@ -3,7 +3,7 @@
 The weights w are at least 0, add up to 1, and minimise wᵀGw, where G holds the products of the
 fills' held-out errors. A few gaps measure G badly, so it is shrunk twice:
 
-    G ← (1 − doubt) · G + doubt · σσᵀ + ridge · I,      with σ² the diagonal of G
+    G ← (1 − doubt) · G + doubt · σσᵀ + I / gaps,      with σ² the diagonal of G
 
 The first keeps a poor fill from gaining weight because its errors cancelled others' by luck. The
 second shares the weight among fills that are about equally good. Ordinary gaps get one set of
@@ -25,19 +25,16 @@ from tmac_cli.solver.validation.validation import Validation
 
 @dataclass(frozen=True)
 class StackSettings:
-    doubt: float = 8.0
+    doubt: float = 16.0
     """The independent gaps at which the errors' correlations are half believed."""
-    ridge: float = 3.0
-    """In independent gaps. It draws fills that are about equally good toward equal weights."""
     column_prior: float = 150.0
     """A column's own entries count as much as the common weights once it has this many."""
-    wild_miss: float = 5.0
-    """An entry that most fills miss by this many times their usual error counts a quarter."""
+    wild_miss: float = 10.0
+    """An entry counts a quarter if the nearest fill is this many times as far off as usual."""
 
 
 STACK = StackSettings()
 _PARTS = 5
-_GREATEST_RIDGE = 0.1
 # More columns than this have too few entries each for weights of their own.
 _MOST_COLUMNS = 1024
 
@@ -73,7 +70,7 @@ class Stacker:
         """`spreads` has one item for each column of the table whose rows run along `rows`."""
         columns = np.broadcast_to(column_of(held.index, shape, rows), len(held.values))
         width = len(spreads) if len(spreads) <= _MOST_COLUMNS else 1
-        counts = held.spans.prod(axis=0, dtype=float) ** -0.75
+        counts = held.counts**0.75
         own = (held.is_blind, columns % width, spreads[columns], width, held.cells)
         return cls(held.weights + 1e-12, counts, *own)
 
@@ -110,15 +107,12 @@ class Stacker:
             errors / self.spreads[rows, None], self.weights[rows], self.counts[rows], groups, shape
         )
         totals = [each.sum(axis=0) for each in sums]
-        # The errors of one gap go together only in part, so the count that matters lies between.
         cells = max(1.0, self.cells * rows.mean())
-        ridge = min(STACK.ridge / math.sqrt(cells * count), _GREATEST_RIDGE)
-        doubt = STACK.doubt / (STACK.doubt + cells)
-        weights = _best_weights(doubt, ridge, *totals)
+        weights = _best_weights(cells, *totals)
         own = weights[kinds, columns]
         for part in np.unique(parts) if parts.any() else ():
             rest = [total - each[part] for total, each in zip(totals, sums, strict=True)]
-            own[parts == part] = _best_weights(doubt, ridge, *rest)[kinds, columns][parts == part]
+            own[parts == part] = _best_weights(cells, *rest)[kinds, columns][parts == part]
         return weights, (own * errors).sum(axis=1)
 
 
@@ -144,7 +138,7 @@ def least_on_simplex(grams: Array) -> Array:
 def _sums(errors: Array, weights: Array, counts: Array, groups: Array, shape: Shape) -> list[Array]:
     """For each group: the products of its errors, its weight, and its independent entries."""
     # A few heavy entries would decide by chance, and so would a few that no fill comes near.
-    misses = np.median(np.abs(errors) ** 2, axis=1)
+    misses = np.abs(errors).min(axis=1) ** 2
     usual = np.minimum(misses, np.quantile(misses, 0.99)).mean()
     weights = np.sqrt(weights) / (1 + misses / (STACK.wild_miss**2 * usual or 1)) ** 2
     size = math.prod(shape)
@@ -157,15 +151,16 @@ def _sums(errors: Array, weights: Array, counts: Array, groups: Array, shape: Sh
     return [each.reshape(shape + each.shape[1:]) for each in sums]
 
 
-def _best_weights(doubt: float, ridge: float, grams: Array, masses: Array, counts: Array) -> Array:
+def _best_weights(cells: float, grams: Array, masses: Array, counts: Array) -> Array:
     """(Ordinary, blind) × columns × fills."""
     # A kind of gap that was not held out takes after the other.
     common = grams.sum(axis=1, keepdims=True) + 1e-9 * grams.sum(axis=(0, 1))
     trust = np.where(masses > 1e-9, counts / (counts + STACK.column_prior), 0)[..., None, None]
     shrunk = trust * _relative(grams) + (1 - trust) * _relative(common)
     sizes = np.sqrt(np.einsum("...ii->...i", shrunk))
+    doubt = STACK.doubt / (STACK.doubt + cells)
     shrunk += doubt * (sizes[..., None] * sizes[..., None, :] - shrunk)
-    return least_on_simplex(shrunk + ridge * (1 + 1e-6 * shrunk) * np.eye(grams.shape[-1]))
+    return least_on_simplex(shrunk + (1 / cells + 1e-9 * shrunk) * np.eye(grams.shape[-1]))
 
 
 def _relative(grams: Array) -> Array:

@@ -18,6 +18,7 @@ from tmac_cli.solver.monitor import Monitor
 
 # The share of the time left that an estimator may plan to use.
 _SAFE_SHARE = 0.8
+_SMALL_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -56,13 +57,7 @@ class Trials:
             chosen = kind.choose(self.data[0], self) if self._has_time(monitor.run) else None
             chosen = chosen and self._in_time(chosen, monitor.run)
             new = [Trial(chosen, self.errors_of(chosen, self._sample))] if chosen else []
-            if (
-                chosen
-                and self.stacker.mean_weights(self.stacked(self.made + new))[
-                    -new[0].errors.shape[1] :
-                ].sum()
-                > 0.1
-            ):
+            if chosen and self._share(new[0], self.made + new) > _SMALL_SHARE:
                 self._owed += chosen.rounds * self._pace * self.data[0].size
             monitor.end(
                 self.folds[0].relative_error(self.held, self.stacked(self.made + new).errors)
@@ -103,7 +98,9 @@ class Trials:
         kept = self.made
         for trial in reversed(kept) if self.data[0].size > BLOCKS.least_entries else ():
             others = [each for each in kept if each is not trial]
-            if self.stacked(others).loss < (1 + LEAST_GAIN / 2) * self.stacked(kept).loss:
+            is_idle = self.stacked(others).loss < (1 + LEAST_GAIN / 2) * self.stacked(kept).loss
+            # Few gaps measure the loss too roughly to overrule a large weight.
+            if is_idle and self._share(trial, kept) < _SMALL_SHARE:
                 kept = others
         return kept
 
@@ -132,6 +129,12 @@ class Trials:
                 weights = self.stacker.mean_weights(self.stacked([trial]))
                 return trial.estimator if weights[0] < 2 / 3 else None
         return None
+
+    def _share(self, trial: Trial, among: list[Trial]) -> float:
+        """Its candidates' weight in the stack of these trials."""
+        weights = self.stacker.mean_weights(self.stacked(among))[1:]
+        owners = np.repeat([each is trial for each in among], [t.errors.shape[1] for t in among])
+        return float(weights @ owners)
 
     def _part_of_sample(self, entries: float, count: int) -> list[Box]:
         """About `count` boxes with about `entries` in all, spread over the held-out entries."""
@@ -168,4 +171,4 @@ def _predict_at(
 ) -> tuple[Array, Array]:
     """Which of some entries the block holds; and those entries × the candidates."""
     rows, where = block.locate(index)
-    return rows, np.moveaxis(estimator.predict(piece), 0, -1)[where]
+    return rows, np.moveaxis(estimator.predict(piece.asking(where)), 0, -1)[where]

@@ -24,7 +24,8 @@ LEAST_SKILL = 0.05
 class Verdict:
     """Arrays have an item for each held-out entry of every fold, in the solver's units."""
 
-    folds: int
+    sizes: list[int]
+    """The count of held-out entries in each fold."""
     held: Validation
     stacker: Stacker
     start: Array
@@ -49,7 +50,7 @@ class Verdict:
         if run.options.wants_standard_errors:
             model = fit_error_model(trials.folds, trials.held, stack.errors)
         return cls(
-            folds=len(trials.folds),
+            sizes=[len(fold.weighed.values) for fold in trials.folds],
             held=trials.held,
             stacker=trials.stacker,
             start=trials.start,
@@ -70,6 +71,12 @@ class Verdict:
     def weight_left(self) -> float:
         """The global fit's share of the result."""
         return float(self.stacker.mean_weights(self.stack)[0])
+
+    @property
+    def leader_when_blind(self) -> str | None:
+        """The candidate with most weight in empty slices; None if that is the global fit."""
+        names = [name for each in self.trials for name in self.names[each.estimator.name]]
+        return [None, *names][int(self.stack.weights[1].mean(axis=0).argmax())]
 
     def for_new_data(self, data: Data) -> list[Member]:
         """Fit the estimators that can serve other data, and stack them without the rest."""

@@ -8,7 +8,7 @@ the result, and nothing is carried from one call to the next.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
@@ -39,6 +39,19 @@ class Piece:
     """Of all the table's rows."""
     unused: Collection[int] = ()
     """The candidates that have no weight in the stack. The estimator may leave them at 0."""
+    asked: Array | None = None
+    """The entries whose fills will be read, if not all of them."""
+
+    @property
+    def wanted(self) -> Array:
+        """The gaps whose fills will be read. The estimator may leave the others as they are."""
+        return ~self.known if self.asked is None else self.asked & ~self.known
+
+    def asking(self, where: Any) -> "Piece":
+        """Return the piece with only these entries asked for."""
+        asked = np.zeros(self.known.shape, bool)
+        asked[where] = True
+        return replace(self, asked=asked)
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,7 @@ class Data:
         self.engine, self.options = run.engine, run.options
         self.shape, self.schema, self.axes = run.survey.shape, run.schema, problem.axes
         self.size, self.sample_ratio = run.survey.size, run.survey.sample_ratio
-        self.coordinates = problem.coordinates
+        self.coordinates, self.stations = problem.coordinates, problem.stations
         self.roughness, self.ranks = run.standing.roughness, run.standing.ranks
         self.reader = Reader(run.standing.shift, run.options.seed, self.schema.groups)
         self.has_wide_gaps = bool(held_out and held_out.spans.max() > 1)

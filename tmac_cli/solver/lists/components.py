@@ -25,6 +25,7 @@ _PATIENCE = 2
 # Two components whose congruence is below this cancel each other, and mean nothing apart.
 _DEGENERATE = -0.85
 _REPEATED = 0.9
+_SWEEPS_TO_REVIVE = 6
 Fitted = TypeVar("Fitted", CP, Tucker)
 
 
@@ -95,6 +96,11 @@ class Components(Stage[NoState]):
                 "Two components nearly cancel each other, so they cannot be read one by one. Lower "
                 "--rank, or add --nonnegative.",
             )
+        if isinstance(model, CP) and (dead := np.count_nonzero(model.is_dead)):
+            text = (
+                f"The data has no use for {dead} of the {model.ranks[0]} components. Lower --rank."
+            )
+            run.diagnostics.warn("dead-components", text)
         scale = run.scaling.length_outward(1)
         factors = NamedFactors(model.arrays(scale)) if run.options.factors else None
         return Ending(factors=factors, options={"rank": list(model.ranks)})
@@ -125,6 +131,8 @@ class Components(Stage[NoState]):
         )
         if self.run.validation:
             return self._converged(early[0], observed, _MOST_SWEEPS // 4)
+        # The estimate is of the fit that was validated, so no worse one may take its place.
+        early[:0] = [self._model] if self._tried else []  # type: ignore[list-item]
         finished = (self._converged(each, observed, _MOST_SWEEPS) for each in early[:2])
         best, second = sorted(finished, key=misfit)
         if best.congruences(second).max(axis=1).min() < _REPEATED:
@@ -138,6 +146,11 @@ class Components(Stage[NoState]):
     def _converged(self, model: Fitted, observed: Observed, sweeps: int) -> Fitted:
         misfit, tol = min(_misfit(model, observed), 0.1), self.run.options.tol
         for sweep in range(sweeps):
+            if (
+                isinstance(model, CP)
+                and sweep % _SWEEPS_TO_REVIVE == _SWEEPS_TO_REVIVE - 1 < sweeps - sweep
+            ):
+                model = model.revived(misfit, np.random.default_rng(sweep))
             model = model.improved(observed, misfit)
             last, misfit = misfit, _misfit(model, observed)
             if sweep and (abs(last - misfit) < tol * misfit / 10 or misfit < (tol / 10) ** 2):

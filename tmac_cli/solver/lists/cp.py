@@ -67,6 +67,19 @@ class CP:
         factors = [each * common / size for each, size in zip(factors, sizes, strict=True)]
         return replace(self, factors=factors)
 
+    @property
+    def is_dead(self) -> Array:
+        """For each component, whether the ridge has shrunk it to nothing."""
+        weights = np.prod([np.linalg.norm(each, axis=0) for each in self.factors], axis=0)
+        return weights < 1e-6 * weights.max()
+
+    def revived(self, noise: float, rng: np.random.Generator) -> Self:
+        """Return it with each dead component started again, at the size of the misfit."""
+        size = noise ** (0.5 / len(self.factors))
+        fresh = (size * rng.exponential(size=each.shape) for each in self.factors)
+        pairs = zip(fresh, self.factors, strict=True)
+        return replace(self, factors=[np.where(self.is_dead, new, old) for new, old in pairs])
+
     def arrays(self, scale: float) -> dict[str, Array]:
         """The weights fall. Columns have the norm 1 and, past the first mode, a positive sum."""
         norms = [np.linalg.norm(each, axis=0) + 1e-300 for each in self.factors]

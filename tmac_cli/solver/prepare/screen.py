@@ -134,9 +134,14 @@ def _describe(
     """What is caught; and along each axis, its neighbours that are caught too, and all of them."""
     values, observed = problem.read(axis, *rows)
     index = block_index(problem.shape, axis, *rows)
-    caught, neighbours = observed & screen.catches(values, index), []
-    for n, length in enumerate(caught.shape):
-        before, after = along(n, 0, length - 1), along(n, 1, length)
-        neighbours.append([(caught[before] & other[after]).sum() for other in (caught, observed)])
-    distances = screen.distances(values, index)
-    return Outliers.among(caught, values, distances, index), np.transpose(neighbours)
+    caught, distances = observed & screen.catches(values, index), screen.distances(values, index)
+    return Outliers.among(caught, values, distances, index), neighbours_of(caught, observed)
+
+
+def neighbours_of(caught: Array, observed: Array) -> Array:
+    """Count the caught entries' next neighbours that are caught, and that are observed, by axis."""
+    counts = []
+    for axis, length in enumerate(caught.shape):
+        before, after = along(axis, 0, length - 1), along(axis, 1, length)
+        counts.append([(caught[before] & other[after]).sum() for other in (caught, observed)])
+    return np.transpose(counts)

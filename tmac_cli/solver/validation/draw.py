@@ -124,6 +124,7 @@ def hold_out(
         in_empty_fibres=validation.in_empty_fibres if axis is None else held.is_whole[axis],
         whole_along=tuple(np.flatnonzero(whole).tolist()),
         uncovered=weights.uncovered(*both),
+        widening=weights.widening(held, gaps),
     )
 
 

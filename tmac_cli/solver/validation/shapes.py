@@ -24,6 +24,8 @@ _LARGEST_TEMPLATE = 2**20
 # Even a single slice or fibre may take no more than this share of the observations.
 _MOST_SHARE = 0.26
 _FEWEST_TO_SPARE_ONE = 20
+# The share of a first or last slice that must be missing, for its gaps to lie beyond the data.
+_EMPTY_EDGE = 0.8
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class GapShape:
     """None if it is all gap."""
     one_sided: tuple[int, ...] = ()
     """The axes along which the real gap has observations on one side only."""
+    home: tuple[int, ...] | None = None
+    """For a gap beyond the edge of the data: the corner at which it lies just inside that edge."""
 
     @property
     def size(self) -> int:
@@ -86,12 +90,14 @@ def cut_shapes(
     is_read = [math.prod(box_shape(box)) <= _LARGEST_TEMPLATE for box in windows]
     masks = iter(engine.map_pieces(_read_gaps, list(compress(windows, is_read))))
     is_one_sided = is_long & ((runs.starts == 0) != (runs.stops == np.c_[list(survey.shape)]))
+    is_beyond = is_one_sided & _at_empty_edge(runs, survey)
     return [
         GapShape(
             box_shape(box),
             tuple(at - side.start for at, side in zip(runs.at[:, n], box, strict=True)),
             next(masks) if read else None,
             tuple(np.flatnonzero(is_one_sided[:, n]).tolist()),
+            _inside_edge(box, runs, n, is_beyond[:, n]),
         )
         for n, box, read in zip(seeds, windows, is_read, strict=True)
     ]
@@ -128,6 +134,8 @@ def place(
     targets = np.array(survey.sample.index).T[chosen]
     corners = targets - np.array([each.seed for each in gap_shapes])[pieces]
     shapes = np.array([each.shape for each in gap_shapes])[pieces]
+    for piece, kind in enumerate(kinds if long_axis is None else ()):
+        corners[piece] = gap_shapes[kind].home or corners[piece]
     if long_axis is not None:  # a gap at the end of a series is harder, so its piece goes to one
         is_at_end = np.array([long_axis in each.one_sided for each in gap_shapes])[pieces]
         length = survey.shape[long_axis]
@@ -135,6 +143,23 @@ def place(
         is_at_end &= np.cumsum(is_at_end * widths * (widths < 1)) <= 1
         corners[is_at_end, long_axis] = length * (targets[is_at_end, long_axis] > length / 2)
     return PlacedShapes(gap_shapes, pieces, corners.clip(0, survey.shape - shapes))
+
+
+def _at_empty_edge(runs: GapRuns, survey: Survey) -> Array:
+    """Axes × entries: whether the run ends in a first or last slice that is mostly missing."""
+    lengths = np.c_[list(survey.shape)]
+    least = _EMPTY_EDGE * runs.at.shape[1] * survey.size / lengths / survey.gaps
+    first, last = ((runs.at == end).sum(axis=1, keepdims=True) > least for end in (0, lengths - 1))
+    return np.where(runs.starts == 0, first, last)
+
+
+def _inside_edge(box: Box, runs: GapRuns, entry: int, is_beyond: Array) -> tuple[int, ...] | None:
+    """Below a sea floor, say, only the deepest levels that exist are like the gaps."""
+    for axis in np.flatnonzero(is_beyond)[:1]:
+        corner, start = [side.start for side in box], runs.starts[axis, entry]
+        corner[axis] = start - box_shape(box)[axis] if start else runs.stops[axis, entry]
+        return tuple(corner)
+    return None
 
 
 def _window(

@@ -36,6 +36,9 @@ class Validation:
     in_empty_fibres: Array
     """Along `Survey.mixed_fibre_axis`, if there is one."""
     uncovered: tuple[str, float] | None = None
+    """The kind and the share of the gaps that are unlike anything held out."""
+    widening: float = 1.0
+    """How much larger the error may be for gaps that lie further from the data than they do."""
     is_weighted: bool = False
     """Whether the gaps differ enough from scattered entries for the weights to be fitted."""
     gaps: Index | None = None
@@ -46,6 +49,11 @@ class Validation:
     def is_blind(self) -> Array:
         """Which lie in empty slices or in land. What fills those best says nothing of the rest."""
         return self.in_empty_slices | self.in_empty_fibres
+
+    @property
+    def counts(self) -> Array:
+        """How much of an independent gap each is: the entries of one gap err together."""
+        return 1 / self.spans.prod(axis=0, dtype=float)
 
     def rms(self, values: Array) -> float:
         """Return the weighted root mean square of one value for each entry."""

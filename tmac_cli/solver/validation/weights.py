@@ -12,8 +12,8 @@ _SWEEPS = 8
 _EMPTY_FIBRE = 64
 """The class of distance of an entry whose fibre has no observation."""
 _NOTABLE_SHARE = 0.1
-# Gaps are covered up to this many doublings of distance beyond the deepest held-out entry.
-_DEEPER = 2
+# Gaps are covered up to this many times as far from the data as any held-out entry lies.
+_DEEPER = 3
 
 
 def weigh(held: GapRuns, gaps: GapRuns, held_slices: list[Array], gap_slices: list[Array]) -> Array:
@@ -45,14 +45,27 @@ def uncovered(
     is_new = ~held.is_whole.any(axis=1)
     if (share := (gaps.is_whole[is_new].any(axis=0) & (wanted == 0)).mean()) > _NOTABLE_SHARE:
         return "fibres that are never observed", float(share)
-    depths, reached = (_distance_classes(runs.distances.min(axis=0)) for runs in (gaps, held))
-    if (share := (depths > reached.max() + _DEEPER).mean()) > _NOTABLE_SHARE:
-        return "the middle of gaps far wider than any that could be held out", float(share)
+    if (share := (_beyond(held, gaps) > _DEEPER).mean()) > _NOTABLE_SHARE:
+        return "places much further from the data than any that could be held out", float(share)
     return None
+
+
+def widening(held: GapRuns, gaps: GapRuns) -> float:
+    """Return the factor on the RMSE if, beyond the held-out entries, variance grows with distance.
+
+    It does so in kriging with a linear variogram, which is the cautious choice.
+    """
+    return float(np.sqrt(_beyond(held, gaps).mean()))
 
 
 def in_empty_slices(runs: GapRuns, empty_slices: list[Array]) -> Array:
     return _slice_kinds(runs, empty_slices) > 0
+
+
+def _beyond(held: GapRuns, gaps: GapRuns) -> Array:
+    """How many times as far from the data each gap lies as any held-out entry; at least 1."""
+    reached, wanted = (np.minimum(r.distances.min(axis=0), max(r.shape)) for r in (held, gaps))
+    return np.maximum(wanted / reached.max(), 1)
 
 
 def _slice_kinds(runs: GapRuns, empty_slices: list[Array]) -> Array:

@@ -18,6 +18,7 @@ from tmac_cli.solver.base.planes import BEST_FILL, OUTLIER, copy_plane
 from tmac_cli.solver.fitting.run import Standing
 from tmac_cli.solver.fitting.stage import Needs, Stage, Step
 from tmac_cli.solver.prepare.order import measure_roughness
+from tmac_cli.solver.prepare.screen import neighbours_of
 
 
 @dataclass
@@ -83,7 +84,9 @@ class OutlierSearch(Stage[OutlierState]):
         thresholds = review.measure(self.run, self._soft.filters())
         self._flag(thresholds)
         assert state.standing
-        if step.stop and not self._is_better(state.standing, step, thresholds):
+        if step.stop and (
+            self._are_events() or not self._is_better(state.standing, step, thresholds)
+        ):
             self.cut_short()
             return replace(step, errors=state.standing.errors, stop=StopReason.HOLDOUT)
         if step.stop:
@@ -108,6 +111,11 @@ class OutlierSearch(Stage[OutlierState]):
         run = self.run
         run.engine.map_slabs(review.flag, thresholds, run.problem, run.scaling)
         run.unweigh_outliers()
+
+    def _are_events(self) -> bool:
+        """Flagged entries whose neighbours are mostly flagged too are a feature of the data."""
+        together, pairs = self.run.engine.map_slabs(_flagged_neighbours)
+        return any(2 * together[n] > pairs[n] for n in self.run.schema.maybe_ordered)
 
     def _cell(self) -> Shape:
         """A square that holds a few observations, in a picture or a volume; else one entry."""
@@ -150,6 +158,11 @@ def _lie_together(found: review.Findings, neighbours: float, observed: int) -> b
     """Suspects that do are an edge, which the fit blurs. Faults fall apart from one another."""
     share = found.pairs / (found.count * neighbours or 1)  # of a suspect's neighbours
     return share > OUTLIERS.together + found.count / observed
+
+
+def _flagged_neighbours(slab: Slab) -> Array:
+    flags, omega = (slab.layout.outward(slab.plane(name)) for name in (FLAGS, OMEGA))
+    return neighbours_of(flags >= OUTLIER, omega | (flags > 0))
 
 
 def _trust_again(slab: Slab) -> None:

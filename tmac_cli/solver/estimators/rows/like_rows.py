@@ -118,7 +118,7 @@ class LikeRows(Estimator):
         return {n: length for n, length in enumerate(shape) if n != self.axis}
 
     def fit(self, data: Data) -> Self:
-        rows, known = sampled_rows(data, ROWS.most_rows // (1 + 2 * self.is_rough))
+        rows, known = sampled_rows(data, ROWS.most_rows // (1 + 2 * self.is_rough), self.axis)
         scale, (count, width) = Scale.of(rows, known), rows.shape
         values = scale.inward(rows)
         affordable = ROWS.most_work / np.mean(((~known).sum(axis=1) % width) ** 3.0 + 1)

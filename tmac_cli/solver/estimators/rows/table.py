@@ -37,9 +37,9 @@ def interpolated(values: Array, known: Array) -> Array:
     return np.where(known, values, Neighbours.along(known, 0).line(values))
 
 
-def sampled_rows(data: Data, most: int) -> tuple[Array, Array]:
+def sampled_rows(data: Data, most: int, axis: int) -> tuple[Array, Array]:
     """Rows at even steps, and which of their entries are observed."""
-    axis, shape = data.schema.rows or 0, data.shape
+    shape = data.shape
     whole_rows = {n: length for n, length in enumerate(shape) if n != axis}
     blocks = cut_blocks(shape, whole_rows, BLOCKS.entries)
     count = min(most, shape[axis])

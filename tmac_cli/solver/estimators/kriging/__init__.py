@@ -1,0 +1,1 @@
+"""Kriging: the conditional mean of a Gaussian process. Start at `estimator.py`."""
