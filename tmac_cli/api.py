@@ -30,6 +30,7 @@ def complete(
     kind: ByColumns = None,
     bounds: ByColumns | tuple[float | None, float | None] = None,
     round: int | str | None = None,
+    rules: str | None = None,
     max_gap: int | str | timedelta | None = None,
     inside_only: bool = False,
     add_rows: bool = False,
@@ -102,6 +103,9 @@ def complete(
         {"mass": "log"}. A value alone is for all columns.
     round
         The decimal places of the fills.
+    rules
+        "auto" makes the fills keep the identities, orders and steps that the observations keep,
+        which `Result.rules` lists. "off" does not.
     max_gap, inside_only
         Leave NaN in runs longer than so many steps, or than "6h"; and in gaps that touch an edge.
     add_rows
@@ -201,7 +205,7 @@ def complete(
         report = job.solve(callback)
         asked = [name for name in COMPANIONS if getattr(options, name)]
         arrays = {name: getattr(job.outputs, name).load() for name in ("tensor", *asked)}
-        drawn = [each.load() for each in job.outputs.draws]
+        drawn = [job.outputs.draw(number).load() for number in range(options.draws or 0)]
         fitted = Model(job.learned(report)) if save_model else None
     shown: dict[str, Any] = {name: labels.shown(each) for name, each in arrays.items()}
     labelled = labels.labelled(arrays["tensor"], job.levels)

@@ -125,6 +125,8 @@ class Report:
     """The columns or axes that are `time`, `unit`, `space` and `variable`."""
     filled: int = 0
     """The count of entries that were filled."""
+    rules: list[str] = field(default_factory=list)
+    """What the observations keep, and so the fills too: `total = wages + other`, say."""
 
     @property
     def converged(self) -> bool:

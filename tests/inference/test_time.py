@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.helpers import column_errors, read_json, sample, smooth_field, weather, with_gaps
 from tmac_cli import complete
 from tmac_cli.core.timeline import timeline
-from tmac_cli.transforms.steady import between_neighbours
 
 TRUTH = weather(240)
 GAPPY = with_gaps(TRUTH)
@@ -100,13 +99,6 @@ def test_the_filled_mask_and_the_log_count_what_was_filled(tmac):
         & table.isna().to_numpy()[:, :3],
     )
     assert read_json("out.log.json")["result"]["filled"] == which[list(TRUTH)].sum().sum()
-
-
-def test_a_total_keeps_its_order_and_another_series_is_free():
-    values = np.c_[np.arange(12.0), np.arange(12) % 3]
-    values[5] = NAN
-    held = between_neighbours(np.full(values.shape, 100.0), values, 0)
-    assert held[5].tolist() == [6, 100]
 
 
 def test_a_long_table_of_several_parameters_is_filled_in_each_ones_units(tmac):

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
-from tests.helpers import low_rank, names, noisy, records, sample, with_gaps
+from tests.helpers import low_rank, names, noisy, records, sample, smooth_field, weather, with_gaps
 from tmac_cli import complete
 from tmac_cli.core.chained import posterior_predictions, truncated_normal
 from tmac_cli.sklearn import TMacImputer
@@ -98,3 +100,95 @@ def test_drawn_coefficients_have_the_covariance_of_least_squares():
     strays = np.array([(drawn - fitted)[:, 0] / noise for fitted, drawn, noise in found])
     design = np.c_[np.ones(40), inputs]
     assert_allclose(np.cov(strays.T), design @ np.linalg.pinv(design), atol=0.03)
+
+
+def of_each_form(form, seed):
+    """The truth, and the columns that place its rows."""
+    rng = np.random.default_rng(seed)
+    if form == "panel":
+        keys = {"firm": np.repeat([*"ABCDEFGH"], 25), "year": np.tile(np.arange(1990, 2015), 8)}
+        walks = 0.2 * rng.normal(size=(8, 25, 2)).cumsum(axis=1) + rng.normal(size=(8, 1, 2))
+        return walks.reshape(-1, 2), keys
+    if form == "series":
+        return weather(200, seed).to_numpy(), {"day": pd.date_range("2024", periods=200)}
+    return {
+        "records": (records(300, seed).to_numpy(), {}),
+        "square": (noisy(low_rank((40, 36), 2, seed), 0.1), {}),
+        "vector": (noisy(np.sin(np.arange(300) / 4), 0.1, seed), None),
+        "tensor": (noisy(low_rank((10, 11, 12), 2, seed), 0.2), None),
+    }[form]
+
+
+@pytest.mark.parametrize("form", ["series", "records", "square", "panel", "vector", "tensor"])
+@settings(max_examples=1)
+@given(seed=st.integers(0, 99))
+def test_draws_follow_the_units_ignore_an_outlier_and_miss_as_they_should(form, seed, monkeypatch):
+    monkeypatch.setattr("tmac_cli.solver.ensemble.folds.BUDGET", 15_000)
+    truth, keys = of_each_form(form, seed)
+    seen, spreads = sample(truth.shape, 0.8, seed + 1), truth.std(axis=0)
+    middle = np.flatnonzero(seen)[seen.sum() // 2]
+    for scale, offset, spike in ((1, 0, 0), (1e-12, 1e-6, 1e4)):
+        data = np.where(seen, truth, np.nan)
+        data.flat[middle] += spike * spreads.max()
+        data, high = scale * data + offset, scale * (truth.max() + 1e-3) + offset
+        given = data if keys is None else pd.DataFrame(data).add_prefix("c").assign(**keys)
+        result = complete(given, draws=3, bounds=(None, high), patches="off")
+        found = [result.tensor, *result.draws] if keys is None else [result.labelled, *result.draws]
+        found = [each if keys is None else each.filter(like="c").to_numpy() for each in found]
+        fill, *draws = (np.std((((f - offset) / scale - truth) / spreads)[~seen]) for f in found)
+        assert 1.1 < np.mean(draws) / fill < 2
+        assert max(each[~seen].max() for each in found) <= high
+
+
+@pytest.mark.parametrize("is_table", [False, True])
+def test_draws_of_rain_hold_as_much_as_fell_on_as_few_days(is_table):
+    damp = noisy(smooth_field((600, 6), (1, 2)), 0.5)
+    truth, seen = (6 * np.maximum(damp - 0.4, 0) ** 1.5).round(1), sample((600, 6), 0.7)
+    gappy = np.where(seen, truth, np.nan)
+    given = pd.DataFrame(gappy, pd.date_range("2020", periods=600)).add_prefix("s")
+    draws = complete(given if is_table else gappy, draws=3, patches="off").draws
+    drawn = np.array([np.asarray(each)[~seen] for each in draws])
+    assert drawn.mean() == pytest.approx(truth[~seen].mean(), rel=0.15)
+    assert np.mean(drawn == 0) == pytest.approx(np.mean(truth[~seen] == 0), abs=0.06)
+
+
+def with_limits(tmac, table, is_limited, cell, *words):
+    name = table.columns[0]
+    table.assign(**{name: table[name].astype(object).mask(is_limited, cell)}).to_csv("in.csv")
+    tmac("complete", "in.csv", "-o", "out.csv", "--max-iter", 3, *words)
+    return pd.read_csv("out.csv")[name][is_limited]
+
+
+@settings(max_examples=3)
+@given(
+    seed=st.integers(0, 99), scale=st.sampled_from([1e-12, 1, 1e9]), offset=st.integers(-9, 9999)
+)
+def test_limit_fills_follow_the_units_and_ignore_an_outlier(tmac, seed, scale, offset):
+    plain = pd.DataFrame(noisy(low_rank((120, 1), 1, seed) * [1, 1, -1], 0.3)).add_prefix("c")
+    moved = scale * (plain + offset)
+    moved.loc[7, "c1"] = scale * 1e6
+    is_low = plain.c0 < -0.5
+    expected = with_limits(tmac, plain, is_low, "<-0.5")
+    found = with_limits(tmac, moved, is_low, f"<{scale * (offset - 0.5)!r}", "--round", "off")
+    assert np.abs(found / scale - offset - expected).mean() < 0.08
+
+
+def test_limit_fills_keep_the_columns_sign_bounds_and_digits_under_a_model_too(tmac):
+    shared = noisy(low_rank((120, 1), 1) * [1, 1], 0.3)
+    lead = pd.DataFrame(np.exp(1.5 * shared).round(3), columns=["lead", "zinc"])
+    lead.loc[lead.lead.idxmin(), "lead"] = 0
+    is_low = lead.lead.between(0, 0.5, "neither")
+    for words in (["--save-model", "m.h5", "--max-iter", 999], ["--kind", "lead=number"]):
+        fills = with_limits(tmac, lead, is_low, "<0.5", *words)
+        assert fills.between(0.001, 0.5).all() and fills.equals(fills.round(3))
+    tmac("complete", "in.csv", "-o", "out.csv", "--model", "m.h5")
+    assert pd.read_csv("out.csv").lead[is_low].between(0, 0.5).all()
+    shares = pd.DataFrame(100 / (1 + np.exp(-3 - 2 * shared)), columns=["a_pct", "b"]).round(1)
+    assert with_limits(tmac, shares, shares.a_pct > 98, ">98").between(98, 100).all()
+
+
+def test_draws_that_an_earlier_run_left_are_named(tmac):
+    with_gaps(records(40)).to_csv("in.csv", index=False)
+    assert "Delete" not in tmac("complete", "in.csv", "-o", "out.csv", "--draws", 4).stderr
+    said = tmac("complete", "in.csv", "-o", "out.csv", "--draws", 2).stderr
+    assert "left more draws: out_3.csv, out_4.csv." in said

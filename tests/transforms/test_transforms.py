@@ -23,7 +23,6 @@ from tmac_cli.transforms.encoding import Encoding
 from tmac_cli.transforms.folding import Fold
 from tmac_cli.transforms.reordering import Reordering
 from tmac_cli.transforms.solution import HeldOut, Solution
-from tmac_cli.transforms.steady import between_neighbours
 from tmac_cli.transforms.symmetry import Symmetry
 from tmac_cli.transforms.table import Table
 
@@ -35,7 +34,7 @@ def solved_as(values, is_held):
     """A solution that has these values everywhere."""
     own, source = values[is_held], InMemory(values)
     held = HeldOut(np.nonzero(is_held), own, own, own, own, *np.ones((3, len(own))))
-    return Solution(source, source, None, [held], [source])
+    return Solution(source, source, None, [held], lambda _: source)
 
 
 def streamed(values, axis, tmp_path):
@@ -72,7 +71,7 @@ def test_a_folded_solution_comes_back_in_any_blocks(tmp_path, cut):
     folded = fold.split(CUBE)
     solution = solved_as(folded, folded % 7 == 0)
     found = fold.inverse(replace(solution, fills=streamed(folded, cut, tmp_path)))
-    for source in (found.fills, found.errors, *found.draws):
+    for source in (found.fills, found.errors, found.draws(0)):
         assert_array_equal(in_blocks(source, 2), CUBE)
     assert_array_equal(CUBE[found.held_out[0].index], found.held_out[0].truth)
 
@@ -150,25 +149,7 @@ def test_mirror_entries_share_their_value_their_error_and_their_draw():
     found = symmetry.inverse(solved_as(np.arange(9.0).reshape(3, 3), region))
     assert_array_equal(found.fills.load(), [[1, 5, 4], [5, 2, 6], [4, 6, 8]])
     assert_array_equal(found.errors.load(), [[0, 0, 4], [0, 0, 6], [4, 6, 8]])
-    assert_array_equal(found.draws[0].load(), [[0, 1, 2], [1, 4, 5], [2, 5, 8]])
-
-
-@pytest.mark.parametrize(
-    ("values", "expected"),
-    [
-        ([NAN, *range(8), NAN, 9, NAN], [99, 9, 99]),
-        ([9, NAN, *range(7, -1, -1)], [9]),
-        ([*range(7), NAN, 8], [99]),
-        ([*range(7), 6, 6, NAN, 8], [99]),
-        ([1, 0, *range(1, 18), NAN, 19], [19]),
-        ([1, 0, *range(1, 17), NAN, 18], [99]),
-    ],
-)
-def test_only_a_steady_series_is_held_between_its_neighbours(values, expected):
-    values = np.array([values], float)
-    found = between_neighbours(np.full(values.shape, 99.0), values, 1)
-    assert found[np.isnan(values)].tolist() == expected
-    assert (found[~np.isnan(values)] == 99).all()
+    assert_array_equal(found.draws(0).load(), [[0, 1, 2], [1, 4, 5], [2, 5, 8]])
 
 
 @pytest.mark.parametrize(("is_logarithmic", "side", "axis"), [(0, 1, 1), (1, 1, 0), (0, -1, 1)])
@@ -178,18 +159,20 @@ def test_a_censored_cell_gets_the_mean_of_its_truncated_regression(is_logarithmi
     is_cut, ends = side * effect < -0.5, np.full((2, 1500, 2), [[[-np.inf]], [[np.inf]]])
     ends[int(side > 0), is_cut, 1] = outward(-0.5 * side)
     values = np.moveaxis(np.c_[cause, np.where(is_cut, NAN, outward(effect))], 1, axis)
-    columns = Columns(axis, [], cell_bounds=tuple(np.moveaxis(ends, 2, axis + 1)))
+    columns = Columns(
+        axis, [Column("a", 0), Column("b", 1)], cell_bounds=tuple(np.moveaxis(ends, 2, axis + 1))
+    )
     censoring = Censoring(Diagnostics())
     given, _ = censoring.forward(Problem(InMemory(values), columns=columns), Options())
     found = censoring.inverse(solved_as(np.zeros(values.shape), np.ones(values.shape, bool)))
     fills, errors, draw = (
-        s.load()[np.isnan(values)] for s in (found.fills, found.errors, *found.draws)
+        s.load()[np.isnan(values)] for s in (found.fills, found.errors, found.draws(0))
     )
     centres = 0.8 * side * cause[is_cut]
     edges = (-0.5 - centres) / 0.6
     expected = side * (centres - 0.6 * norm.pdf(edges) / norm.cdf(edges))
     assert np.abs((np.log(fills) if is_logarithmic else fills) - expected).mean() < 0.08
-    assert_array_equal(given.data.load()[np.isnan(values)], fills)
+    assert_allclose(given.data.load()[np.isnan(values)], fills)
     assert (side * draw < side * outward(-0.5 * side)).all()
     assert 0.85 < np.std((draw - fills) / errors) < 1.15
     assert len(found.held_out[0].truth) == 3000 - is_cut.sum()

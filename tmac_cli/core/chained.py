@@ -31,14 +31,15 @@ def posterior_predictions(
     inputs = (inputs - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-300)
     if known.sum() > _ROWS_FOR_SQUARES * inputs.shape[1]:
         inputs = np.c_[inputs, np.minimum(inputs**2, 9)]
-    design = np.c_[np.ones(len(inputs)), inputs]
+    design, means = np.c_[np.ones(len(inputs)), inputs], targets[known].mean(axis=0)
+    targets = targets - means
     gram = design[known].T @ design[known]
     covariance = np.linalg.inv(gram + np.diag(1e-5 * gram.diagonal() + 1e-6))
     fitted = covariance @ (design[known].T @ targets[known])
     squares = ((targets[known] - design[known] @ fitted) ** 2).sum(axis=0)
     noise = np.sqrt(squares / rng.chisquare(max(known.sum() - len(gram), 1)))
     drawn = fitted + np.linalg.cholesky(covariance) @ rng.standard_normal(fitted.shape) * noise
-    return design @ fitted, design @ drawn, noise
+    return means + design @ fitted, means + design @ drawn, noise
 
 
 def matched_draw(inputs: Array, targets: Array, known: Array, rng: np.random.Generator) -> Array:
@@ -48,7 +49,8 @@ def matched_draw(inputs: Array, targets: Array, known: Array, rng: np.random.Gen
     """
     from scipy.spatial import KDTree
 
-    fitted, drawn, noise = posterior_predictions(inputs, targets, known, rng)
+    standard = (targets - targets[known].mean(axis=0)) / (targets[known].std() or 1)
+    fitted, drawn, noise = posterior_predictions(inputs, standard, known, rng)
     donors, count = fitted[known], min(_DONORS, int(known.sum()))
     # Jitter breaks ties, or rows with one prediction would all share the same few donors.
     jitter = 1e-6 * (noise + 1e-9)
@@ -61,9 +63,12 @@ def matched_draw(inputs: Array, targets: Array, known: Array, rng: np.random.Gen
 def truncated_normal(
     means: Array, spread: Any, low: Array, high: Array, rng: np.random.Generator
 ) -> Array:
-    """For bounds of which one is infinite."""
+    """Draw by inverting the distribution function, in logarithms, so that far tails work too."""
     from scipy.special import log_ndtr, ndtri_exp
 
-    sign = np.where(np.isfinite(high), 1, -1)
-    edge = sign * (np.where(sign > 0, high, low) - means) / spread
-    return means + sign * spread * ndtri_exp(log_ndtr(edge) - rng.standard_exponential(len(means)))
+    # An interval above the mean is mirrored, since the lower tail is the one that has the digits.
+    sign = np.where(low - means > means - high, -1, 1)
+    lower, upper = log_ndtr(np.sort(sign * (np.array([low, high]) - means) / spread, axis=0))
+    shares = rng.random(len(means))
+    logs = upper + np.log(1 - shares + shares * np.exp(lower - upper))
+    return np.clip(means + sign * spread * ndtri_exp(logs), low, high)

@@ -35,6 +35,15 @@ class Kind(ABC):
     @abstractmethod
     def decode(self, encoded: Array) -> Array: ...
 
+    @property
+    def is_flag(self) -> bool:
+        """Whether its values are 0 and 1."""
+        return False
+
+    def expected(self, encoded: Array) -> Array:
+        """Return it decoded, but a flag as the chance of 1, which the finishing step rounds."""
+        return self.decode(encoded)
+
     def misses(self, fills: Array, truth: Array) -> Array:
         return np.abs(fills - truth)
 
@@ -54,24 +63,31 @@ class Kind(ABC):
 class Number(Kind):
     name = "number"
     width = 1
-    stored_as = "is_logarithmic"
+    stored_as = "is_logarithmic offset"
 
     is_logarithmic: bool = False
+    offset: float | None = None
+    """It is added before the logarithm is taken, so that a 0 has one."""
 
     def encode(self, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            logs = np.log(np.where(values > 0, values, np.nan)) if self.is_logarithmic else values
-        return logs[..., None]
+        if not self.is_logarithmic:
+            return values[..., None]
+        raised = values + (self.offset or 0)
+        return np.log(np.where(raised > 0, raised, np.nan))[..., None]
 
     def decode(self, encoded: Array) -> Array:
-        return np.exp(np.minimum(encoded[..., 0], 700)) if self.is_logarithmic else encoded[..., 0]
+        if not self.is_logarithmic:
+            return encoded[..., 0]
+        logs = np.minimum(encoded[..., 0], 690)
+        return self.offset * np.expm1(logs - np.log(self.offset)) if self.offset else np.exp(logs)
 
     def standard_errors(self, encoded: Array, errors: Array) -> Array:
         if not self.is_logarithmic:
             return errors[..., 0]
         # Two of these reach as far up as two standard errors of the logarithm do.
+        raised = self.decode(encoded) + (self.offset or 0)
         with np.errstate(over="ignore"):
-            return self.decode(encoded) * np.expm1(np.minimum(2 * errors[..., 0], 50)) / 2
+            return raised * np.expm1(np.minimum(2 * errors[..., 0], 50)) / 2
 
 
 @dataclass(frozen=True)
@@ -143,6 +159,17 @@ class Category(Kind):
     def decode(self, encoded: Array) -> Array:
         likeliest = self.values.take(self._chances(encoded).argmax(axis=-1), mode="clip")
         return np.where(np.isnan(encoded).any(axis=-1), np.nan, likeliest)
+
+    @property
+    def is_flag(self) -> bool:
+        return sorted(self.values.tolist()) == [0, 1]
+
+    def expected(self, encoded: Array) -> Array:
+        return (
+            self._chances(encoded.clip(0, 1)) @ self.values
+            if self.is_flag
+            else self.decode(encoded)
+        )
 
     def misses(self, fills: Array, truth: Array) -> Array:
         return 1.0 * (fills != truth)

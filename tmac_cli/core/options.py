@@ -113,6 +113,14 @@ class Options:
         shown_default="the column's own",
         may_change_on_resume=True,
     )
+    rules: str | None = _option(
+        Choice(("auto", "off")),
+        "Whether fills keep the identities, orders and steps that the observations keep.",
+        section="Columns",
+        shown_default="auto under auto, else off",
+        users=("auto",),
+        may_change_on_resume=True,
+    )
     max_gap: int | str | None = _option(
         parsing.length_or_duration,
         "Longer runs of gaps along time stay empty: 6, 6h, 2d.",
@@ -320,6 +328,10 @@ class Options:
         return any(asked)
 
     @property
+    def keeps_rules(self) -> bool:
+        return self.family == "auto" and not (self.rules == "off" or self.factors or self.denoise)
+
+    @property
     def takes_logarithms(self) -> bool:
         return any(parsing.assignment(each)[1] == "log" for each in self.transform or ())
 
@@ -342,7 +354,7 @@ class Options:
             is_unusable = name in ("denoise", "factors", "outlier_mask", "scheduler")
             if (
                 (is_of_fit or is_unusable)
-                and name not in ("seed", "round")
+                and name not in ("seed", "round", "rules")
                 and getattr(self, name) != getattr(Options, name)
             ):
                 raise OptionError(f"--model fits nothing, so it cannot use {flag(name)}. Drop it.")
@@ -396,6 +408,9 @@ class Options:
             ),
             "A model keeps no fold, factors or denoising. Drop those options, or --save-model.": (
                 self.save_model and (self.fold or self.factors or self.denoise)
+            ),
+            "Rules move the fills off the model. Drop --rules, or --factors and --denoise.": (
+                self.rules == "auto" and (self.factors or self.denoise)
             ),
             "Patches have no factors. Drop --factors, or --patches.": has_shape and self.factors,
             "The factors of a logarithm do not give the data. Drop --factors, or --transform.": (

@@ -79,8 +79,8 @@ class Problem:
     @property
     def stations(self) -> int | None:
         """The axis of a network's stations. Records that have places are samples, not stations."""
-        axis, schema = self.axes.placed, self.schema
-        are_records = axis == schema.rows and schema.is_order_judged
+        axis, is_wide = self.axes.placed, self.encoded or (self.columns and self.columns.is_wide)
+        are_records = is_wide and axis == self.schema.rows
         return None if are_records or not is_tensor(self.shape) else axis
 
     @property

@@ -15,7 +15,7 @@ from tmac_cli.core.sources import Array, Shape
 class Quantity:
     """One variable, with the values that it can take."""
 
-    stored_as = "column kind low high digits is_filled may_be_logarithmic dry_below"
+    stored_as = "column kind low high digits is_filled may_be_logarithmic dry_below size"
 
     column: Column
     kind: Kind
@@ -29,6 +29,8 @@ class Quantity:
     """Whether held-out cells are to decide that."""
     dry_below: float | None = None
     """For an amount that is often exactly 0, such as rain: a smaller fill is written as 0."""
+    size: float | None = None
+    """Of a typical unit of a panel, if each unit is solved on its own scale."""
 
     @property
     def title(self) -> str:
@@ -37,6 +39,10 @@ class Quantity:
     @property
     def width(self) -> int:
         return self.kind.width
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return isinstance(self.kind, Number) and self.kind.is_logarithmic
 
     def renamed(self, column: Column) -> "Quantity":
         """For a new file's column, which numbers its levels in an order of its own."""
@@ -49,7 +55,8 @@ class Quantity:
         return replace(self, column=column, kind=kind)
 
     def as_logarithm(self) -> "Quantity":
-        return replace(self, kind=Number(is_logarithmic=True))
+        assert isinstance(self.kind, Number)
+        return replace(self, kind=replace(self.kind, is_logarithmic=True))
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ _OPTIONS = ("kind", "bounds", "transform")
 _MOST_ANSWERS, _REPEATS_OF_AN_ANSWER = 11, 10
 # An amount that is exactly 0 this often, as rain is, has fills of exactly 0 too.
 _DRY_SHARE = 0.4
-# A logarithm is tried for positive values whose greatest is this many times their least.
+# A logarithm is tried for amounts whose greatest is this many times their least above 0.
 _WIDE_SPAN = 500
 # A record's fill may lie this many times as far from the median as any observation does.
 _REACH = 2.0
@@ -152,8 +152,11 @@ def _as_number(
     if way == "log":
         return quantity.as_logarithm()
     may_try = way == "auto" or (is_auto and not way)
-    is_wide = len(observed) > 2 and greatest > _WIDE_SPAN * least > 0
-    return replace(quantity, may_be_logarithmic=bool(may_try and is_wide))
+    smallest = observed[observed > 0].min(initial=np.inf)
+    if not (may_try and len(observed) > 2 and least >= 0 and greatest > _WIDE_SPAN * smallest):
+        return quantity
+    kind = Number(offset=None if least else float(smallest))
+    return replace(quantity, kind=kind, may_be_logarithmic=True)
 
 
 def _warn_of_idle_options(
@@ -197,3 +200,13 @@ def _refuse_misfits(
                 f"--{option} is for numbers, and {title} is of the kind {kind.name}. "
                 "Drop it, or give --kind."
             )
+
+
+def possible_values(problem: Problem, index: int, observed: Array, options: Options) -> Quantity:
+    """Return one column as a number, with its bounds and its digits."""
+    assert problem.columns
+    column = problem.columns.each[index]
+    bounds = problem.columns.assigned("bounds", options.bounds).get(index, [None])[-1]
+    valid = column.valid_range or problem.valid_range
+    quantity = Quantity(column, Number(), *valid, digits_of(observed))
+    return bounded(quantity, options, bounds, observed.min(), observed.max())

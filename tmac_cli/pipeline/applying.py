@@ -52,6 +52,7 @@ class Application:
         self.model, self.options = model, options
         schema = replace(problem.schema, rows=model.error_model.surroundings.long_axis)
         self.problem = replace(problem, schema=schema, truth=None)
+        self.schema = replace(schema, time=schema.rows) if model.is_series else schema
         self.progress = Progress(running="saved model")
         self._diagnostics = diagnostics
         self._seconds = 0.0

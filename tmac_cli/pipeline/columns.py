@@ -18,6 +18,7 @@ from tmac_cli.pipeline.scales import choose_scales
 from tmac_cli.transforms.columns import ColumnCoding
 from tmac_cli.transforms.encoding import Encoding
 from tmac_cli.transforms.table import Table
+from tmac_cli.transforms.unit_sizes import with_unit_sizes
 
 # More indicators than this would cost more time than the text is likely to be worth.
 _MOST_INFORMING = 48
@@ -67,12 +68,19 @@ def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> 
     is_coded = not encoding.is_number.all()
     if not (is_auto and columns.are_named):
         is_whole = is_coded and (columns.axis is None or not is_tensor(problem.shape))
-        return ColumnCoding(table, encoding, "none" if is_whole else options.standardize, is_auto)
+        return ColumnCoding(table, encoding, "none" if is_whole else options.standardize)
     if problem.column_places:  # stations measure one quantity
-        return ColumnCoding(table, encoding, options.standardize or "none", True)
+        return ColumnCoding(table, encoding, options.standardize or "none")
     encoding, is_separate = choose_scales(table, encoding, options)
+    encoding = with_unit_sizes(table, encoding) if options.standardize != "none" else encoding
+    if sized := [each.column.spoken for each in encoding.quantities if each.size]:
+        diagnostics.note(
+            "unit-scales",
+            f"The units differ greatly in size, so each was solved on its own scale in "
+            f"{listed(sized)}. --standardize none turns that off.",
+        )
     tried = [each for each in encoding.quantities if each.may_be_logarithmic]
-    if logs := [each.column.spoken for each in tried if each.kind == Number(True)]:
+    if logs := [each.column.spoken for each in tried if each.is_logarithmic]:
         diagnostics.note(
             "logarithm",
             f"Took the logarithm of {listed(logs)}, as held-out cells favour. --transform "
@@ -81,14 +89,14 @@ def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> 
     standardize = options.standardize
     if standardize in (None, "auto"):
         is_one = columns.axis is None or len(encoding.owners) == 1
-        standardize = columns.axis if is_separate and not is_one else "none"
-        if not (is_separate or is_one):
+        standardize = columns.axis if (is_separate or sized) and not is_one else "none"
+        if not (is_separate or sized or is_one):
             diagnostics.note(
                 "one-scale",
                 "The columns share one scale, as held-out cells favour. --standardize "
                 f"{columns.axis} gives each its own.",
             )
-    return ColumnCoding(table, encoding, standardize, True)
+    return ColumnCoding(table, encoding, standardize)
 
 
 def _refuse_gaps_in_integers(

@@ -35,6 +35,8 @@ class Limits:
     @classmethod
     def of(cls, schema: Schema, rounding: int | str | None) -> Self:
         def limits(each: Quantity) -> tuple[float, ...]:
+            if each.kind.is_flag:
+                return 0, 1, 0, 0, each.is_filled
             if not isinstance(each.kind, Number | Angle):
                 return -np.inf, np.inf, np.nan, 0, each.is_filled
             digits = each.digits if rounding == "own" else rounding
@@ -95,10 +97,10 @@ class Outputs:
     def tensor(self) -> Source:
         return self._source(partial(self._finished, self.solution.fills, False), self.dtype)
 
-    @property
-    def draws(self) -> list[Source]:
-        finished = (partial(self._finished, each, True) for each in self.solution.draws)
-        return [self._source(read, self.dtype) for read in finished]
+    def draw(self, number: int) -> Source:
+        """Make one plausible completion. They count from 0."""
+        assert self.solution.draws
+        return self._source(partial(self._finished, self.solution.draws(number), True), self.dtype)
 
     @property
     def uncertainty(self) -> Source:

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
+from tmac_cli.core.schema import Schema
 from tmac_cli.core.state import from_plain
 from tmac_cli.errors import InputError
 from tmac_cli.pipeline import findings, resume
@@ -79,6 +80,11 @@ class Fit:
     def __exit__(self, *error: Any) -> None:
         self._placement.stop_threads()
         self._stack.close()
+
+    @property
+    def schema(self) -> Schema:
+        """The roles of the axes, as far as the run has settled them."""
+        return self.run.schema
 
     def take_survey(self) -> Survey:
         """Choose the engine, and take a first look at the data."""

@@ -9,9 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from tmac_cli.core.columns import listed
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
+from tmac_cli.core.rules import Rules
 from tmac_cli.core.sources import is_tensor
 from tmac_cli.engines.pool import Pool
 from tmac_cli.errors import InputError
@@ -26,6 +28,7 @@ from tmac_cli.pipeline.leaving import with_gaps_left
 from tmac_cli.pipeline.quantities import with_quantities
 from tmac_cli.pipeline.reporting import scored
 from tmac_cli.pipeline.resume import Checkpoint
+from tmac_cli.pipeline.ruling import Ruled, without_guesses
 from tmac_cli.pipeline.saved import Learned
 from tmac_cli.result import Iteration, Report, StopReason
 from tmac_cli.solver.draws import with_draws
@@ -47,6 +50,7 @@ _OF_THE_JOB = (
     "kind",
     "bounds",
     "round",
+    "rules",
     "clip",
     "max_uncertainty",
     "max_gap",
@@ -84,6 +88,8 @@ class Job:
         self.coding: ColumnCoding | None = None
         self._checkpoint, self._announce, self._stack = checkpoint, announce, ExitStack()
         self._transforms: list[Transform] = []
+        self._rules: Rules | None = None
+        self._ruled: list[str] = []
 
     def __enter__(self) -> Self:
         return self
@@ -135,20 +141,25 @@ class Job:
     def solve(self, callback: Callable[[Iteration], object] | None = None) -> Report:
         solution, reason = self.solver.solve(callback)
         if self.options.draws:
-            solution = with_draws(self.solver.problem, solution, self.options)
+            solver = self.solver
+            solution = with_draws(solver.problem, solver.schema, solution, self.options.seed)
         for transform in reversed(self._transforms):
             solution = transform.inverse(solution)
-        held = HeldOut.joined(solution.held_out) if solution.held_out else None
         schema = with_quantities(
             self.given, self.options, self.survey, self.coding, self.solver, self.diagnostics
         )
-        schema = scoring.with_dry_fills(schema, held) if held and not self.model else schema
-        given, limits = self._readable(solution), Limits.of(schema, self.options.round)
-        self.given = replace(given, schema=schema)
+        if solution.held_out and not self.model:
+            schema = scoring.with_dry_fills(schema, HeldOut.joined(solution.held_out))
+        self.given = replace(self._readable(solution), schema=schema)
+        solution = self._with_rules(solution) if self.options.keeps_rules else solution
+        limits, held = Limits.of(self.given.schema, self.options.round), None
         self.outputs = Outputs(self.given, solution, self.options, self.output_dtype, limits)
-        if held:
+        if solution.held_out:
+            held = HeldOut.joined(solution.held_out)
             held = replace(held, fills=limits.apply(held.fills, held.index))
-        report = self.report(reason)
+        report = replace(
+            self.report(reason), rules=self._rules.texts(self._ruled) if self._rules else []
+        )
         parts = (self.outputs, self.survey, self.coding, self.model)
         report = scored(report, held, *parts, self.diagnostics)
         return with_messages(report, self.diagnostics)
@@ -168,7 +179,37 @@ class Job:
         quantities = self.given.schema.quantities
         places = next((t.places for t in self._transforms if isinstance(t, Reordering)), {})
         quantities = [*quantities, *informing[len(quantities) :]]
-        return saved.learned(self.given, quantities, places, self.solver, report)
+        learned = saved.learned(self.given, quantities, places, self.solver, report)
+        return replace(learned, rules=self._rules, ruled=self._ruled)
+
+    def _with_rules(self, solution: Solution) -> Solution:
+        """Find the rules, or take a saved model's, and impose them."""
+        given, options, model, schema = self.given, self.options, self.model, self.given.schema
+        told = self.coding.encoding.quantities[: len(schema.quantities)] if self.coding else []
+        if self.solver.schema.is_series and not options.fold:  # the solver may have measured that
+            given = replace(given, schema=replace(schema, time=schema.rows))
+        ruled = Ruled.of(given, solution, told, options.outliers == "replace")
+        if ruled and model and model.rules:
+            ruled = ruled.as_in(model.ruled or [])
+        if not ruled:
+            if options.rules:
+                text = "--rules does nothing here: rules are of the columns of a table or a series."
+                self.diagnostics.warn("idle-option", text)
+            return solution
+        limits = Limits.of(schema, options.round)
+        if model:
+            rules = model.rules or ruled.of_a_total(solution, model.is_series)
+        else:
+            rules = ruled.tested(ruled.find(solution), solution, limits)
+        self._rules, self._ruled = rules, ruled.names
+        if texts := rules.texts(ruled.names):
+            self.diagnostics.note(
+                "rules",
+                f"The fills keep what the observations keep: {listed(texts, 6)}. --rules off "
+                "turns that off.",
+            )
+        self.given = replace(self.given, schema=without_guesses(schema, ruled, rules, told))
+        return ruled.imposed(rules, solution, Limits.of(self.given.schema, options.round))
 
     def _needs_encoding(self) -> bool:
         if self.model or self.options.names_columns or not is_tensor(self.given.shape):

@@ -129,7 +129,7 @@ def coding_of(
     table = table.with_texts(texts)
     encoding = Encoding(quantities)
     places = np.concatenate([np.r_[encoding.parts[n]] for n in order])
-    return ColumnCoding(table, encoding, keeps_order=model.is_series), places
+    return ColumnCoding(table, encoding), places
 
 
 def with_errors_of(model: Learned, columns: list[ColumnReport]) -> list[ColumnReport]:

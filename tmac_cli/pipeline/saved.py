@@ -6,6 +6,7 @@ import numpy as np
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
+from tmac_cli.core.rules import Rules
 from tmac_cli.core.schema import Quantity
 from tmac_cli.core.sources import Array, Shape, block_index, resized
 from tmac_cli.errors import OptionError
@@ -26,7 +27,7 @@ class Learned:
     stored_as = (
         "shape axis column_axis are_named quantities centres spreads start members "
         "error_model columns holdout_error holdout_rmse skill name axis_names labels "
-        "coordinates turns"
+        "coordinates turns rules ruled"
     )
 
     shape: Shape
@@ -55,6 +56,9 @@ class Learned:
     """Of the axes that new data must share, in the solver's order."""
     turns: dict[int, Array] | None = None
     """The solver's order of each periodic axis, for new data that is matched by position."""
+    rules: Rules | None = None
+    ruled: list[str] | None = None
+    """The names of the columns that the rules count."""
 
     @property
     def estimators(self) -> list[Estimator]:

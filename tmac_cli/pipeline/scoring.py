@@ -75,8 +75,7 @@ def column_reports(
     for each, (observed, filled), own in zip(schema.quantities, counts, errors.T, strict=True):
         name = each.kind.name if observed or filled else each.column.kind or Number.name
         ours, plain, low, high = map(_finite, (*own, each.low, each.high))
-        is_log = isinstance(each.kind, Number) and each.kind.is_logarithmic
-        figures = (observed, filled, ours, plain, is_log, low, high)
+        figures = (observed, filled, ours, plain, each.is_logarithmic, low, high)
         reports.append(ColumnReport(each.title, name, *figures))
     return reports
 
@@ -108,8 +107,7 @@ def _column_errors(held: HeldOut, schema: Schema, coding: ColumnCoding | None) -
     if not (coding and len(held.truth)):
         return errors
     # In a series, a column is as hard as it is quick to change over the length of a gap.
-    lag = round(len(held.counts) / held.counts.sum()) if schema.is_series else None
-    scales = coding.spreads(lag)[: len(kinds)]
+    scales = coding.spreads(schema.is_series)[: len(kinds)]
     return np.array([_drawn_together(each, scales, held, schema.variable) for each in errors])
 
 

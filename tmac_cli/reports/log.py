@@ -57,6 +57,7 @@ def build_log(
             "worst_outliers": report.worst_outliers,
             "left_empty": report.left_empty,
             "filled": report.filled,
+            "rules": report.rules,
             "stages": [asdict(stage) for stage in report.stages],
             "true_error": report.true_error,
             "seconds": report.seconds,

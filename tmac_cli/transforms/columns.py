@@ -1,6 +1,7 @@
 """Columns as the solver's numbers: rows in order, angles as sine and cosine, and indicators."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from tmac_cli.core.kinds import Number
 from tmac_cli.core.lines import Neighbours
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
-from tmac_cli.core.sources import Array, InMemory, Source
+from tmac_cli.core.sources import Array, InMemory, Source, nearest_observations, on_axis
 from tmac_cli.transforms.encoding import Encoding
 from tmac_cli.transforms.solution import HeldOut, Solution
-from tmac_cli.transforms.steady import between_neighbours
 from tmac_cli.transforms.table import Table
+from tmac_cli.transforms.unit_sizes import scales_of
 
 # These options act on the decoded values, so the solver is not given them.
 _ON_THE_WAY_OUT = ("kind", "bounds", "round", "clip", "max_uncertainty", "max_gap", "transform")
@@ -27,46 +28,53 @@ class ColumnCoding:
     encoding: Encoding
     standardize: int | str | None = None
     """The solver's option."""
-    keeps_order: bool = False
-    """Whether a column that only grows, or only falls, does so in its gaps too."""
 
-    def spreads(self, lag: int | None = None) -> Array:
-        """Return each column's RMS about its mean, or of its changes over so many rows.
+    @cached_property
+    def _scales(self) -> Array | float:
+        return scales_of(self.table, self.encoding)
+
+    def spreads(self, across_gaps: bool = False) -> Array:
+        """Return each column's RMS about its mean, or of its changes over its own gaps' length.
 
         It is NaN for a column that is no number, or is constant.
         """
         values = np.moveaxis(self.table.values, self.table.row_axis, 0)
-        changes = values[lag:] - values[:-lag] if lag else values - _column_means(values)
+        changes = values - _column_means(values)
+        if across_gaps:
+            before, after = nearest_observations(values == values, 0)
+            lags = _column_means(np.where(values == values, np.nan, after - before)) / 2
+            later = on_axis(np.arange(len(values)), 0, values.ndim) + lags.astype(int).clip(1)
+            shifted = np.take_along_axis(values, later.clip(max=len(values) - 1), 0)
+            changes = np.where(later < len(values), shifted - values, np.nan)
         spreads = np.sqrt(_column_means(changes**2))
         return np.where(self.encoding.is_number & (spreads > 0), spreads, np.nan)
 
     def forward(self, problem: Problem, options: Options) -> tuple[Problem, Options]:
         undone: Any = dict.fromkeys(_ON_THE_WAY_OUT) | {"inside_only": False, "dtype": "float64"}
         undone |= {"uncertainty": options.wants_standard_errors, "standardize": self.standardize}
-        return self.table.problem(self.encoding), replace(options, **undone)
+        return self.table.problem(self.encoding, self._scales), replace(options, **undone)
 
     def inverse(self, solution: Solution) -> Solution:
-        table, solved = self.table, self.table.from_solver(solution.fills.load())
+        table, whole = self.table, solution.fills.load()
         held_out = [self.decoded(each) for each in solution.held_out]
         if solution.errors and solution.held_out:
             self._calibrate(self._spread(HeldOut.joined(solution.held_out), "fills"))
         encoding, errors, outliers = self.encoding, None, None
         if solution.errors:
-            errors = encoding.standard_errors(solved, table.from_solver(solution.errors.load()))
+            sizes = encoding.standard_errors(
+                *map(table.from_solver, (whole, solution.errors.load()))
+            )
+            errors = self._as_given(sizes * self._scales)
         if solution.outliers:
-            outliers = encoding.any_part(table.from_solver(solution.outliers.load()))
-        fills = encoding.decode(solved)
-        if self.keeps_order and table.given.schema.is_series:
-            steady = between_neighbours(fills, table.values, table.row_axis)
-            fills = np.where(encoding.is_number, steady, fills)
-        draws = [encoding.decode(table.from_solver(each.load())) for each in solution.draws]
-        return Solution(
-            self._as_given(fills),
-            None if errors is None else self._as_given(errors),
-            None if outliers is None else self._as_given(outliers),
-            held_out,
-            list(map(self._as_given, draws)),
-        )
+            outliers = self._as_given(
+                encoding.any_part(table.from_solver(solution.outliers.load()))
+            )
+        draws = solution.with_draws(self._decoded).draws
+        return Solution(self._decoded(InMemory(whole)), errors, outliers, held_out, draws)
+
+    def _decoded(self, source: Source) -> Source:
+        encoded = self.table.from_solver(source.load())
+        return self._as_given(self.encoding.decode(encoded) * self._scales)
 
     def decoded(self, held: HeldOut) -> HeldOut:
         """A cell counts if all the numbers that stand for it were held out."""
@@ -75,7 +83,8 @@ class ColumnCoding:
         is_held = encoding.any_part(~np.isnan(encoded)) & ~encoding.any_part(np.isnan(encoded))
         firsts = np.minimum([part.start for part in encoding.parts], encoded.shape[-1] - 1)
         means = np.broadcast_to(_column_means(table.values), is_held.shape)
-        parts = (table.values, encoding.decode(encoded), self._plain_fill(is_held), means)
+        fills = encoding.decode(encoded) * self._scales
+        parts = (table.values, fills, self._plain_fill(is_held), means)
         index = np.nonzero(table.as_given(is_held))
         names = ("weights", "counts", "in_empty_slices")
         shares = (self._spread(held, name)[..., firsts] for name in names)
@@ -120,7 +129,8 @@ class ColumnCoding:
             filled = Neighbours.within(groups, 0, known).line(filled)
         elif schema.is_series:
             filled = Neighbours.along(known, table.row_axis).line(filled)
-        return plain.decode(filled)
+        decoded = plain.decode(filled)
+        return np.where([each.kind.is_flag for each in plain.quantities], np.rint(decoded), decoded)
 
 
 def _column_means(values: Array) -> Array:

@@ -42,7 +42,7 @@ class Encoding:
         return np.concatenate(parts, axis=-1)
 
     def decode(self, encoded: Array) -> Array:
-        return self._by_quantity(lambda each, part: each.kind.decode(encoded[..., part]))
+        return self._by_quantity(lambda each, part: each.kind.expected(encoded[..., part]))
 
     def standard_errors(self, encoded: Array, errors: Array) -> Array:
         return self._by_quantity(

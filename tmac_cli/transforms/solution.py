@@ -54,7 +54,13 @@ class Solution:
     outliers: Source | None = None
     held_out: list[HeldOut] = field(default_factory=list)
     """One for each fold."""
-    draws: list[Source] = field(default_factory=list)
+    draws: Callable[[int], Source] | None = None
+    """Makes the draw of each number when it is asked for, so that only one is held at a time."""
+
+    def with_draws(self, change: Callable[[Source], Source]) -> "Solution":
+        """Return it with that change made to each draw."""
+        draws = self.draws
+        return replace(self, draws=draws and (lambda number: change(draws(number))))
 
     def moved(
         self, source: Callable[[Source], Source], index: Callable[[Index], Index]
@@ -65,7 +71,7 @@ class Solution:
             self.errors and source(self.errors),
             self.outliers and source(self.outliers),
             [replace(each, index=index(each.index)) for each in self.held_out],
-            list(map(source, self.draws)),
+            self.with_draws(source).draws,
         )
 
 

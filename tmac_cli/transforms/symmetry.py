@@ -43,11 +43,11 @@ class Symmetry:
         def symmetric(source: Source, known: Array | float) -> Source:
             return InMemory(np.where(is_known, known, ((own := source.load()) + own.T) / 2))
 
+        def mirrored(draw: Source) -> Source:
+            return InMemory(np.triu(own := draw.load()) + np.triu(own, 1).T)
+
         return replace(
-            solution,
+            solution.with_draws(mirrored),
             fills=symmetric(solution.fills, self._mirrored),
             errors=solution.errors and symmetric(solution.errors, 0),
-            draws=[
-                InMemory(np.triu(own := each.load()) + np.triu(own, 1).T) for each in solution.draws
-            ],
         )

@@ -75,17 +75,18 @@ class Table:
             return np.moveaxis(values, self.columns.axis, -1)
         return values.reshape(*self.values.shape[:-1], -1)
 
-    def problem(self, encoding: Encoding) -> Problem:
-        """What the solver sees."""
+    def problem(self, encoding: Encoding, scales: Array | float = 1.0) -> Problem:
+        """Return what the solver sees, with each value divided by its scale."""
         given, owners, schema = self.given, encoding.owners, self.given.schema
-        data = self.for_solver(encoding.encode(self.values))
+        data = self.for_solver(encoding.encode(self.values / scales))
         wanted = self.for_solver(self.wanted[..., owners])
         axis = len(given.shape) if self.columns.axis is None else self.columns.axis
         truth = None
         if given.truth:
             known = self.arranged(given.truth.load().astype(float))
             blanks = np.full((*known.shape[:-1], self.values.shape[-1] - known.shape[-1]), np.nan)
-            truth = InMemory(self.for_solver(encoding.encode(np.concatenate([known, blanks], -1))))
+            known = np.concatenate([known, blanks], -1)
+            truth = InMemory(self.for_solver(encoding.encode(known / scales)))
         groups = schema.groups and schema.groups.taken(np.argsort(self.rows.places))
         # A column that places the rows would predict itself, so it is never held out.
         places = given.axes[self.rows.axis].places

@@ -87,3 +87,17 @@ def test_a_close_fit_to_a_few_noisy_entries_is_not_taken_as_exact(seed):
     result = complete(truth, seen)
     assert "mean along axis 0" in weights_of(result)
     assert relerr(result.tensor, truth, ~seen) < relerr(truth[seen].mean(), truth, ~seen)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dozen_dated_rows_are_filled_about_as_well_as_by_a_line(seed):
+    rng = np.random.default_rng(seed)
+    truth = pd.DataFrame(
+        np.c_[0:12] * [2, -1] + rng.normal(0, 0.4, (12, 2)), pd.date_range("2024", periods=12)
+    )
+    gappy = truth.add_prefix("c").where(sample((12, 2), 0.8, seed) | (np.c_[0:12] % 11 == 0))
+    ours, line = (
+        np.abs(each.to_numpy() - truth.to_numpy()).sum()
+        for each in (complete(gappy).labelled, gappy.interpolate())
+    )
+    assert ours < 1.5 * line

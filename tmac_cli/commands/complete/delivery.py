@@ -1,5 +1,6 @@
 """Where the completed tensor goes: into one file, or into a folder, in a file for each input."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
@@ -45,6 +46,14 @@ class Delivery:
         other.files = [replace(f, option="--draws", path=renamed(f.path)) for f in self.files]
         other.path, other.first = renamed(self.path), other.files[0]
         return other
+
+    def left_over(self, count: int) -> list[str]:
+        """Return the files beside the output that are named like draws past the first `count`."""
+        path, stem = self.first.path, stem_of(self.first.path)
+        pattern = re.compile(rf"{re.escape(stem)}_([1-9]\d*){re.escape(path.name[len(stem) :])}")
+        matches = (pattern.fullmatch(each.name) for each in path.parent.glob("*_[1-9]*"))
+        numbered = sorted((int(each[1]), each[0]) for each in matches if each)
+        return [name for number, name in numbered if number > count]
 
     @contextmanager
     def folder_made(self) -> Iterator[None]:

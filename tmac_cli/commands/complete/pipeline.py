@@ -15,6 +15,7 @@ from tmac_cli.commands.complete.log_place import LogPlace
 from tmac_cli.commands.interrupts import Interrupted, Signals
 from tmac_cli.commands.shared import make_reader
 from tmac_cli.commands.terminal import say
+from tmac_cli.core.columns import listed
 from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.options import COMPANIONS, Options
 from tmac_cli.core.parsing import flag
@@ -143,8 +144,14 @@ class Pipeline:
                 "variable": self.name if self.output.format.has_names else None,
                 "sha256": self.delivery.save(transaction, self.name, job.outputs.tensor),
             }
-            for delivery, draw in zip(self.draws, job.outputs.draws, strict=True):
-                delivery.save(transaction, self.name, draw)
+            for number, delivery in enumerate(self.draws):
+                delivery.save(transaction, self.name, job.outputs.draw(number))
+            if self.draws and (stale := self.delivery.left_over(len(self.draws))):
+                job.diagnostics.warn(
+                    "stale-draws",
+                    f"An earlier run left more draws: {listed(stale)}. Delete them, or they may "
+                    "be pooled with these.",
+                )
             for name, extra in self.extras.items():
                 if name in COMPANIONS:
                     sources = {name: getattr(job.outputs, name)}

@@ -125,8 +125,12 @@ class CellSheet(Sheet):
         unread = {n: word for n, word in enumerate(words.distinct) if parsed[n] is None}
         limits = {n: pair for n, w in unread.items() if (pair := numbers.limit_in(w, self.decimal))}
         # Beside other words, or with no number at all, they are classes such as <18 and 18-24.
-        are_limits = limits and len(limits) == len(unread) and column not in self.kinds
-        if are_limits and any(map(numbers.is_number, words.distinct)):
+        kind, has_numbers = self.kinds.get(column), any(map(numbers.is_number, words.distinct))
+        if (
+            limits
+            and len(limits) == len(unread)
+            and (kind == "number" or (has_numbers and not kind))
+        ):
             ends = [limits.get(n, (-np.inf, np.inf)) for n in range(len(parsed))]
             self.limits[column] = np.array(ends)[words.codes]
             parsed = [np.nan if each is None else each for each in parsed]
