@@ -207,10 +207,12 @@ def complete(
         arrays = {name: getattr(job.outputs, name).load() for name in ("tensor", *asked)}
         drawn = [job.outputs.draw(number).load() for number in range(options.draws or 0)]
         fitted = Model(job.learned(report)) if save_model else None
-    shown: dict[str, Any] = {name: labels.shown(each) for name, each in arrays.items()}
+    shown: dict[str, Any] = {
+        name: labels.shown(each, arrays["tensor"]) for name, each in arrays.items()
+    }
     labelled = labels.labelled(arrays["tensor"], job.levels)
     drawn = [
-        labels.shown(each) if labelled is None else labels.labelled(each, job.levels)
+        labels.shown(each, each) if labelled is None else labels.labelled(each, job.levels)
         for each in drawn
     ]
     return Result(

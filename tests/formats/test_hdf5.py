@@ -173,12 +173,12 @@ def test_a_damaged_chunk_gives_a_message_and_no_crash(gappy):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_a_dataset_keeps_its_storage_only_if_it_keeps_its_type(tmac, gappy, clean, dtype):
+def test_a_dataset_keeps_its_storage_in_any_type(tmac, gappy, clean, dtype):
     with h5py.File("in.h5", "w") as file:
         file.create_dataset("t", data=gappy, chunks=(2, 5, 11), compression="gzip")
     tmac("complete", "in.h5", "-o", "out.h5", "--dtype", dtype, *SHORT_RUN)
     with h5py.File("out.h5") as file:
-        assert (file["t"].dtype, file["t"].compression == "gzip") == (dtype, dtype == "float64")
+        assert (file["t"].dtype, file["t"].compression) == (dtype, "gzip")
         assert np.array_equal(file["t"][()], clean.astype(dtype))
 
 

@@ -196,9 +196,10 @@ def test_a_field_deep_in_a_struct_grows_in_place_and_the_rest_stays(tmac, gappy,
     said = tmac("complete", *words, "-o", "out.mat").stderr
     found = scipy.io.loadmat("out.mat", simplify_cells=True)
     assert found["s"]["inner"]["data"].dtype == float
-    assert np.array_equal(found["s"]["inner"]["data"], found["data"])
+    assert np.array_equal(found["s"]["inner"]["data"], found["data_filled"])
     assert (found["s"]["inner"]["after"][1], found["s"]["last"], found["other"]) == (2, 7, "kept")
-    assert "could not be written again: data." in said
+    assert found["data"] == 3
+    assert "lacks" not in said
 
 
 def test_two_fields_of_one_struct_are_both_replaced_where_they_stood(tmac, gappy):

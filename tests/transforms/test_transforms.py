@@ -131,17 +131,20 @@ def test_symmetry_needs_five_equal_pairs_of_three_values():
         values = np.full((4, 4), NAN)
         values[np.triu_indices(4, 1)] = values.T[np.triu_indices(4, 1)] = upper
         values[1, 0] += change
-        return Symmetry.holds_in(Problem(InMemory(np.where(np.eye(4), 9, values))))
+        return Symmetry.holds_in(Problem(InMemory(np.where(np.eye(4), 9, values))), True)
 
     assert holds(1, 2, 3, 1, 2, NAN)
     assert not holds(1, 2, 3, 1, NAN, NAN)
     assert not holds(1, 2, 2, 1, 2, 1)
     assert not holds(1, 2, 3, 4, 5, 6, change=1e-9)
-    assert not any(Symmetry.holds_in(Problem(InMemory(each))) for each in (CUBE[0], CUBE[:, :3]))
+    assert not any(
+        Symmetry.holds_in(Problem(InMemory(each)), True) for each in (CUBE[0], CUBE[:, :3])
+    )
 
 
 def test_mirror_entries_share_their_value_their_error_and_their_draw():
-    values, symmetry = np.array([[1, 5, NAN], [NAN, 2, NAN], [NAN, NAN, NAN]]), Symmetry()
+    values = np.array([[1, 5, NAN], [NAN, 2, NAN], [NAN, NAN, NAN]])
+    symmetry = Symmetry(Problem(InMemory(values)))
     region = np.triu(np.ones((3, 3), bool), 2)
     problem, _ = symmetry.forward(Problem(InMemory(values), region=InMemory(region)), Options())
     assert problem.data.load()[1, 0] == 5

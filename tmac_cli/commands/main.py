@@ -75,4 +75,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
-    tmac(prog_name="tmac")
+    words = sys.argv[1:]
+    if os.name == "nt":
+        words = [os.path.expandvars(os.path.expanduser(word)) for word in words]  # noqa: PTH111
+    # Click would match every word against the folder's files, a glob of columns too.
+    tmac(words, prog_name="tmac", windows_expand_args=False)

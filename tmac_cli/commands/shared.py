@@ -1,7 +1,7 @@
 """Options that several commands take, and help that is arranged in sections."""
 
+import glob
 import os
-import shlex
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from tmac_cli.core import parsing
+from tmac_cli.core import parsing, shell
 from tmac_cli.core.options import Options
 from tmac_cli.formats.registry import EACH_FILE, SUFFIXES, format_for_output
 
@@ -46,8 +46,10 @@ class Command(click.Command):
         self._leading = leading
 
     def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
-        context.meta["command"] = shlex.join(["tmac", str(self.name), *args])
-        return super().parse_args(context, args)
+        context.meta["command"] = shell.joined(["tmac", str(self.name), *args])
+        rest = super().parse_args(context, args)
+        _expand_inputs(context.params)
+        return rest
 
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
@@ -60,6 +62,20 @@ class Command(click.Command):
         for title, rows in sections.items():
             with formatter.section(title):
                 formatter.write_dl(rows, col_max=26)
+
+
+def _expand_inputs(values: dict[str, Any]) -> None:
+    """Match the inputs' names against the files, as the shells of Windows do not."""
+    if not values.get("path"):
+        return
+    paths = []
+    for path in (values["path"], *values.get("more_paths", ())):
+        found = [] if os.path.lexists(path) else glob.glob(str(path))  # noqa: PTH207
+        paths += sorted(map(Path, found)) or [path]
+    if "more_paths" in values:
+        values["path"], values["more_paths"] = paths[0], tuple(paths[1:])
+    elif len(paths) == 1:
+        values["path"] = paths[0]
 
 
 def section(title: str) -> Callable[..., Callable[[F], F]]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
+from typing import Any
 
 from tmac_cli.core.parsing import assignment, flag
 from tmac_cli.core.sources import Array
@@ -77,6 +78,19 @@ class Columns:
                 if index < len(self.each):
                     found.setdefault(index, []).append(value)
         return found
+
+    def numbered(self, option: str, given: Any) -> list[str]:
+        """Say which column each number in an option means, since --var counts otherwise."""
+        everything, notes = [*self.each, *self.labels], []
+        texts = [given] if isinstance(given, str | int) else given or ()
+        patterns = [
+            str(each) if option in ("time", "unit") else assignment(str(each))[0] for each in texts
+        ]
+        for part in (part for each in patterns for part in parts_of(each, everything)):
+            found = [everything[n] for n in matching(part, everything)] if part.isdecimal() else []
+            if self.is_wide and found and found[0].name != part:
+                notes.append(f"{flag(option)} counts columns from 0, so {part} is {found[0].name}.")
+        return notes
 
 
 def matching(pattern: str, columns: Sequence[Column]) -> list[int]:

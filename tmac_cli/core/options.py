@@ -248,7 +248,7 @@ class Options:
         parsing.real, "Leave empty the gaps whose standard error is above X.", "X"
     )
     draws: int | None = _output(
-        parsing.whole,
+        partial(parsing.whole, most=10_000),
         "Also write N plausible completions, for multiple imputation: out_1.csv and so on.",
         "N",
     )

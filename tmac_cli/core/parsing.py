@@ -135,10 +135,12 @@ def type_name(name: str, value: Any) -> str:
     return Choice(_DTYPES)(name, _DTYPE_ALIASES.get(word, word))
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     number = _number(value)
     if not (number >= least and number.is_integer()):
         raise OptionError(f"{flag(name)} takes whole numbers from {least} up, not {value!r}.")
+    if number > most:
+        raise OptionError(f"{flag(name)} takes whole numbers up to {most:,}, not {value!r}.")
     return int(value) if isinstance(value, Integral) else int(number)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,16 @@ class Coordinates:
 
     index: Index
     shape: Shape
+    keeps_slices: bool = False
+    """Whether the slices that hold no item are solved too, as factors need a row for each."""
+
+    @cached_property
+    def solved(self) -> "Coordinates":
+        """Without the slices that hold no item, so that the cost follows the count of items."""
+        if self.keeps_slices:
+            return self
+        index = tuple(np.unique(at, return_inverse=True)[1] for at in self.index)
+        return Coordinates(index, tuple(int(at.max()) + 1 for at in index), keeps_slices=True)
 
 
 @dataclass(frozen=True)
@@ -67,10 +78,18 @@ class Problem:
     schema: Schema = field(default_factory=Schema)
     coordinates: Coordinates | None = None
     """For a list of entries. The data is then a vector, with an item for each."""
+    symmetry: int = 0
+    """1 if the file states that the matrix equals its transpose, and −1 if it is skew."""
 
     @property
     def shape(self) -> Shape:
         return self.data.shape
+
+    def in_grid(self, place: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the indices by which the user knows an entry: for a list, those in its grid."""
+        if not self.coordinates:
+            return place
+        return tuple(int(at[place[0]]) for at in self.coordinates.index)
 
     @property
     def cell_bounds(self) -> tuple[Array, Array] | None:

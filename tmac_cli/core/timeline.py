@@ -11,6 +11,7 @@ _MOST_NEW_DATES, _MOST_NEW_NUMBERS = 10, 1
 # The steps of a logger, in seconds. A stamp may stray from them by a tenth.
 _ROUND_STEPS = (86400, 21600, 10800, 3600, 1800, 900, 600, 300, 120, 60, 30, 10, 5, 1)
 _STRAY = 0.1
+_MONTH = np.timedelta64(1, "M")
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def _readings(dates: Array, may_snap: bool) -> list[tuple[Array, int | str]]:
     found: list[tuple[Array, int | str]] = [
         (months.astype(np.int64), side)
         for side, shift in (("start", 0), ("end", 1))
-        if np.ptp(dates - (months + shift).astype(dates.dtype)) == np.timedelta64(0, "us")
+        if np.ptp(dates - (months + shift * _MONTH).astype(dates.dtype)) == np.timedelta64(0, "us")
     ]
     for seconds in _ROUND_STEPS if may_snap else ():
         ticks = (micros - micros[0]) / (seconds * 1e6)
@@ -75,6 +76,8 @@ def _multiples(steps: Array, most_new: int) -> tuple[Array, Array, float] | None
 
 def _later(stamps: Array, ticks: Array, unit: int | str | None) -> Array:
     if isinstance(unit, str):
-        months = stamps.astype("datetime64[M]") + (unit == "end")
-        return stamps + ((months + ticks).astype(stamps.dtype) - months.astype(stamps.dtype))
+        months = stamps.astype("datetime64[M]") + int(unit == "end") * _MONTH
+        return stamps + (
+            (months + ticks * _MONTH).astype(stamps.dtype) - months.astype(stamps.dtype)
+        )
     return stamps + (ticks if unit is None else (ticks * unit).astype("timedelta64[us]"))

@@ -1,6 +1,7 @@
 """Matching a mask, a region or a truth to the tensor by what their files say of the entries."""
 
 from collections import Counter
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def aligned(
     places: dict[int, Array] = {}
     for n, axis in enumerate(order):
         if source.shape[axis] > 1 or own.is_long:  # one map stands for all times
-            found = _matched(have[axis], want[axes[axis]], own, is_table, label)
+            found = _matched(have[axis], want[axes[axis]], own, is_table, label, tensor.row_labels)
             places |= {} if found is None else {n: found}
     if places or order != sorted(order):
         source = Rearranged(source, order, places)
@@ -48,9 +49,12 @@ def _by_shared_labels(own: Variable, tensor: Variable) -> tuple[list[Dimension],
     """
     have, want = own.dimensions(), tensor.dimensions()
     mine, theirs = own.row_labels(), tensor.row_labels()
-    if not (mine and theirs) or have[0].name == want[0].name:
+    if not (mine and theirs):
         return have, want
-    if all(as_seconds(each[0]) is not None for each in (have, want)):
+    are_times = all(as_seconds(each[0]) is not None for each in (have, want))
+    labels = want[0].labels or ()
+    tells_rows_apart = want[0].values is not None and len({*labels}) == len(labels)
+    if tells_rows_apart and (are_times or have[0].name == want[0].name):
         return have, want
     pairs = [
         (name, labels, other)
@@ -109,7 +113,12 @@ def _axes_in_tensor(
 
 
 def _matched(
-    have: Dimension, want: Dimension, own: Variable, is_table: bool, label: str
+    have: Dimension,
+    want: Dimension,
+    own: Variable,
+    is_table: bool,
+    label: str,
+    row_labels: Callable[[], Collection[str]],
 ) -> Array | None:
     """Where each of the tensor's indices is along one axis. None if it is by position."""
     if have.values is None or want.values is None or (places := _places(have, want)) is None:
@@ -117,6 +126,8 @@ def _matched(
     if is_table and not own.is_long and _are_alike_but_for_blanks(have, want):
         return None
     is_found = places >= 0
+    if is_table and want.name == "column" and is_found.any():  # labels may stand elsewhere in it
+        is_found |= np.isin(want.labels or (), list(row_labels()))
     if is_found.all() or (own.is_long and is_found.any()):  # what a long table lacks is a gap
         _refuse_repeats(have, places, label)
         return places

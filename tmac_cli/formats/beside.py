@@ -12,6 +12,7 @@ from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats import choosing, stacking
 from tmac_cli.formats.alignment import aligned, with_levels_of
 from tmac_cli.formats.base.catalog import Catalog
+from tmac_cli.formats.base.entries import Entries
 from tmac_cli.formats.base.packing import Packing
 from tmac_cli.formats.base.variable import Variable
 from tmac_cli.formats.matlab import index_lists
@@ -47,6 +48,8 @@ class MatchingFiles(Files):
         label = f"{role} ({catalog.label(variable)})"
         if variable.parts:
             raise OptionError(f"{role} is one variable, and {variable.name} are several. Name one.")
+        if variable.entries and not variable.is_long:
+            return as_mask(self._listed_mask(variable.entries()), shape, label, invert)
         source = self._open(catalog, replace(variable, open=variable.open_mask or variable.open))
         source = self._aligned(source, catalog, variable, label)
         if catalog.format.is_table:  # an empty cell marks nothing
@@ -59,10 +62,23 @@ class MatchingFiles(Files):
             source = index_lists.mask_from_indices(source.load(), shape, label, label)
         return as_mask(source, shape, label, invert)
 
+    def _listed_mask(self, entries: Entries) -> Source:
+        """An entry without a value is true, as in a pattern. One that is not listed is false."""
+        entries = replace(entries, values=np.nan_to_num(entries.values, nan=1))
+        if coordinates := self.variable.coordinates:
+            values = entries.checked(coordinates.shape).values_at(coordinates.index)
+        else:
+            values = entries.checked(self.variable.shape).dense().load()
+        return InMemory(np.nan_to_num(values), entries.label)
+
     def _tensor_in(self, catalog: Catalog, name: str | None, option: str) -> Variable:
-        load = partial(self._load, catalog)
-        found = catalog.format.is_matlab and index_lists.toolbox_tensor(catalog, name, load)
-        return found or choosing.choose_tensor(catalog, name, option)
+        if catalog.format.is_matlab:
+            joined = index_lists.with_toolbox_tensors(catalog, partial(self._load, catalog))
+            if name is None:
+                catalog = joined
+            elif (found := joined.find(name)) and found.entries:
+                return found
+        return choosing.choose_tensor(catalog, name, option)
 
     def _choose_mask(self, path: Path | None, name: str | None, option: str) -> Variable:
         catalog = self.catalog(path)

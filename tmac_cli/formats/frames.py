@@ -91,7 +91,9 @@ class Frame(Unlabelled):
         whole[np.ix_(places, self._shown)] = np.reshape(other, (len(frame), -1))
         return whole
 
-    def shown(self, result: Array) -> Array:
+    def shown(self, result: Array, tensor: Array) -> Array:
+        origin = self._variable.origin
+        result = result[origin.rows_of(tensor)]
         return result[:, 0] if self.given.ndim == 1 else result[:, self._shown]
 
     def labelled(self, tensor: Array, levels: dict[int, tuple[str, ...]]) -> Any:

@@ -9,7 +9,7 @@ from tmac_cli.core.diagnostics import Diagnostics
 from tmac_cli.core.masks import fit_shape
 from tmac_cli.core.places import Attached, role_of
 from tmac_cli.core.problem import Problem, check_tensor
-from tmac_cli.core.sources import Source
+from tmac_cli.core.sources import Shape, Source
 from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats import choosing, listed, registry, stacking
 from tmac_cli.formats.base.catalog import Catalog
@@ -96,9 +96,12 @@ class Reader(MatchingFiles):
             unit=unit if isinstance(unit, str) and unit != "1" else "",
             columns=variable.columns(),
             coordinates=variable.coordinates,
+            symmetry=variable.symmetry,
         )
         kind = "category" if variable.is_categorical else None
         problem = problem.with_columns_along(column_axis, kind)
+        if problem.columns:
+            self.notes += problem.columns.numbered("missing_value", request.missing_value)
         markers = tuple(dict.fromkeys((*request.missing_value, *self._markers)))
         return problem.with_markers(markers, self.catalog().format.is_table)
 
@@ -160,7 +163,7 @@ class Reader(MatchingFiles):
             roles = dict.fromkeys(longest, "space")
         return axes.having({n: replace(axes[n], declared=role) for n, role in roles.items()})
 
-    def _asked(self, tensor: Variable, order: int) -> Entries:
+    def _asked(self, tensor: Variable, grid: Shape) -> Entries:
         path = self.request.at
         assert path
         if tensor.is_long:
@@ -172,7 +175,7 @@ class Reader(MatchingFiles):
             if entries := self._tensor_in(self.catalog(path), None, "--at").entries:
                 return entries()
         else:
-            return list_text.read(path, self.room, order)
+            return list_text.read(path, self.room, grid)
         raise InputError(
             f"--at {path} does not list entries in the input's form. Give it one that does."
         )

@@ -52,8 +52,8 @@ class Unlabelled:
     def columns(self) -> Columns | None:
         return None
 
-    def shown(self, result: Array) -> Array:
-        """The part of a result that `Result` holds as an array."""
+    def shown(self, result: Array, tensor: Array) -> Array:
+        """Return what `Result` holds of an array that goes with the completed tensor."""
         return result
 
     def valid_range(self) -> tuple[float, float]:
@@ -159,5 +159,5 @@ class ListOfEntries(Unlabelled):
             raise OptionError(f"{label} does not go with at. Drop one of them.")
         return other
 
-    def shown(self, result: Array) -> Array:
+    def shown(self, result: Array, tensor: Array) -> Array:
         return result.take(self._asked.places)

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from types import NoneType
 from typing import Any
 
 import numpy as np
 
 from tmac_cli.core.columns import Column, Columns
-from tmac_cli.core.parsing import whole_numbers
+from tmac_cli.core.parsing import list_of, whole
 from tmac_cli.core.problem import Coordinates
 from tmac_cli.core.sizes import format_shape
-from tmac_cli.core.sources import InMemory
+from tmac_cli.core.sources import EXACT_INTEGERS, InMemory, Shape
 from tmac_cli.errors import InputError
 from tmac_cli.formats.base.entries import Entries, is_sparse, to_solve
 from tmac_cli.formats.base.request import Request
@@ -28,19 +29,19 @@ _WHOLE_GRID = (
 
 
 def resolved(
-    variable: Variable, request: Request, wanted: Callable[[int], Entries] | None, room: int
+    variable: Variable, request: Request, wanted: Callable[[Shape], Entries] | None, room: int
 ) -> Variable:
-    """`wanted` reads the entries of --at, given the tensor's order."""
+    """`wanted` reads the entries of --at, given the tensor's shape."""
     assert variable.entries
     if variable.is_long and not (
         wanted or (request.no_add_rows and is_sparse(variable.shape, len(variable.origin.places)))
     ):
         return variable
     known = variable.entries()
-    asked = wanted(len(known.index)) if wanted else None
+    asked = wanted(known.shape) if wanted else None
     shape = known.shape
     if request.shape:
-        shape = whole_numbers("shape", request.shape)
+        shape = list_of(partial(whole, most=EXACT_INTEGERS))("shape", request.shape)
     elif asked and known.origin == "bare" and len(asked.shape) == len(shape):
         shape = tuple(map(max, shape, asked.shape))
     (known := known.checked(shape)).refuse_repeats()

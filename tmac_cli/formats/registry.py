@@ -73,7 +73,9 @@ FORMATS = (
     Format("mat5", "MATLAB 5 to 7", (".mat",), signatures.is_mat5, "matlab.mat5", is_matlab=True),
     Format("mat73", "MATLAB 7.3", (".mat",), signatures.is_mat73, "matlab.mat73", is_matlab=True),
     Format("hdf5", "NetCDF-4", (".nc",), _is_netcdf4, **_NETCDF),
-    Format("hdf5", "HDF5", (".h5", ".hdf5"), signatures.is_hdf5, "hdf5.plain"),
+    Format(
+        "hdf5", "HDF5", (".h5", ".hdf5", ".h5ad", ".nwb", ".nxs"), signatures.is_hdf5, "hdf5.plain"
+    ),
     _picture("png", (".png",), b"\x89PNG\r\n\x1a\n"),
     _picture("jpeg", (".jpg", ".jpeg"), b"\xff\xd8\xff"),
     _picture("tiff", (".tif", ".tiff"), b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),

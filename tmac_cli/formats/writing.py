@@ -3,6 +3,7 @@
 import hashlib
 import re
 from dataclasses import dataclass, replace
+from itertools import chain, count
 
 import numpy as np
 
@@ -40,9 +41,16 @@ class Output(Destination):
         if variable.stacked_along and self.format.has_names and not self.is_companion:
             self.parts = {self.name(None, part.name): part for _, part in variable.parts}
         are_matlab = catalog.format.is_matlab and self.format.is_matlab
+        if are_matlab and catalog.format.name == "mat73" and not self.is_companion:
+            self.mat_version = self.mat_version or "7.3"
         if catalog.format.module == self.format.module or are_matlab:
             self.origin = variable.parts[0][1].origin if self.parts else variable.origin
-        elif catalog.format.extras and not self.is_companion:
+            return
+        if self.format.is_table and variable.row_labels() and variable.origin.sheet.has_header:
+            self.rows_like = variable.origin
+        if catalog.format.extras and not (
+            self.is_companion or (self.rows_like and catalog.format.is_text)
+        ):
             self.notes.append(
                 f"{self.path} does not keep all the {catalog.format.extras} of {catalog.path}. "
                 f"A {catalog.format.suffixes[0]} output would."
@@ -56,6 +64,7 @@ class Output(Destination):
         self.levels = {place: levels[n] for n, place in places.items() if n in levels}
         if self.format.is_table:
             self.origin = self.origin and self.origin.knowing(levels)
+            self.rows_like = self.rows_like and self.rows_like.knowing(levels)
         elif keys := [f"{each[n or 0].name}: {listed(own, 12)}" for n, own in self.levels.items()]:
             self.notes.append(
                 f"{self.path} numbers its categories from 0, in this order. {'; '.join(keys)}."
@@ -64,7 +73,8 @@ class Output(Destination):
     def follow(self, result: "Output", tensor: Source) -> None:
         """A companion that is a table has the rows of the result's table, in their order."""
         if self.format.is_table and result.format.is_table:
-            self.rows_like = result.origin and result.origin.with_rows_of(tensor.load())
+            origin = result.origin or result.rows_like
+            self.rows_like = origin and origin.with_rows_of(tensor.load())
             self.origin = self.origin and self.rows_like
 
     def name(self, given: str | None, inherited: str = "") -> str:
@@ -86,6 +96,15 @@ class Output(Destination):
         if not _is_plain(given):
             raise OptionError(f"--out-var {given!r} cannot name a dataset. Choose a plainer name.")
         return given
+
+    def name_beside(self, catalog: Catalog, variable: Variable) -> str:
+        """Return the input's name for the tensor, or one like it if another variable has that."""
+        name = self.name(None, variable.name)
+        if self.format.is_matlab and catalog.format.is_matlab and name != variable.name:
+            taken = {re.split(r"[.{(]", each.name)[0] for each in catalog.variables}
+            others = (f"{name[:50]}_filled{number or ''}" for number in count())
+            return next(each for each in chain([name], others) if each not in taken)
+        return name
 
     def check_fits(self, contents: Contents) -> None:
         """Also finds a missing extra, before any work is done."""

@@ -11,7 +11,7 @@ from tmac_cli.core.sources import Array
 _MARKER_LIKE = re.compile(
     r"-?(9[9.]*9|[1-9]0+|[1-9]e\+\d+|32767|32768|65535|255|8888|7777|6999|7999)|-[19]"
 )
-_UNMISTAKABLE = re.compile(r"-999[9.]*")
+_UNMISTAKABLE = re.compile(r"-999[9.]*|-999\.25")
 _FEWEST_OTHERS = 5
 
 

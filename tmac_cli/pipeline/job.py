@@ -85,6 +85,11 @@ class Job:
             problem = matching.with_columns_of(model, problem, self.diagnostics)
         problem = with_roles(problem, options, Diagnostics() if model else self.diagnostics)
         self.given = with_gaps_left(problem, options)
+        if problem.columns:
+            for name in ("kind", "bounds", "transform", "time", "unit"):
+                self.diagnostics.note(
+                    "column-number", *problem.columns.numbered(name, getattr(options, name))
+                )
         self.coding: ColumnCoding | None = None
         self._checkpoint, self._announce, self._stack = checkpoint, announce, ExitStack()
         self._transforms: list[Transform] = []
@@ -119,7 +124,7 @@ class Job:
         if is_encoded or options.save_model or options.draws:
             require_room(given.data.size, options)
         is_free = options.family == "auto" and not (self.model or options.factors)
-        is_symmetric = is_free and Symmetry.holds_in(given)
+        is_symmetric = Symmetry.holds_in(given, may_guess=is_free)
         is_surveyed = is_encoded or is_symmetric
         if is_surveyed:
             self._check(take_survey(given, given.data.axis or 0, Pool(1).sum))
@@ -237,13 +242,16 @@ class Job:
             self._transforms.append(transform)
             problem, options = transform.forward(problem, options)
 
+        if problem.coordinates and options.factors:
+            require_room(sum(problem.coordinates.shape), options)
+            problem = replace(problem, coordinates=replace(problem.coordinates, keeps_slices=True))
         if problem.cell_bounds:
             add(Censoring(self.diagnostics))
         if is_symmetric:
-            self.diagnostics.note(
-                "symmetry", "The matrix is symmetric, so each gap has its mirror entry's value."
-            )
-            add(Symmetry())
+            kind = "skew-symmetric" if problem.symmetry < 0 else "symmetric"
+            text = f"The matrix is {kind}, so each gap follows from its mirror entry."
+            self.diagnostics.note("symmetry", text)
+            add(Symmetry(problem))
         if model and (places := matching.places_in(model, problem, self.diagnostics)):
             add(Reordering(places))
         elif problem.schema.wrapped and not (model or options.factors):

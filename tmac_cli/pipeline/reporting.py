@@ -32,7 +32,7 @@ def scored(
         if tally.true_size.value
         else None,
         "outliers": tally.outliers.count,
-        "worst_outliers": [each.place for each in tally.outliers.worst],
+        "worst_outliers": [given.in_grid(each.place) for each in tally.outliers.worst],
         "left_empty": tally.left_empty,
         "filled": int(tally.filled.sum()),
     }

@@ -69,7 +69,7 @@ class Pipeline:
     def run(self, command: str) -> Report:
         values, reader, self.command = self.values, self.reader, command
         self.variable = reader.choose()
-        self.name = self.output.name(values["out_var"], self.variable.name)
+        self.name = values["out_var"] or self.output.name_beside(reader.catalog(), self.variable)
         if self.variable.stacked_along:
             if values["out_var"]:
                 raise OptionError("Several variables keep their own names. Drop --out-var.")

@@ -1,9 +1,9 @@
 """`tmac inspect`: the `tmac complete` line with which it ends."""
 
-import shlex
 from dataclasses import asdict
 from typing import Any
 
+from tmac_cli.core import shell
 from tmac_cli.core.parsing import flag
 from tmac_cli.formats import registry
 from tmac_cli.formats.inputs import Reader
@@ -31,7 +31,7 @@ def command_line(reader: Reader, found: dict[str, Any]) -> str:
     suffix = suffix if suffix in (*suffixes, ".nc") else suffixes[0]
     suffix = ".png" if suffix in (".jpg", ".jpeg") else suffix  # JPEG would change every pixel
     words += ["-o", _not_an_option(f"{registry.stem_of(request.path)}_filled{suffix}")]
-    return " ".join(["tmac complete", *map(_quoted, words)])
+    return shell.joined(["tmac", "complete", *words])
 
 
 def _markers(gaps: dict[str, Any] | None) -> list[float | str]:
@@ -44,10 +44,3 @@ def _markers(gaps: dict[str, Any] | None) -> list[float | str]:
 
 def _not_an_option(path: str) -> str:
     return f"./{path}" if path.startswith("-") else path
-
-
-def _quoted(word: str) -> str:
-    """For a shell, with no raw control characters for the terminal."""
-    if word.isprintable():
-        return shlex.quote(word)
-    return "$'" + "".join(f"\\x{byte:02x}" for byte in word.encode(errors="surrogateescape")) + "'"

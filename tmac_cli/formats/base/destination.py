@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core.columns import listed
 from tmac_cli.core.sources import Array, Shape
 from tmac_cli.errors import OptionError
 from tmac_cli.formats.base.conventions import descriptive
@@ -55,7 +56,7 @@ class Destination:
     asked: Asked | None = None
     """If only these entries are written. The writer is then given a vector of them."""
     rows_like: Any = None
-    """For a companion of a table: the `Origin` whose rows it must have, in their order."""
+    """For a table that goes with another: the `Origin` whose rows it must have, in their order."""
     format: Format = field(init=False)
     suffix: str = field(init=False)
     notes: list[str] = field(default_factory=list)
@@ -73,6 +74,11 @@ class Destination:
         own.attributes, own.dimensions = descriptive(part.attributes), self.dimensions[:-1]
         own.origin = self.origin and part.origin
         return own
+
+    def warn_of_loss(self, lost: list[str], remedy: str = "") -> None:
+        if lost:
+            text = f"{self.path} lacks what could not be written again: {listed(lost, 20)}."
+            self.warnings.append(f"{text} {remedy}".strip())
 
     def refuse_half_precision(self, contents: Contents) -> None:
         if contents.dtype == np.float16:

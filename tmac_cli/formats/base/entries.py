@@ -29,6 +29,8 @@ class Entries:
     """Where the user finds an item, such as `line 7`."""
     origin: Any = None
     """What a writer needs to give back just these items, in the file's own form."""
+    symmetry: int = 0
+    """As `Problem.symmetry`."""
 
     def checked(self, shape: Shape) -> "Entries":
         """In a grid of that shape, once every index is known to lie in it."""
@@ -94,6 +96,7 @@ def to_solve(
     index = tuple(map(np.concatenate, zip(known.index, wanted, strict=True)))
     if not is_sparse(shape, len(index[0])):
         region = np.zeros(shape, bool)
+        region[known.index] = ~np.isnan(known.values)  # or it would look like a land mask
         region[wanted] = True
         flat = np.asarray(np.ravel_multi_index(wanted, shape))
         return known.dense(), None, InMemory(region), Asked(asked, flat)

@@ -103,6 +103,8 @@ class Variable:
     """If it is the vector of a list's items."""
     asked: Asked | None = None
     """If only some entries are to be written."""
+    symmetry: int = 0
+    """As `Problem.symmetry`."""
     holds_classes: bool = False
     """Whether its numbers only name things, as the indices of a palette do."""
     scaling: tuple[float, float] | None = None

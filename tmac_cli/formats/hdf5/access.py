@@ -62,6 +62,10 @@ def _name(stored: bytes) -> str:
     return stored.decode("utf-8", "surrogateescape")
 
 
+def encoded(name: str) -> bytes:
+    return name.encode("utf-8", "surrogateescape")
+
+
 def text_of(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()

@@ -33,9 +33,9 @@ from tmac_cli.formats.hdf5.access import (
     text_of,
     walk,
 )
-from tmac_cli.formats.hdf5.replacing import COMPLETED, Origin, write
+from tmac_cli.formats.hdf5.replacing import COMPLETED, Origin, check, write
 
-__all__ = ["is_netcdf", "list_variables", "write"]
+__all__ = ["check", "is_netcdf", "list_variables", "write"]
 # How NetCDF marks a dimension that has no coordinate variable.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")

@@ -1,6 +1,5 @@
 """Writing plain HDF5: the input with the tensor replaced, or a new file."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -9,10 +8,12 @@ import h5py
 import numpy as np
 
 from tmac_cli.core.sources import Source
+from tmac_cli.errors import OptionError
 from tmac_cli.formats.base import conventions
-from tmac_cli.formats.base.destination import Destination
+from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.ranges import extremes_of, ranges_that_hold
-from tmac_cli.formats.hdf5.access import children, walk
+from tmac_cli.formats.hdf5.access import children, encoded, walk
+from tmac_cli.formats.hdf5.succession import copy_attributes, succeed
 from tmac_cli.formats.hdf5.writing import Writer, writing
 
 COMPLETED = "tmac_completed"
@@ -30,13 +31,23 @@ class Origin:
     aliases: frozenset[str] = frozenset()
 
 
+def check(destination: Destination, contents: Contents) -> None:
+    if destination.suffix not in (".h5", ".hdf5") and (
+        destination.is_companion or not destination.origin
+    ):
+        raise OptionError(
+            f"A {destination.suffix} file has a layout of its own, which only an input of that "
+            f"kind can give it. End {destination.option} in .h5."
+        )
+
+
 def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
     like = None if destination.is_companion or not destination.origin else destination.origin.path
     with writing(file, destination.scratch, like) as writer:
         for name, source in sources.items():
             part, name = destination.for_part(name), name.strip("/")
             if like and name in (part.origin.name, *part.origin.aliases):
-                _replace(writer, part.origin, source)
+                destination.warn_of_loss(_replace(writer, part.origin, source))
                 continue
             if like:
                 _make_room(writer.file, name, destination)
@@ -66,29 +77,22 @@ def _make_room(file: h5py.File, name: str, destination: Destination) -> None:
         group = found
 
 
-def _replace(writer: Writer, origin: Origin, source: Source) -> None:
-    """It keeps its storage if it keeps its type, and always the attributes that still hold."""
-    name = origin.name.encode("utf-8", "surrogateescape")
-    dataset, gone = writer.file[name], [*conventions.RANGE_ATTRIBUTES, "actual_range"]
-    ranges = {}
+def _replace(writer: Writer, origin: Origin, source: Source) -> list[str]:
+    """Keep its storage, and the attributes that still hold. Return what could not be kept."""
+    dataset = old = writer.file[encoded(origin.name)]
+    gone, lost, ranges = [*conventions.RANGE_ATTRIBUTES, "actual_range"], [], {}
     if origin.attributes.keys() & gone:
         extremes = extremes_of(source)[:2]
         ranges = ranges_that_hold(origin.attributes, origin.dtype, source.dtype, extremes)
     is_packed = origin.attributes.keys() & {"scale_factor", "add_offset"}
-    if is_packed or origin.dtype != source.dtype or not writer.overwrite(dataset, source):
-        old = dataset
-        del writer.file[name]  # it stays open, and can be read, until it is dropped
-        dataset = writer.reserve(name, source)  # type: ignore[arg-type]
-        for key in old.attrs.keys() - {*conventions.PACKING, "DIMENSION_LIST"}:
-            with suppress(TypeError, ValueError, OSError):  # a type that NumPy has no match for
-                dataset.attrs.create(key, old.attrs[key], dtype=old.attrs.get_id(key).dtype)
-        with suppress(RuntimeError, KeyError, ValueError):  # scales that were left behind
-            for before, after in zip(old.dims, dataset.dims, strict=True):
-                for scale in before.values():
-                    before.detach_scale(scale)
-                    after.attach_scale(scale)
+    if is_packed or not writer.can_hold(old, source.shape, source.dtype):
+        dataset = writer.like(old, source.shape, source.dtype)
+        lost = copy_attributes(old, dataset, but={*conventions.PACKING})
+        lost += succeed(origin.path, old, dataset)
+    writer.fill(dataset, source)
     for key in dataset.attrs.keys() & gone:
         if not np.array_equal(np.ravel(dataset.attrs[key]), np.ravel(ranges.get(key, []))):
             del dataset.attrs[key]
     for key in ranges.keys() - dataset.attrs.keys():
         dataset.attrs[key] = ranges[key]
+    return lost

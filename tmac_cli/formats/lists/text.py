@@ -2,6 +2,7 @@
 
 import gzip
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from tmac_cli.core.parsing import is_numeral
 from tmac_cli.core.sizes import format_shape, format_size
-from tmac_cli.core.sources import Array, Shape, Source
+from tmac_cli.core.sources import EXACT_INTEGERS, Array, Shape, Source
 from tmac_cli.errors import InputError, OptionError, ResourceError
 from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.encodings import encoding_of
@@ -21,15 +22,17 @@ from tmac_cli.formats.base.variable import Listing, Variable
 
 _BYTE_COST, _LINES_AT_ONCE = 8, 2**16
 _MATRIX_MARKET = "%%matrixmarket"
+_SYMMETRIES = {"symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
 def list_variables(path: Path, request: Request, room: int) -> Listing:
     entries = read(path, room)
-    return Listing([Variable("", entries.shape, "float64", entries.dense, entries=lambda: entries)])
+    variable = Variable("", entries.shape, "float64", entries.dense, entries=lambda: entries)
+    return Listing([replace(variable, symmetry=entries.symmetry)])
 
 
-def read(path: Path, room: int, order: int | None = None) -> Entries:
-    """Given the `order`, a line may lack its value."""
+def read(path: Path, room: int, grid: Shape = ()) -> Entries:
+    """Given the `grid` of the tensor that it goes with, a line may lack its value."""
     lines = _lines(path, room)
     banner = lines[0].lower().split() if lines[0].lower().startswith(_MATRIX_MARKET) else []
     numbers = np.flatnonzero([line.lstrip(' \t"')[:1] not in "#%" for line in lines])
@@ -46,6 +49,9 @@ def read(path: Path, room: int, order: int | None = None) -> Entries:
         )
     top = [_words(lines[n]) for n in numbers[:4]]
     skipped, sizes, count = _header(path, top, bool(banner))
+    # Without values, a matrix's entries look like its header, so that must fit both files.
+    if grid and top[:2] == [[str(len(grid)), str(len(numbers) - 2)], list(map(str, grid))]:
+        skipped, sizes = 2, grid
     numbers = numbers[skipped:]
     if not len(numbers) or count not in (None, len(numbers)):
         stated = "" if count is None else f", and its header says {count:,}"
@@ -53,19 +59,20 @@ def read(path: Path, room: int, order: int | None = None) -> Entries:
             f"{path} lists {len(numbers):,} entries{stated}. If it is cut off, copy it again."
         )
     width = len(_words(lines[numbers[0]]))
-    order = len(sizes) if sizes else order if order in (width, width - 1) else width - 1
+    order = len(sizes) if sizes else width if len(grid) == width else width - 1
     table = _table(path, [lines[n] for n in numbers], numbers, width, order or 1)
     index = tuple(table[:, :order].T.astype(np.int64) - 1)
     values = table[:, -1].copy() if width != order else np.full(len(table), np.nan)
-    if banner[-1:] in (["symmetric"], ["skew-symmetric"], ["hermitian"]):
+    _refuse_rounding(path, lines, numbers[np.abs(values) >= EXACT_INTEGERS])
+    if sign := _SYMMETRIES.get(banner[-1] if banner else "", 0):
         off = index[0] != index[1]
         index = (np.r_[index[0], index[1][off]], np.r_[index[1], index[0][off]])
-        sign = -1 if "skew" in banner[-1] else 1
         values, numbers = np.r_[values, sign * values[off]], np.r_[numbers, numbers[off]]
     shape = sizes or tuple(max(int(at.max()) + 1, 1) for at in index)
     origin = "sptensor" if skipped == 4 else "sizes" if sizes else "bare"
+    origin = "order" if skipped == 2 and len(top[0]) == 1 else origin
     entries = Entries(index, values, shape, str(path), lambda n: f"line {numbers[n] + 1}", origin)
-    return entries.checked(shape)
+    return replace(entries, symmetry=sign).checked(shape)
 
 
 def check(destination: Destination, contents: Contents) -> None:
@@ -90,6 +97,7 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
     headers = {
         "sptensor": f"sptensor\n{len(shape)}\n{sizes}\n{count}\n",
         "sizes": f"{len(shape)} {count}\n{sizes}\n",
+        "order": f"{len(shape)}\n{sizes}\n",
         ".mtx": f"%%MatrixMarket matrix coordinate real general\n{sizes} {count}\n",
     }
     header = headers.get(".mtx" if destination.suffix == ".mtx" else destination.origin, "")
@@ -118,6 +126,16 @@ def _lines(path: Path, room: int) -> list[str]:
     encoding, mark = encoding_of(bytes(content[:4096]))
     text = content[len(mark) :].decode(encoding, "replace").removesuffix("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _refuse_rounding(path: Path, lines: list[str], large: Array) -> None:
+    for number in large.tolist():
+        word = _words(lines[number])[-1]
+        if word.lstrip("+-").isdecimal() and float(word) != int(word):
+            raise InputError(
+                f"Line {number + 1} of {path} has the integer {word[:40]}, which double precision "
+                "would round, as it does from 2^53 on. Subtract an offset from the values."
+            )
 
 
 def _words(line: str) -> list[str]:

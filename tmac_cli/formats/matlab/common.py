@@ -104,6 +104,25 @@ class Origin:
     dataset: str = ""
     """In version 7.3."""
 
+    @property
+    def container(self) -> "Origin":
+        """The struct of which it is a field. That of a top-level variable replaces nothing."""
+        name, starts = self.name.rpartition(".")[0], self.starts[:-1]
+        offset = self.offset if starts else 0
+        return Origin(
+            self.path, self.version, name, offset, starts, self.dataset.rpartition("/")[0]
+        )
+
+
+Variables = dict[str, Source | dict[str, Array]]
+"""What is to be written, by name: arrays, and structs of arrays."""
+
+
+def by_origin(variables: Variables, origins: dict[str, Origin]) -> dict[str, Source]:
+    """Return the arrays among them, by the names of those that they replace."""
+    found = {origin.name: variables[name] for name, origin in origins.items()}
+    return {name: each for name, each in found.items() if isinstance(each, Source)}
+
 
 def listing(path: Path, walk: Callable[[Place], list[Variable]]) -> Listing:
     """`walk` gives the variables at and below the places that it is led to."""

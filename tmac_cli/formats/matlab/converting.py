@@ -1,6 +1,7 @@
 """A .mat file's variables as SciPy takes them, for an output in another version."""
 
 import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,8 +24,11 @@ def variables_of(origin: Origin, replaced: dict[str, Source]) -> tuple[dict[str,
     def read() -> tuple[dict[str, Any], list[str]]:
         found, lost = {}, []
         if origin.version != "7.3":
-            loaded = scipy.io.loadmat(str(origin.path), appendmat=False)
-            found = {k: v for k, v in loaded.items() if k[0] != "_" and k != "None"}
+            load = partial(scipy.io.loadmat, str(origin.path), appendmat=False)
+            with warnings.catch_warnings(action="ignore"):
+                loaded, typed = load(), load(mat_dtype=True)
+            names = [name for name in loaded if name[0] != "_" and name != "None"]
+            found = {name: _with_imaginary_parts(typed[name], loaded[name]) for name in names}
             lost = sorted({re.split("[.{(]", name)[0] for name in inside})
             lost += ["its objects"] if "None" in loaded else []
             return {name: each for name, each in found.items() if name not in lost}, lost
@@ -43,6 +47,21 @@ def variables_of(origin: Origin, replaced: dict[str, Source]) -> tuple[dict[str,
     return isolated(origin.path, read, 100 * origin.path.stat().st_size)
 
 
+def _with_imaginary_parts(typed: Any, stored: Any) -> Any:
+    """Join two readings, since SciPy gives either an array's class or its imaginary part."""
+    if not isinstance(typed, np.ndarray):
+        return typed
+    if stored.dtype.kind == "c":
+        return stored.astype(np.result_type(typed, np.complex64))
+    if typed.dtype.names:
+        for name in typed.dtype.names:
+            _with_imaginary_parts(typed[name], stored[name])
+    elif typed.dtype == object:
+        for at, each in np.ndenumerate(typed):
+            typed[at] = _with_imaginary_parts(each, stored[at])
+    return typed
+
+
 def _value(item: Any, name: str, replaced: dict[str, Array]) -> Any:
     """Of a version 7.3 object, which MATLAB would call `name`.
 
@@ -54,8 +73,11 @@ def _value(item: Any, name: str, replaced: dict[str, Array]) -> Any:
         raise TypeError
     kind = text_of(item.attrs.get("MATLAB_class", ""))
     if item.attrs.get("MATLAB_empty"):
-        dtype = CLASSES.get(kind, object if kind == "cell" else float)
-        return "" if kind == "char" else np.empty(tuple(item[()].ravel()), dtype)
+        shape = tuple(item[()].ravel())
+        if kind == "struct" and shape == (1, 1):
+            return {}
+        dtype = {**CLASSES, "cell": object, "char": "U1", "canonical empty": float}[kind]
+        return "" if kind == "char" else np.empty(shape, dtype)
     if "MATLAB_sparse" in item.attrs:
         shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
         values = _numbers(item["data"][()], kind) if "data" in item else np.empty(0)

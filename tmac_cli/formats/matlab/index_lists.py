@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -72,24 +73,35 @@ def _whole_numbers(values: Array, label: str, meaning: str) -> Array:
     return whole.reshape(-1)
 
 
-def toolbox_tensor(
-    catalog: Catalog, name: str | None, load: Callable[[Variable], Array]
-) -> Variable | None:
-    """The Tensor Toolbox's sparse tensor: `subs`, `vals` and `size`, in a struct or not."""
-    names = [each.name for each in catalog.variables if each.name.split(".")[-1] == "subs"]
-    prefixes = [each.removesuffix("subs") for each in names if name in (None, each[:-5])]
-    found = {p: [catalog.find(p + part) for part in ("subs", "vals", "size")] for p in prefixes}
-    found = {prefix: parts for prefix, parts in found.items() if all(parts)}
-    if len(found) != 1:
-        return None
-    ((prefix, parts),) = found.items()
-    subs, values, size = (load(each) for each in parts if each)
-    label = f"{prefix}subs in {catalog.path}"
-    shape = tuple(_whole_numbers(size, f"{prefix}size in {catalog.path}", "axis lengths").tolist())
-    if subs.shape != (values.size, len(shape)) or (subs != subs.round()).any():
-        raise InputError(
-            f"{label} must have a row of {len(shape)} whole numbers for each value. Save it again."
-        )
-    index, values = tuple(subs.T.astype(np.int64) - 1), values.astype(wide_dtype(values.dtype))
-    entries = Entries(index, values.ravel(), shape, label, lambda n: f"row {n + 1}")
-    return Variable(prefix[:-1], shape, values.dtype.name, entries.dense, entries=lambda: entries)
+def with_toolbox_tensors(catalog: Catalog, load: Callable[[Variable], Array]) -> Catalog:
+    """List each of the Tensor Toolbox's sparse tensors, in place of its subs, vals and size."""
+    variables = list(catalog.variables)
+    for subs in (each for each in catalog.variables if each.name.split(".")[-1] == "subs"):
+        prefix = subs.name.removesuffix("subs")
+        values, size = catalog.find(f"{prefix}vals"), catalog.find(f"{prefix}size")
+        if values and size:
+            own = (subs.name, values.name, size.name, prefix[:-1])
+            variables = [each for each in variables if each.name not in own]
+            variables.insert(0, _toolbox_tensor(catalog, prefix, [subs, values, size], load))
+    return replace(catalog, variables=variables)
+
+
+def _toolbox_tensor(
+    catalog: Catalog, prefix: str, parts: list[Variable], load: Callable[[Variable], Array]
+) -> Variable:
+    lengths = _whole_numbers(load(parts[2]), f"{prefix}size in {catalog.path}", "axis lengths")
+    shape, label = tuple(lengths.tolist()), f"{prefix}subs in {catalog.path}"
+    dtype = wide_dtype(np.dtype(parts[1].type))
+
+    @cache
+    def entries() -> Entries:
+        subs, values = load(parts[0]), load(parts[1]).astype(dtype).ravel()
+        if subs.shape != (values.size, len(shape)) or (subs != subs.round()).any():
+            raise InputError(
+                f"{label} must have a row of {len(shape)} whole numbers for each value. "
+                "Save it again."
+            )
+        index, origin = tuple(subs.T.astype(np.int64) - 1), parts[1].origin.container
+        return Entries(index, values, shape, label, lambda n: f"row {n + 1}", origin)
+
+    return Variable(prefix[:-1], shape, dtype.name, lambda: entries().dense(), entries=entries)

@@ -21,14 +21,16 @@ from tmac_cli.formats.hdf5.access import (
     obstacle_to,
     open_file,
     text_of,
-    walk,
 )
+from tmac_cli.formats.hdf5.succession import copy_attributes, succeed
 from tmac_cli.formats.hdf5.writing import Writer, writing
 from tmac_cli.formats.matlab import common as matlab
 from tmac_cli.formats.matlab.common import (
     CLASSES,
     Origin,
     Place,
+    Variables,
+    by_origin,
     class_of,
     file_header,
     matlab_shape,
@@ -48,56 +50,74 @@ def list_variables(path: Path, *_: Any) -> Listing:
 
 
 def write(
-    file: IO[bytes], sources: dict[str, Source], origins: dict[str, Origin], scratch: Path
+    file: IO[bytes], variables: Variables, origins: dict[str, Origin], scratch: Path
 ) -> list[str]:
     """Gives the names of the input's variables that are left out."""
-    first, lost, everything = next(iter(origins.values()), None), list[str](), dict(sources)
+    first, lost, everything = next(iter(origins.values()), None), list[str](), dict(variables)
     like = first.path if first and first.version == "7.3" else None
     if first and not like:
-        variables, lost = variables_of(first, {o.name: sources[n] for n, o in origins.items()})
-        arrays = {name: each for name, each in variables.items() if isinstance(each, np.ndarray)}
+        others, lost = variables_of(first, by_origin(variables, origins))
+        arrays = {name: each for name, each in others.items() if isinstance(each, np.ndarray)}
         plain = {name: each for name, each in arrays.items() if is_number(each.dtype) and each.size}
-        everything = {name: InMemory(each) for name, each in plain.items()} | sources
-        lost += sorted(variables.keys() - everything.keys())
+        everything = {name: InMemory(each) for name, each in plain.items()} | variables
+        lost += sorted(others.keys() - everything.keys())
     with writing(file, scratch, like, userblock_size=_USER_BLOCK) as writer:
         for name, origin in origins.items() if like else ():
-            if origin.name != name and name in writer.file:
-                lost.append(name)
-            if origin.dataset != f"/{name}" and not re.fullmatch(r"/\w+", origin.dataset):
-                _replace(writer, origin, sources[name])
-        for name, source in everything.items():
+            is_inside = not re.fullmatch(r"/\w+", origin.dataset)
+            lost += [name] * (origin.name != name and name in writer.file)
+            source = variables[name]
+            if isinstance(source, Source) and origin.dataset and (is_inside or origin.name == name):
+                lost += _replace(writer, origin, source)
+                if origin.name == name:
+                    del everything[name]
+        for name, each in everything.items():
             if name in writer.file:
                 del writer.file[name]
-            _add(writer, name, source)
+            _add(writer, name, each)
     file.seek(0)
     file.write(file_header("7.3", 0x0200, ",".join(origins)))
     return lost
 
 
-def _add(writer: Writer, name: str, source: Source) -> h5py.Dataset:
-    if len(source.shape) < 2:
-        source = InMemory(source.load().reshape(matlab_shape(source.shape)))
-    class_name = class_of(source.dtype)
-    stored = np.dtype(np.uint8) if class_name == "logical" else CLASSES[class_name]
-    if source.dtype.kind == "c":
-        stored = np.dtype([("real", stored), ("imag", stored)])
-    dataset = writer.reserve(name, source, fortran=True, stored=stored)
-    dataset.attrs["MATLAB_class"] = np.bytes_(class_name)
-    if class_name == "logical":
+def _add(writer: Writer, name: str, value: Source | dict[str, Array]) -> None:
+    if isinstance(value, dict):
+        writer.file.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
+        for field, each in value.items():
+            _add(writer, f"{name}/{field}", InMemory(each))
+        return
+    source = _as_matrix(value)
+    _set_class(writer.reserve(name, source, fortran=True, stored=_stored(source)), source)
+
+
+def _replace(writer: Writer, origin: Origin, source: Source) -> list[str]:
+    """Keep the array's storage. The cells that referred to it refer to the completed one."""
+    source, lost = _as_matrix(source), []
+    dataset = old = writer.file[origin.dataset]
+    layout = source.shape[::-1], _stored(source)
+    if not (isinstance(old, h5py.Dataset) and writer.can_hold(old, *layout)):
+        dataset = writer.like(old, *layout)
+        lost = copy_attributes(old, dataset, but={key for key in old.attrs if "MATLAB_" in key})
+        lost += succeed(origin.path, old, dataset)
+    _set_class(dataset, source)
+    writer.fill(dataset, source, fortran=True)
+    return lost
+
+
+def _as_matrix(source: Source) -> Source:
+    if len(source.shape) > 1:
+        return source
+    return InMemory(source.load().reshape(matlab_shape(source.shape)))
+
+
+def _stored(source: Source) -> np.dtype[Any]:
+    real = np.dtype(np.uint8) if source.dtype == bool else CLASSES[class_of(source.dtype)]
+    return np.dtype([("real", real), ("imag", real)]) if source.dtype.kind == "c" else real
+
+
+def _set_class(dataset: h5py.Dataset, source: Source) -> None:
+    dataset.attrs["MATLAB_class"] = np.bytes_(class_of(source.dtype))
+    if source.dtype == bool:
         dataset.attrs["MATLAB_int_decode"] = np.int32(1)
-    return dataset
-
-
-def _replace(writer: Writer, origin: Origin, source: Source) -> None:
-    """A field or a cell's element. The cells that referred to the old array refer to the new."""
-    old = writer.file[origin.dataset]
-    holders = [item for _, item in walk(origin.path, writer.file) if _refers(item)]
-    cells = ((item, at, each) for item in holders for at, each in np.ndenumerate(item[...]))
-    places = [(item, at) for item, at, each in cells if each and writer.file[each] == old]
-    del writer.file[origin.dataset]
-    new = _add(writer, origin.dataset, source)
-    for item, at in places:
-        item[at] = new.ref
 
 
 def _class_name(item: h5py.Dataset | h5py.Group) -> str:

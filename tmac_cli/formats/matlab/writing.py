@@ -13,15 +13,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from tmac_cli.core.columns import listed
 from tmac_cli.core.problem import Coordinates
 from tmac_cli.core.sizes import format_size
-from tmac_cli.core.sources import Mapped, Source
+from tmac_cli.core.sources import Array, Mapped, Source
 from tmac_cli.errors import OutputError
 from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.raw import write_raw
 from tmac_cli.formats.matlab import common as matlab
-from tmac_cli.formats.matlab.common import CLASSES, Origin
+from tmac_cli.formats.matlab.common import CLASSES, Origin, Variables
 from tmac_cli.formats.matlab.mat5_stream import (
     ARRAY_CLASSES,
     COMPLEX_FLAG,
@@ -44,57 +43,61 @@ def check(destination: Destination, contents: Contents) -> None:
 def write(file: IO[bytes], sources: dict[str, Source], destination: Destination) -> None:
     origins = {n: destination.for_part(n).origin for n in sources if not destination.is_companion}
     origins = {name: each for name, each in origins.items() if isinstance(each, Origin)}
-    if destination.asked:
-        return _write_list(file, sources, destination.asked.coordinates)
+    variables: Variables = dict(sources)
+    if asked := destination.asked:
+        variables = {name: _as_sptensor(each, asked.coordinates) for name, each in sources.items()}
     largest = max(source.size * source.dtype.itemsize for source in sources.values())
-    completed, lost = ",".join(origins), list[str]()
-    if matlab.version_for(destination.mat_version, largest) == "5":
-        file.write(matlab.file_header("5.0", 0x0100, completed))
-        for name, source in sources.items():
-            _write_array(file, name, source, destination.scratch)
-        lost = _write_others(file, sources, origins, destination.scratch) if origins else []
+    version = matlab.version_for(destination.mat_version, largest)
+    if version == "5":
+        lost = _write_version_5(file, variables, origins, destination.scratch)
     else:
         from tmac_cli.formats.matlab import mat73
 
-        lost = mat73.write(file, sources, origins, destination.scratch)
-    if lost:
-        destination.warnings.append(
-            f"{destination.path} lacks what could not be written again: {listed(lost, 20)}."
-        )
+        lost = mat73.write(file, variables, origins, destination.scratch)
+    others = {each.version for each in origins.values()} - {version, "4"}
+    destination.warn_of_loss(lost, f"--mat-version {min(others)} keeps them." if others else "")
 
 
-def _write_list(file: Any, sources: dict[str, Source], asked: Coordinates) -> None:
-    """As the fields of the Tensor Toolbox's sparse tensor."""
-    import scipy.io
-
+def _as_sptensor(values: Source, asked: Coordinates) -> dict[str, Array]:
+    """Return the fields of the Tensor Toolbox's sparse tensor."""
     subs, size = np.transpose(asked.index) + 1.0, np.array([asked.shape], float)
-    values = {name: each.load()[:, None] for name, each in sources.items()}
-    scipy.io.savemat(file, {n: {"subs": subs, "vals": v, "size": size} for n, v in values.items()})
+    return {"subs": subs, "vals": values.load()[:, None], "size": size}
 
 
-def _write_others(
-    file: Any, sources: dict[str, Source], origins: dict[str, Origin], scratch: Path
+def _write_version_5(
+    file: IO[bytes], variables: Variables, origins: dict[str, Origin], scratch: Path
 ) -> list[str]:
-    """The input's other variables, in version 5. Gives the names of those that are left out."""
-    first = next(iter(origins.values()))
+    """Write the variables, and then the input's others. Gives the names of those left out."""
+    file.write(matlab.file_header("5.0", 0x0100, ",".join(origins)))
+    for name, each in variables.items():
+        if isinstance(each, Source):
+            _write_array(file, name, each, scratch)
+        else:
+            _append(file, {name: each})
+    if not (first := next(iter(origins.values()), None)):
+        return []
     with first.path.open("rb") as given:
         if first.version == "5" and given.read(matlab.HEADER_BYTES).endswith(b"IM"):
-            return _copy_elements(given, file, sources, origins, scratch)
-    import scipy.io
-
+            return _copy_elements(given, file, variables, origins, scratch)
     from tmac_cli.formats.matlab.converting import variables_of
 
-    variables, lost = variables_of(first, {o.name: sources[n] for n, o in origins.items()})
-    lost += sorted(variables.keys() & sources.keys() - {each.name for each in origins.values()})
-    others = {name: value for name, value in variables.items() if name not in sources}
-    scipy.io.savemat(file, others, long_field_names=True)  # past the start, it writes no header
+    others, lost = variables_of(first, matlab.by_origin(variables, origins))
+    lost += sorted(others.keys() & variables.keys() - {each.name for each in origins.values()})
+    _append(file, {name: value for name, value in others.items() if name not in variables})
     return lost
+
+
+def _append(file: Any, variables: dict[str, Any]) -> None:
+    import scipy.io
+
+    # Past the start of a file, SciPy writes no header.
+    scipy.io.savemat(file, variables, long_field_names=True, do_compression=True)
 
 
 def _copy_elements(
     given: IO[bytes],
     file: IO[bytes],
-    sources: dict[str, Source],
+    variables: Variables,
     origins: dict[str, Origin],
     scratch: Path,
 ) -> list[str]:
@@ -106,12 +109,13 @@ def _copy_elements(
         inside = {n: each for n, each in origins.items() if each.offset == offset}
         nested = {n: each.starts for n, each in inside.items() if len(each.starts) > 1}
         given.seek(offset)
-        element = given.read(stream.next_offset - offset) if name not in sources else b""
+        element = given.read(stream.next_offset - offset) if name not in variables else b""
         offset = stream.next_offset
-        if name in sources:
+        if name in variables:
             lost += [name] * (len(nested) == len(inside))
-        elif nested:
-            members = {starts: sources[n] for n, starts in nested.items()}
+        elif members := {
+            at: own for n, at in nested.items() if isinstance(own := variables[n], Source)
+        }:
             file.write(_with_members(element, members, scratch))
         else:
             if not name:  # the contents of objects, to which the header must point

@@ -15,7 +15,8 @@ from tmac_cli.errors import InputError
 from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.tables import numbers
 from tmac_cli.formats.tables.cells import Cells
-from tmac_cli.formats.tables.header import find_parts, is_word
+from tmac_cli.formats.tables.header import find_parts
+from tmac_cli.formats.tables.numbers import is_word
 from tmac_cli.formats.tables.sheet import Sheet, tidied
 
 _MARKS = {"point": ".", "comma": ","}
@@ -40,14 +41,7 @@ class CellSheet(Sheet):
         super().__init__(path, request, names, len(parts.rows))
         self.has_header, self.units, self.records = bool(parts.names), parts.units, parts.rows
         self._cells, self._lines, self._strays = cells, lines, dict[int, int]()
-        ragged = np.flatnonzero(cells.counts[self.records] != self.width)
-        if len(ragged) and self.width > 1:
-            raise InputError(
-                f"Line {self.line(ragged[0])} of {path} has "
-                f"{cells.counts[self.records[ragged[0]]]} "
-                f"cells, and the others have {self.width}. Correct it; or, if the file is cut off, "
-                "copy it again."
-            )
+        self._refuse_ragged()
         if not self.count:
             raise InputError(
                 f"{path} has too few rows to be a table. If it is cut off, copy it again."
@@ -88,6 +82,22 @@ class CellSheet(Sheet):
                 f"cell; or, if it marks a gap, add --missing-value {word[:40]!r}.",
             )
         return super().values(column)
+
+    def _refuse_ragged(self) -> None:
+        """Words after a last column of numbers are a remark, and stay as they are."""
+        cells = self._cells
+        ragged = self.records[cells.counts[self.records] != self.width].tolist()
+        if ragged and not any(map(is_word, self.cells(self.width - 1))):
+            if remarked := [str(self._lines[at]) for at in ragged if at in cells.remarks]:
+                self.notes.append(f"Took the last words of line {listed(remarked, 4)} as remarks.")
+            ragged = [at for at in ragged if at not in cells.remarks]
+        if ragged and self.width > 1:
+            count = cells.counts[ragged[0]]
+            raise InputError(
+                f"Line {self._lines[ragged[0]]} of {self.path} has {count} cells, and the others "
+                f"have {self.width}. Correct it"
+                + ("; or, if the file is cut off, copy it again." if count < self.width else ".")
+            )
 
     def _find_decimal(self, delimiter: str) -> str:
         step = max(1, self.count * self.width // _SAMPLED_CELLS)
@@ -142,6 +152,14 @@ class CellSheet(Sheet):
             self.likely_markers += [word for word in strays if not re.search(r"\d", word)]
         if is_numeric:
             self.numbers[column] = np.array(parsed, float)[words.codes]
+            if marked := [
+                w
+                for w in words.distinct
+                if w != w.rstrip(numbers.FOOTNOTES) and numbers.is_number(w)
+            ]:
+                self.notes.append(
+                    f"Read cells of {self.title(column)} such as {marked[0]} without their marks."
+                )
             self._strays |= {column: int(is_text.argmax())} if strays else {}
             if _FLAGS.keys() & map(str.lower, words.distinct) and not is_number.any():
                 self.flags.add(column)

@@ -10,6 +10,7 @@ import numpy as np
 from tmac_cli.core.sizes import format_size
 from tmac_cli.core.sources import Array
 from tmac_cli.errors import InputError, ResourceError
+from tmac_cli.formats.tables.numbers import is_word
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 50_000
@@ -22,17 +23,26 @@ class Cells:
     """Records × the usual count of cells. A short record is padded."""
     counts: Array
     """The cells that each record has, without empty ones past the usual count."""
+    remarks: frozenset[int] = frozenset()
+    """The records in which words follow the usual count of cells, the last of which is no word."""
 
     @classmethod
     def of(cls, records: Iterable[list[str]], width: int) -> "Cells":
-        records, parts, counts = iter(records), [np.empty((0, width), "T")], []
+        records, parts, counts = iter(records), [np.empty((0, width), "T")], list[int]()
+        remarks = set()
         while batch := list(islice(records, 1 + _CELLS_AT_ONCE // width)):
+            longer = ((n, r) for n, r in enumerate(batch, len(counts)) if len(r) > width)
+            remarks |= {
+                n
+                for n, r in longer
+                if is_word(r[width].strip()) and not is_word(r[width - 1].strip())
+            }
             counts += [
                 len(r) if len(r) < width or "".join(r[width:]).strip() else width for r in batch
             ]
             even = [r if len(r) == width else (r + [""] * width)[:width] for r in batch]
             parts.append(np.strings.strip(np.array(even, "T")))
-        return cls(np.concatenate(parts), np.array(counts, int))
+        return cls(np.concatenate(parts), np.array(counts, int), frozenset(remarks))
 
     @property
     def width(self) -> int:

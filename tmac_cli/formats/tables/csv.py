@@ -143,7 +143,9 @@ def _speller(
 
 def _fixed_decimals(sheet: TextSheet, column: int, sample: list[str]) -> int:
     """How many decimals all of a column's numbers have, or 0 if they differ."""
-    written = [cell for cell in map(unquoted, sample) if numbers.is_number(cell)]
+    written = [
+        cell.rstrip(numbers.FOOTNOTES) for cell in map(unquoted, sample) if numbers.is_number(cell)
+    ]
     values = np.array([numbers.parse(cell, sheet.decimal) for cell in written], float)
     measured = compress(written, ~sheet.is_marked(column, values))
     places = {len(cell.partition(sheet.decimal)[2]) for cell in measured}

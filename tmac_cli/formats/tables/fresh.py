@@ -7,7 +7,9 @@ from tmac_cli.errors import OptionError
 from tmac_cli.formats.base.destination import Contents, Destination
 from tmac_cli.formats.base.variable import Dimension
 from tmac_cli.formats.tables import numbers
+from tmac_cli.formats.tables.labels import read_numbers
 from tmac_cli.formats.tables.origin import Origin, row_order
+from tmac_cli.formats.tables.sheet import Sheet
 
 
 def check(destination: Destination, contents: Contents) -> None:
@@ -22,7 +24,7 @@ def fresh_table(
 ) -> tuple[list[str], list[Array]]:
     """The header, which is empty for a bare matrix, and the columns. Those of labels hold text."""
     if destination.rows_like:
-        return _like(destination.rows_like, values)
+        return _like(destination.rows_like, values, destination)
     if asked := destination.asked:
         names = list(asked.keys) or [f"axis{n}" for n in range(len(asked.coordinates.shape))]
         own = zip(names, asked.coordinates.index, strict=True)
@@ -58,18 +60,29 @@ def _spelt(values: Array, levels: tuple[str, ...] | None) -> Array:
     return np.array([*levels, np.nan], object)[np.nan_to_num(values, nan=-1).round().astype(int)]
 
 
-def _like(origin: Origin, values: Array) -> tuple[list[str], list[Array]]:
+def _like(origin: Origin, values: Array, destination: Destination) -> tuple[list[str], list[Array]]:
     """With the rows and the labels of a table in another format."""
     sheet, edits, columns = origin.sheet, origin.edits(values, True), []
     for number in range(sheet.width):
-        if number in origin.filled_columns:
-            columns.append(edits.values[:, origin.filled_columns[number]])
+        if (at := origin.filled_columns.get(number)) is not None:
+            columns.append(_spelt(edits.values[:, at], destination.levels.get(at)))
             continue
         texts, added = sheet.words(number).texts, edits.added.get(number)
         if added and added.key:
             texts = np.r_[texts, np.array(added.key.labels, object)[added.index]]
         elif added:
             texts = np.r_[texts, np.append(texts, "")[added.donors]]
-        columns.append(texts)
+        columns.append(_typed(texts, sheet, number))
     order = row_order(origin, edits)
     return list(map(sheet.name, range(sheet.width))), [each[order] for each in columns]
+
+
+def _typed(texts: Array, sheet: Sheet, column: int) -> Array:
+    """Return a column of labels as numbers, if that is what they are and no digit is lost."""
+    distinct, codes = np.unique(texts, return_inverse=True)
+    is_number = column in sheet.numbers and column not in sheet.flags
+    given = [word for word in distinct.tolist() if not numbers.is_gap(word)]
+    if not is_number or read_numbers(given, sheet.decimal) is None:
+        return texts
+    values = np.array([numbers.parse(word, sheet.decimal) for word in distinct], float)[codes]
+    return values.astype(np.int64) if (values % 1 == 0).all() else values

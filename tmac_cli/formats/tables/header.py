@@ -1,16 +1,22 @@
 """Which of a table's records are its header, its units and its rows, and what is left out."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import accumulate, takewhile
 
 import numpy as np
 
 from tmac_cli.core.sources import Array
 from tmac_cli.formats.tables import numbers
 from tmac_cli.formats.tables.cells import Cells, rows_to_sample
+from tmac_cli.formats.tables.numbers import is_word
+from tmac_cli.inference.kinds import is_label
 
 _LONGEST_PREAMBLE = 200
+_MOST_LINES_BETWEEN = 3  # the header and the data, apart from comments
+# What may stand before the names on their line: ~A in a well log, or another sign for a comment.
+_SECTION_MARK = re.compile(r"~\w+|[%!;*/]+")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 
 
@@ -57,6 +63,12 @@ class _Body:
         count = sum(numbers.is_number(row[n]) for n in self.numeric)
         return bool(is_stamped or count > self.strange_words(row))
 
+    def is_full(self, row: list[str]) -> bool:
+        return 2 * sum(numbers.is_number(row[n]) for n in self.numeric) > len(self.numeric)
+
+    def is_all_names(self, row: list[str]) -> bool:
+        return 2 * self.strange_words(row) > len(self.numeric) > 1
+
     def has_all_of(self, row: list[str]) -> bool:
         """Whether the row holds only gaps among the numbers, and labels that other rows have."""
         return all(
@@ -68,11 +80,6 @@ class _Body:
         """Whether it has words above the numbers, and more than a title's few."""
         is_full = 2 * sum(map(bool, row)) > len(row) or len(row) < 3
         return not self.numeric or (is_full and any(is_word(row[n]) for n in self.numeric))
-
-
-def is_word(cell: str) -> bool:
-    is_flag = cell.lower() in ("true", "false")
-    return not (numbers.is_gap(cell) or numbers.is_number(cell) or is_flag)
 
 
 def find_parts(
@@ -89,7 +96,7 @@ def find_parts(
 
     above, first = _above_the_data(cells, body, is_blank, is_comment, uncommented)
     worded = {at: row for at, row in above.items() if body.could_name(row)}
-    header, names, units = _names_and_units(worded, is_comment, width)
+    header, names, units = _names_and_units(worded, above, is_comment, width)
     if wanted is False and header is not None and not is_comment[header]:
         first, header, names, units = header, None, [], [""] * width
     elif header is None and first < len(is_blank) and wanted is not False:
@@ -117,10 +124,35 @@ def find_parts(
         while first > top and is_blank[first - 1] and is_row[first - 1]:
             first -= 1
     is_row[:first] = is_row[end:] = False
+    if header is not None:
+        is_row[_spacers(cells, np.flatnonzero(is_row), names)] = False
     start = first if header is None else header + 1
     left_out = (start + np.flatnonzero((~is_row & ~is_blank)[start:])).tolist()
     blank_rows = int(is_empty_row[end:].sum())
     return Parts(header, names, units, np.flatnonzero(is_row), left_out, blank_rows)
+
+
+def _spacers(cells: Cells, rows: Array, names: list[str]) -> Array:
+    """Return the rows of nothing but gaps, if they are a rule or the others all have a label."""
+    spellings = np.array(list(numbers.GAP_SPELLINGS), "T")
+    empty = rows
+    for column in range(cells.width):
+        empty = empty[np.isin(cells.matrix[empty, column], spellings)]
+    others = np.setdiff1d(rows, empty)
+    if not len(empty) or len(others) < 3 or cells.width == 1:
+        return empty[:0]
+    for column, name in enumerate(names):
+        own = cells.matrix[others, column]
+        if np.strings.isdecimal(own).all():
+            values = own.astype(float)
+            if is_label(name, values) or (not column and (np.diff(values) >= 0).all()):
+                return empty
+        elif all(map(is_word, own[:_LONGEST_PREAMBLE].tolist())):
+            return empty
+    dashes = set(cells.row(rows[0]))
+    is_rule = all(set(cell) == {"-"} for cell in dashes)
+    is_rule = is_rule and not np.isin(cells.matrix[rows[1:]], np.array([*dashes], "T")).any()
+    return rows[: int(is_rule)]
 
 
 def _above_the_data(
@@ -131,24 +163,35 @@ def _above_the_data(
     uncommented: Callable[[int], list[str]],
 ) -> tuple[dict[int, list[str]], int]:
     """The records of the table's width that come before its first row of data; and that row."""
-    found, width = dict[int, list[str]](), cells.width
-    for at in np.flatnonzero(~is_blank)[:_LONGEST_PREAMBLE].tolist():
-        count = cells.counts[at]
+    found, width, unlike = dict[int, list[str]](), cells.width, 0
+    records = np.flatnonzero(~is_blank)[:_LONGEST_PREAMBLE].tolist()
+    # A title may be a lone number. It is no data if names follow it before any full row does.
+    plain = (at for at in records if cells.counts[at] == width and not is_comment[at])
+    titles = takewhile(lambda at: not body.is_full(cells.row(at)), plain)
+    named = max((at for at in titles if body.is_all_names(cells.row(at))), default=0)
+    for at in records:
+        count, row = cells.counts[at], cells.row(at)
+        is_data = (at > named or not named) and body.is_data(row)
         if is_comment[at]:
-            if len(row := uncommented(at)) == width:
-                found[at] = row
-        elif body.is_data(row := cells.row(at)) or (found and not body.numeric):
+            row = uncommented(at)
+            count = len(row)
+        elif is_data or (found and not body.numeric):
             if count == width or found:
                 return found, at
-        elif count == width:
-            found[at] = row
         elif count == width - 1 > 1 and all(map(is_word, row[:-1])):
-            found[at] = ["", *row[:-1]]  # R leaves out the corner
+            row, count = ["", *row[:-1]], width  # R leaves out the corner
+        elif count == width + 1 and _SECTION_MARK.fullmatch(row[0]):
+            row, count = uncommented(at)[1:], width
+        unlike = 0 if count == width else unlike + (not is_comment[at])
+        if unlike > _MOST_LINES_BETWEEN:  # what came before only happened to have as many words
+            found.clear()
+        if count == width and (is_comment[at] or not is_data):
+            found[at] = row
     return found, len(is_blank)
 
 
 def _names_and_units(
-    worded: dict[int, list[str]], is_comment: Array, width: int
+    worded: dict[int, list[str]], above: dict[int, list[str]], is_comment: Array, width: int
 ) -> tuple[int | None, list[str], list[str]]:
     """The header's record, the names, and the units."""
     if not worded:
@@ -157,9 +200,22 @@ def _names_and_units(
     # Of two that tie, a comment yields to a plain record, and otherwise the later to the earlier.
     header = max(worded, key=lambda at: (len(set(worded[at]) - {""}), not is_comment[at], -at))
     names, below = worded[header], [row for at, row in worded.items() if at > header]
-    if below and len(set(names) - {""}) < sum(map(bool, names)):  # names on two levels
-        names = [" ".join(pair).strip() for pair in zip(names, below.pop(0), strict=True)]
+    if not _are_distinct(names):  # names on two levels
+        upper = above.get(header - 1, [""] * width)
+        groups = list(accumulate(upper, lambda last, own: own or last))
+        if _are_distinct(grouped := _joined(groups, names)):
+            names = grouped
+        elif below:
+            names = _joined(names, below.pop(0))
     return header, names, below[0] if below else [""] * width
+
+
+def _are_distinct(names: list[str]) -> bool:
+    return len(set(names) - {""}) == sum(map(bool, names))
+
+
+def _joined(upper: Iterable[str], lower: list[str]) -> list[str]:
+    return [" ".join(pair).strip() for pair in zip(upper, lower, strict=True)]
 
 
 def _end_of_rows(cells: Cells, records: Array, body: _Body) -> int | None:

@@ -6,22 +6,28 @@ from collections.abc import Iterable
 
 _GAP_WORDS = (
     *("", "NA", "N/A", "NaN", "-NaN", "null", "None", "<NA>", "missing", "-", "--", "–", "—", "?"),
+    *("---", "----", "-----", "------", "..", "...", ":"),
     *(".", "#N/A", "#NA", "#NV", "#DIV/0!", "#VALUE!", "#NUM!"),
 )
 GAP_SPELLINGS = frozenset(
     form(word) for word in _GAP_WORDS for form in (str, str.lower, str.upper, str.title)
 )
 
+FOOTNOTES = "*#†‡"
+"""The marks that agencies put after a number, such as one that is estimated."""
 _SPACES = " '’\u00a0\u202f\u2009"
 _NUMBERS = {
     decimal: re.compile(
         rf"[-+−]?(?:(?:(?:[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+|\d+)(?:[{decimal}]\d*)?"
-        rf"|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?|(?i:inf(?:inity)?))",
+        rf"|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?[{FOOTNOTES}]{{0,3}}|(?i:inf(?:inity)?))",
         re.ASCII,
     )
     for decimal, other in (".,", ",.")
 }
-_TIDY = {mark: str.maketrans(f"−dD{mark}", "-ee.", other + _SPACES) for mark, other in (".,", ",.")}
+_TIDY = {
+    mark: str.maketrans(f"−dD{mark}", "-ee.", other + _SPACES + FOOTNOTES)
+    for mark, other in (".,", ",.")
+}
 _CODE = re.compile(r"0\d+")
 
 
@@ -36,6 +42,11 @@ def is_code(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell))
+
+
+def is_word(cell: str) -> bool:
+    is_flag = cell.lower() in ("true", "false")
+    return not (is_gap(cell) or is_number(cell) or is_flag)
 
 
 def parse(cell: str, decimal: str) -> float | None:

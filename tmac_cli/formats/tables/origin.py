@@ -9,7 +9,7 @@ import numpy as np
 from tmac_cli.core.sources import Array, Shape
 from tmac_cli.formats.base.variable import Dimension
 from tmac_cli.formats.tables import numbers
-from tmac_cli.formats.tables.sheet import Sheet
+from tmac_cli.formats.tables.sheet import Sheet, Words
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,10 @@ class Origin:
             spellings = {word.lower(): row for word, row in reversed(rows.items())}
             return {flag: spellings.get(flag.lower(), -1) for flag in ("False", "True")}
         is_gap = (lambda word: not word) if column in sheet.categories else numbers.is_gap
-        own = {w: row for w, row in rows.items() if not (is_gap(w) or w in sheet.markers(column))}
+        gaps = {word for word in rows if is_gap(word)}
+        if column not in self.columns and sheet.kinds.get(column) != "category":
+            gaps -= _labels_among(gaps, words)
+        own = {w: row for w, row in rows.items() if not (w in gaps or w in sheet.markers(column))}
         return own | {word: -1 for word in more if word not in own}
 
     def knowing(self, levels: dict[int, tuple[str, ...]]) -> "Origin":
@@ -118,17 +121,27 @@ class Origin:
         with np.errstate(over="ignore"):
             old = old.astype(new.dtype) if new.dtype.kind == "f" else old
         is_changed = is_companion | ((new != old) & (~np.isnan(new) | ~is_gap))
-        wanted = ~np.isnan(matrix).min(axis=1) if self.rows_wanted is None else self.rows_wanted
-        is_new = wanted & bool(self.keys)
-        is_new[self.places] = False
-        absent, anchors = self._in_order(np.flatnonzero(is_new))
+        absent, anchors = self._absent(matrix)
         is_changed = np.concatenate([is_changed, np.ones((len(absent), len(self.columns)), bool)])
         is_changed &= ~np.isin(self.columns, list(self.labels))
         values = np.concatenate([new, matrix[absent]])
         return Edits(values, is_changed, self._added(absent), anchors)
 
-    def _in_order(self, absent: Array) -> tuple[Array, Array]:
-        """A long table's new rows come last. A wide one's follow their neighbours in time."""
+    def rows_of(self, matrix: Array) -> Array:
+        """Return the rows of the completed matrix that the table has, in the table's order."""
+        absent, anchors = self._absent(matrix)
+        order = np.argsort(np.r_[np.arange(self.sheet.count), anchors], kind="stable")
+        return np.r_[self.places, absent][order]
+
+    def _absent(self, matrix: Array) -> tuple[Array, Array]:
+        """Return the rows that are added, and their anchors.
+
+        A long table's new rows come last. A wide one's follow their neighbours in time.
+        """
+        wanted = ~np.isnan(matrix).min(axis=1) if self.rows_wanted is None else self.rows_wanted
+        is_new = wanted & bool(self.keys)
+        is_new[self.places] = False
+        absent = np.flatnonzero(is_new)
         if len(self.shape) > 1 or not len(absent):
             return absent, np.full(len(absent), self.sheet.count - 1)
         order = np.argsort(self.places)
@@ -156,6 +169,18 @@ class Origin:
             own = donors[axes[0]][index[axes[0]]] if axes else np.full(len(absent), -1)
             added[column] = Added(own if codes.any() else np.zeros_like(own))
         return added
+
+
+def _labels_among(gaps: set[str], words: Words) -> set[str]:
+    """Return the words for a gap that are labels like the others, as NA is Namibia's code."""
+    counts = dict(zip(words.distinct, np.bincount(words.codes).tolist(), strict=True))
+    others = {word: count for word, count in counts.items() if word not in gaps}
+    forms = {(len(word), word.isupper()) for word in others}
+    return {
+        word
+        for word in gaps
+        if word.isalpha() and (forms == {(len(word), True)} or {*others.values()} == {counts[word]})
+    }
 
 
 def row_order(origin: Origin, edits: Edits) -> Array:

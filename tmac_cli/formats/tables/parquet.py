@@ -113,7 +113,10 @@ def _edited(origin: Origin, edits: Edits, number: int, is_companion: bool) -> An
     edited = typed.edited(origin, edits, number, sheet.series[number], is_companion)
     new = pa.array(pd.Series(edited), from_pandas=True)
     # A column that was empty has no type yet, and a dictionary's indices may need more bits.
-    is_free = pa.types.is_null(column.type) or (
+    was_empty = pa.types.is_null(column.type) or (
+        number in origin.more_levels and sheet.series[number].isna().all()
+    )
+    is_free = was_empty or (
         pa.types.is_dictionary(new.type)
         and new.type.index_type.bit_width > column.type.index_type.bit_width
     )

@@ -109,7 +109,9 @@ class Sheet(ABC):
         for name in [names] if names in self.names else [n.strip() for n in names.split(",")]:
             found = [n for n, own in enumerate(self.names) if own == name]
             found = found or [n for n, own in enumerate(self.names) if own.lower() == name.lower()]
-            found = found or [n for n in range(self.width) if name == str(n + 1)]
+            if not found and (found := [n for n in range(self.width) if name == str(n + 1)]):
+                note = f"{option} counts columns from 1, so {name} is {self.name(found[0])}."
+                self.notes += [note] * (self.has_header and note not in self.notes)
             globbed = [n for n, own in enumerate(self.names) if fnmatchcase(own, name)]
             if globbed and not found:
                 columns += [n for n in globbed if n not in columns]

@@ -1,7 +1,6 @@
 """A wide table: a row for each time or sample, and a column for each sensor."""
 
 import re
-import shlex
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, partial
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tmac_cli.core import shell
 from tmac_cli.core.columns import Column, Columns, listed
 from tmac_cli.core.sources import Array, InMemory, Source
 from tmac_cli.core.timeline import timeline
@@ -101,7 +101,7 @@ def as_variable(
         None if columns else "has no column of numbers. To fill text, give --kind COLUMNS=category."
     )
     if advice:
-        hint = shlex.join(["--keys", advice["keys"], "--var", advice["var"]])
+        hint = shell.joined(["--keys", advice["keys"], "--var", advice["var"]])
         hint += " --no-add-rows" * ("no_add_rows" in advice)
         notes.append(f"It looks like a long table, which {hint} would read.")
         # Its only gaps are then the rows that it lacks, which a wide table would not see.
@@ -116,12 +116,19 @@ def as_variable(
         dimensions=[rows, across].copy,
         origin=origin,
         columns=cache(partial(_columns, origin, outside, time)),
-        row_labels=lambda: {
-            sheet.name(n): sheet.words(n).texts.tolist() for n in outside if shape[0] == sheet.count
-        },
+        row_labels=partial(_row_labels, origin, [*outside, *sorted(inside)]),
         notes=tuple(notes),
         warnings=tuple(sheet.warnings),
     )
+
+
+def _row_labels(origin: Origin, columns: list[int]) -> dict[str, list[str]]:
+    sheet, found = origin.sheet, {}
+    for column in columns:
+        texts = np.full(origin.shape, "", object)
+        texts[origin.places] = sheet.words(column).texts
+        found[sheet.name(column)] = [text.removesuffix(".0") for text in texts]
+    return found
 
 
 def _is_label(sheet: Sheet, column: int, time: Time | None) -> bool:

@@ -78,7 +78,8 @@ class Data:
         self.engine, self.options = run.engine, run.options
         self.shape, self.schema, self.axes = run.survey.shape, run.schema, problem.axes
         self.size, self.sample_ratio = run.survey.size, run.survey.sample_ratio
-        self.coordinates, self.stations = problem.coordinates, problem.stations
+        self.coordinates = problem.coordinates and problem.coordinates.solved
+        self.stations = problem.stations
         self.roughness, self.ranks = run.standing.roughness, run.standing.ranks
         self.reader = Reader(run.standing.shift, run.options.seed, self.schema.groups)
         self.has_wide_gaps = bool(held_out and held_out.spans.max() > 1)

@@ -20,6 +20,8 @@ from tmac_cli.solver.lists.tucker import LARGEST_CORE, Tucker, ranks_up_to
 
 _STARTS, _SWEEPS_OF_A_START = 4, 25
 _MOST_SWEEPS, _MOST_RANK = 400, 30
+# Beyond this, a rank that the observations cannot determine is refused, as it would run for hours.
+_MOST_IDLE_RANK = 100
 # The search ends after so many ranks that are no better.
 _PATIENCE = 2
 # Two components whose congruence is below this cancel each other, and mean nothing apart.
@@ -54,7 +56,12 @@ class Components(Stage[NoState]):
 
     def prepare(self) -> None:
         run = self.run
-        self._shape = run.problem.coordinates.shape if run.problem.coordinates else run.survey.shape
+        self._shape = (
+            run.problem.coordinates.solved.shape if run.problem.coordinates else run.survey.shape
+        )
+        # The values are not centred, so a large mean leaves their spread far below 1.
+        self._variance = (run.survey.std / run.scaling.length_outward(1)) ** 2
+        self._negligible = run.options.tol**2 * self._variance
         self._tried: list[tuple[CP | Tucker, Array]] = []
         if run.engine.dtype.kind == "c":
             raise InputError(f"--method {run.options.method} is for real data. Use --method tmac.")
@@ -62,6 +69,13 @@ class Components(Stage[NoState]):
             raise InputError("Held-out entries choose the rank, and there are none. Give --rank.")
         if run.options.method == "tucker" and math.prod(self._ranks(1)) > LARGEST_CORE:
             raise OptionError(f"A core may have {LARGEST_CORE:,} entries. Lower --rank.")
+        rank = self._ranks(1)[0]
+        if run.options.method == "cp" and rank > max(
+            _MOST_IDLE_RANK, run.survey.observed / sum(self._shape)
+        ):
+            raise OptionError(
+                f"{rank:,} components are more than the observations determine. Lower --rank."
+            )
 
     def start(self) -> bool:
         return True
@@ -116,7 +130,7 @@ class Components(Stage[NoState]):
         """The first fit that is within a standard error, or within the tolerance, of the best."""
         squares = np.array([each for _, each in self._tried])
         excess = squares - squares[squares.mean(axis=1).argmin()]
-        allowed = excess.std(axis=1) / math.sqrt(excess.shape[1]) + 100 * self.run.options.tol**2
+        allowed = excess.std(axis=1) / math.sqrt(excess.shape[1]) + 100 * self._negligible
         return int(np.argmax(excess.mean(axis=1) <= allowed))
 
     def _fitted(self, observed: Observed, ranks: Shape) -> CP | Tucker:
@@ -144,7 +158,8 @@ class Components(Stage[NoState]):
         return best
 
     def _converged(self, model: Fitted, observed: Observed, sweeps: int) -> Fitted:
-        misfit, tol = min(_misfit(model, observed), 0.1), self.run.options.tol
+        misfit = min(_misfit(model, observed), 0.1 * self._variance)
+        tol = self.run.options.tol
         for sweep in range(sweeps):
             if (
                 isinstance(model, CP)
@@ -153,7 +168,9 @@ class Components(Stage[NoState]):
                 model = model.revived(misfit, np.random.default_rng(sweep))
             model = model.improved(observed, misfit)
             last, misfit = misfit, _misfit(model, observed)
-            if sweep and (abs(last - misfit) < tol * misfit / 10 or misfit < (tol / 10) ** 2):
+            if sweep and (
+                abs(last - misfit) < tol * misfit / 10 or misfit < self._negligible / 100
+            ):
                 break
         return model
 

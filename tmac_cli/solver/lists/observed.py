@@ -133,7 +133,8 @@ def observed_in(engine: Engine, coordinates: Coordinates | None, shift: complex 
 def in_grid(index: Index, shape: Shape, coordinates: Coordinates | None) -> tuple[Index, Shape]:
     if not coordinates:
         return index, shape
-    return tuple(at[index[0]] for at in coordinates.index), coordinates.shape
+    grid = coordinates.solved
+    return tuple(at[index[0]] for at in grid.index), grid.shape
 
 
 def _entries(boxes: Boxes, block: Block) -> Sample:

@@ -31,7 +31,7 @@ def _write(
 ) -> None:
     (model, zero), box = fit, block.inner
     values = boxes.read_box(ITERATE, box)
-    new = model.at(tuple(each[box[0]] for each in at.index)) if at else model.within(box)
+    new = model.at(tuple(each[box[0]] for each in at.solved.index)) if at else model.within(box)
     where = is_all or ~boxes.read_box(OMEGA, box)
     np.copyto(values, new.reshape(values.shape) + zero, "same_kind", where)
     boxes.write_box(ITERATE, box, values)

@@ -59,8 +59,11 @@ class Outliers:
     def describe(self, problem: Problem) -> str:
         """The worst of them, and what to do about a value that repeats."""
         worst = self.worst[:_LISTED]
+        places = [problem.axes.place(each.place) for each in worst]
+        if problem.coordinates:  # as a list's own lines have them, from 1
+            places = [str([at + 1 for at in problem.in_grid(each.place)]) for each in worst]
         listed = ", ".join(
-            f"{each.value:.6g} at {problem.axes.place(each.place)}" for each in worst
+            f"{each.value:.6g} at {at}" for each, at in zip(worst, places, strict=True)
         )
         lead = "The worst are" if self.count > _LISTED else "They are"
         text = f"{lead if self.count > 1 else 'It is'} {listed}."
