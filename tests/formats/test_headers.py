@@ -141,3 +141,15 @@ def test_a_model_fills_a_parquet_file_whose_text_is_all_empty(tmac, kind, flags)
     filled = pd.read_parquet("out.parquet")
     assert filled.drop(columns="site").notna().all(axis=None)
     assert filled.site.isin(["x", "y"]).all() if flags else filled.site.isna().all()
+
+
+def test_a_long_table_read_in_many_batches_keeps_its_text_and_its_labels(tmac, monkeypatch):
+    monkeypatch.setattr("tmac_cli.formats.tables.cells._CELLS_AT_ONCE", 40)
+    monkeypatch.setattr("tmac_cli.formats.tables.csv._LONG", 2)
+    rows = [f"{3 * n},{row}" for n, row in enumerate(lines(", ", ""))]
+    rows[20] += "0" * 40
+    Path("in.csv").write_text("\r\n".join(["id,a,b,c,d", *rows[:12], "", "# checked", *rows[12:]]))
+    np.testing.assert_array_equal(problem_in("in.csv").load(), VALUES)
+    tmac("complete", "in.csv", "-o", "out.csv", *SHORT_RUN)
+    old, new = (Path(name).read_bytes().split(b"\n") for name in ("in.csv", "out.csv"))
+    assert [n for n, pair in enumerate(zip(old, new, strict=True)) if len(set(pair)) > 1] == [8]

@@ -1,6 +1,7 @@
 """A table's rows in order: a series on an even grid, and a panel unit by unit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -46,10 +47,17 @@ class Rows:
     def count(self) -> int:
         return len(self.places if self.stamps is None else self.stamps)
 
+    @cached_property
+    def _is_as_given(self) -> bool:
+        """If so, arrays are passed on and not copied."""
+        return np.array_equal(self.places, np.arange(self.count))
+
     def onto_grid(self, values: Array, blank: Any) -> Array:
+        if self._is_as_given:
+            return values
         gridded = np.full(resized(values.shape, self.axis, self.count), blank, values.dtype)
         np.moveaxis(gridded, self.axis, 0)[self.places] = np.moveaxis(values, self.axis, 0)
         return gridded
 
     def off_grid(self, gridded: Array) -> Array:
-        return gridded.take(self.places, self.axis)
+        return gridded if self._is_as_given else gridded.take(self.places, self.axis)

@@ -164,7 +164,7 @@ class Ruled:
 
     def read(self, given: Array) -> Array:
         """Return its own columns of an array that has the input's shape."""
-        return self._flat(self.table.arranged(given.astype(float)))
+        return self._flat(self.table.arranged(given.astype(float, copy=False)))
 
     def _held_out(self, rules: Rules, held: HeldOut, fills: Array, limits: Limits) -> HeldOut:
         own = self._spread(held, held.fills)
@@ -205,7 +205,10 @@ class Ruled:
         return self.read(whole)
 
     def _flat(self, arranged: Array, turns: bool = True) -> Array:
-        own = np.moveaxis(arranged[..., self.columns], self.table.row_axis, -2)
+        are_all = np.array_equal(self.columns, np.arange(arranged.shape[-1]))  # then none is copied
+        own = np.moveaxis(
+            arranged if are_all else arranged[..., self.columns], self.table.row_axis, -2
+        )
         own = own.reshape(-1, len(self.columns))
         return np.where(self.is_turned, 1 - own, own) if turns and self.is_turned.any() else own
 

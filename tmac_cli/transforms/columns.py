@@ -55,8 +55,8 @@ class ColumnCoding:
         return self.table.problem(self.encoding, self._scales), replace(options, **undone)
 
     def inverse(self, solution: Solution) -> Solution:
-        table, whole = self.table, solution.fills.load()
         held_out = [self.decoded(each) for each in solution.held_out]
+        table, whole = self.table, solution.fills.load()
         if solution.errors and solution.held_out:
             self._calibrate(self._spread(HeldOut.joined(solution.held_out), "fills"))
         encoding, errors, outliers = self.encoding, None, None
@@ -81,15 +81,19 @@ class ColumnCoding:
         table, encoding = self.table, self.encoding
         encoded = self._spread(held, "fills")
         is_held = encoding.any_part(~np.isnan(encoded)) & ~encoding.any_part(np.isnan(encoded))
-        firsts = np.minimum([part.start for part in encoding.parts], encoded.shape[-1] - 1)
-        means = np.broadcast_to(_column_means(table.values), is_held.shape)
-        fills = encoding.decode(encoded) * self._scales
-        parts = (table.values, fills, self._plain_fill(is_held), means)
         index = np.nonzero(table.as_given(is_held))
+
+        def taken(values: Array) -> Array:
+            return table.as_given(np.broadcast_to(values, is_held.shape))[index]
+
+        # One whole table at a time, since a long table's memory peaks here.
+        fills = taken(encoding.decode(encoded)) * taken(np.asarray(self._scales))
+        del encoded
+        plain, means = taken(self._plain_fill(is_held)), taken(_column_means(table.values))
+        firsts = np.minimum([part.start for part in encoding.parts], len(encoding.owners) - 1)
         names = ("weights", "counts", "in_empty_slices")
-        shares = (self._spread(held, name)[..., firsts] for name in names)
-        fields = (table.as_given(each)[index] for each in (*parts, *shares))
-        return HeldOut(index, *fields)
+        shares = (taken(self._spread(held, name)[..., firsts]) for name in names)
+        return HeldOut(index, taken(table.values), fills, plain, means, *shares)
 
     def _as_given(self, values: Array) -> Source:
         return InMemory(self.table.as_given(values))
@@ -123,14 +127,16 @@ class ColumnCoding:
         # Only among stations, which measure one quantity, is a whole column held out.
         is_seen = known.reshape(-1, known.shape[-1]).any(axis=0)
         means = np.where(is_seen, _column_means(encoded), _column_means(encoded.reshape(-1, 1)))
-        filled = np.where(known, encoded, means)
+        filled = encoded
+        np.copyto(filled, means, where=~known)
         if schema.groups and schema.is_panel:
             groups = schema.groups.taken(np.argsort(table.rows.places))
             filled = Neighbours.within(groups, 0, known).line(filled)
         elif schema.is_series:
             filled = Neighbours.along(known, table.row_axis).line(filled)
         decoded = plain.decode(filled)
-        return np.where([each.kind.is_flag for each in plain.quantities], np.rint(decoded), decoded)
+        is_flag = np.array([each.kind.is_flag for each in plain.quantities])
+        return np.rint(decoded, out=decoded, where=is_flag)
 
 
 def _column_means(values: Array) -> Array:

@@ -25,7 +25,11 @@ class Table:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        columns, schema, values = problem.columns, problem.schema, problem.load().astype(float)
+        columns, schema, values = (
+            problem.columns,
+            problem.schema,
+            problem.load().astype(float, copy=False),
+        )
         assert columns
         axes = (n for n in (schema.rows, schema.time, 0, 1) if n is not None and n != columns.axis)
         rows = Rows.of(schema, axis := next(axes), problem.shape[axis])

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -65,8 +65,16 @@ class CellSheet(Sheet):
         for column in range(self.width):
             self._read_numbers(column)
 
-    def cells(self, column: int) -> Iterable[str]:
-        return self._cells.matrix[self.records, column].tolist()
+    @property
+    def is_all_numbers(self) -> bool:
+        return len(self.numbers) == self.width and not self._strays
+
+    def cells(self, column: int) -> list[str]:
+        first, count = self.records[0] if self.count else 0, self.count
+        is_unbroken = count and self.records[-1] == first + count - 1  # a slice is much faster
+        return self._cells.matrix[
+            slice(first, first + count) if is_unbroken else self.records, column
+        ].tolist()
 
     def line(self, row: int) -> int:
         return int(self._lines[self.records[row]])
@@ -116,16 +124,16 @@ class CellSheet(Sheet):
         return decimal
 
     def _read_numbers(self, column: int) -> None:
-        """NumPy reads a plain column fast. The others are looked at cell by cell."""
-        cells, markers = self._cells.matrix[self.records, column], self.markers(column)
+        """A plain column is read at once. The others are looked at word by word."""
+        texts, markers = self.cells(column), self.markers(column)
         # Python would take 1_000 for a number, and 1.200 for one with a decimal point.
         foreign = {"_", "."} - {self.decimal}
-        if not any((np.strings.find(cells, mark) >= 0).any() for mark in foreign):
+        if not any(mark in "".join(texts) for mark in foreign):
             with suppress(ValueError):
-                plain = cells if self.decimal == "." else np.strings.replace(cells, ",", ".")
-                self.numbers[column] = np.where(cells == "", "nan", plain).astype(float)
+                plain = texts if self.decimal == "." else [text.replace(",", ".") for text in texts]
+                self.numbers[column] = np.array([float(text or "nan") for text in plain])
                 return
-        if all(map(is_word, head := cells[:200].tolist())) and len(set(head)) > 20:
+        if all(map(is_word, head := texts[:200])) and len(set(head)) > 20:
             return
         words = self.words(column)
         parsed = [

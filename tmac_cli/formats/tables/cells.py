@@ -15,6 +15,7 @@ from tmac_cli.formats.tables.numbers import is_word
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 50_000
 _CELLS_AT_ONCE = 200_000
+_SHORT = 32
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,40 @@ class Cells:
             parts.append(np.strings.strip(np.array(even, "T")))
         return cls(np.concatenate(parts), np.array(counts, int), frozenset(remarks))
 
+    @classmethod
+    def of_plain(cls, lines: list[str], delimiter: str, width: int) -> "Cells":
+        """Split lines that have no quotation mark. NumPy does it fast where they are regular."""
+        matrix, counts = np.empty((len(lines), width), "T"), np.full(len(lines), width)
+        step, remarks = 1 + _CELLS_AT_ONCE // width, set[int]()
+        for start in range(0, len(lines), step):
+            batch = lines[start : start + step]
+            if (short := _short_cells(batch, delimiter, width)) is not None:
+                matrix[start : start + step] = np.strings.strip(short)
+                continue
+            part = cls.of(
+                (line.split(delimiter) if line.strip("\r\n") else [] for line in batch), width
+            )
+            matrix[start : start + step], counts[start : start + step] = part.matrix, part.counts
+            remarks |= {start + each for each in part.remarks}
+        return cls(matrix, counts, frozenset(remarks))
+
     @property
     def width(self) -> int:
         return self.matrix.shape[1]
 
     def row(self, record: int) -> list[str]:
         return self.matrix[record].tolist()
+
+
+def _short_cells(lines: list[str], delimiter: str, width: int) -> Array | None:
+    """Return the cells as bytes, if all are short ASCII and each line has the usual count."""
+    if width == 1 or not all(
+        line.isascii() and line.count(delimiter) == width - 1 for line in lines
+    ):
+        return None
+    cells = np.loadtxt(lines, f"S{_SHORT}", comments=None, delimiter=delimiter, ndmin=2)
+    is_whole = len(cells) == len(lines) and np.strings.str_len(cells).max() < _SHORT
+    return cells if is_whole else None
 
 
 def check_size(path: Path, rows: int, columns: int, needed: int, room: int) -> None:

@@ -1,15 +1,16 @@
 """Tables as text. The output is the input's own lines, with only the filled cells written anew."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import compress, islice
+from itertools import chain, compress, islice, starmap
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from tmac_cli.core.sources import Array, Source
+from tmac_cli.core.sources import Array, Source, block_ranges
 from tmac_cli.formats.base.destination import Destination
 from tmac_cli.formats.base.request import Request
 from tmac_cli.formats.base.variable import Listing
@@ -23,15 +24,27 @@ from tmac_cli.formats.tables.text import Dialect, read_text, unquoted
 __all__ = ["check", "list_variables", "write"]
 
 _RECORDS_AT_ONCE = 10_000
+_LONG = 1000  # rows for each column
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 class TextSheet(CellSheet):
+    _has_cells = True
+
     def __init__(self, path: Path, request: Request, room: int) -> None:
         self.text, cells = read_text(path, room)
         self.dialect = self.text.dialect
         delimiter = self.dialect.delimiter
         super().__init__(path, request, cells, self.text.lines, delimiter, self._uncommented)
+        # Cells take twice the memory of their numbers, and few columns are ever read as text.
+        self._has_cells = not (self.is_all_numbers and self.count > _LONG * self.width > _LONG)
+        if not self._has_cells:
+            del self._cells
+
+    def cells(self, column: int) -> list[str]:
+        if self._has_cells:
+            return super().cells(column)
+        return [unquoted(self.raw(row)[column]) for row in range(self.count)]
 
     def raw(self, row: int) -> list[str]:
         """A row's cells as they are written."""
@@ -55,7 +68,7 @@ def write(file: IO[bytes], sources: dict[str, Source], destination: Destination)
     else:
         dialect = own = origin.sheet.dialect
         edits = origin.edits(values, destination.is_companion)
-        records = _protected(_edited(origin, edits, destination.is_companion), own)
+        records = _edited(origin, edits, destination.is_companion)
         is_renamed = destination.suffix in {".csv", ".tsv"} - {origin.sheet.path.suffix.lower()}
         if is_renamed and (own.delimiter != "\t" if is_tsv else own.delimiter in "\t "):
             dialect = replace(own, delimiter="\t" if is_tsv else ",")
@@ -72,9 +85,14 @@ def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
     sample = [sheet.raw(row) + [""] * sheet.width for row in range(0, sheet.count, step)]
     spellers = [_speller(origin, n, [r[n] for r in sample], is_companion) for n in origin.columns]
 
-    def changes(row: int) -> dict[int, str]:
-        changed = edits.is_changed[row].nonzero()[0].tolist()
-        return {origin.columns[at]: spellers[at](edits.values[row, at]) for at in changed}
+    def changes_in(start: int, stop: int) -> list[dict[int, str]]:
+        found: list[dict[int, str]] = [{} for _ in range(start, stop)]
+        rows, places = edits.is_changed[start:stop].nonzero()
+        values = edits.values[start + rows, places]
+        plain = values.tolist() if values.dtype == float else values  # Python's are spelt faster
+        for row, at, value in zip(rows.tolist(), places.tolist(), plain, strict=True):
+            found[row][origin.columns[at]] = spellers[at](value)
+        return found
 
     def added_row(number: int) -> str:
         cells = dict.fromkeys(range(sheet.width), "NaN" if dialect.delimiter == " " else "")
@@ -84,28 +102,36 @@ def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
             elif own.key and own.key.labels and own.index is not None:
                 cells[column] = dialect.quoted(own.key.labels[own.index[number]])
         like = sheet.text.records[sheet.records[edits.anchors[number]]].rstrip("\r\n")
-        return _with_cells(like, cells | changes(sheet.count + number), dialect)
+        return _with_cells(like, cells | of_added[number], dialect)
 
-    rows = dict(zip(sheet.records.tolist(), range(sheet.count), strict=True))
-    has_change = np.count_nonzero(edits.is_changed, axis=1).tolist()
+    protected, of_added = _protector(dialect), changes_in(sheet.count, len(edits.values))
+    is_safe = sheet.is_all_numbers and not origin.more_levels
+    is_row = np.isin(np.arange(len(sheet.text.records)), sheet.records).tolist()
+    batches = block_ranges((sheet.count, sheet.width), 0)
+    changes = enumerate(chain.from_iterable(starmap(changes_in, batches)))
     following: dict[int, list[int]] = {}
     for number, anchor in enumerate(edits.anchors.tolist()):
         following.setdefault(anchor, []).append(number)
-    for number, record in enumerate(sheet.text.records):
-        if (row := rows.get(number)) is None or not (has_change[row] or row in following):
-            yield record
+    for record, is_data in zip(sheet.text.records, is_row, strict=True):
+        if not is_data:
+            yield protected(record)
             continue
+        row, own = next(changes)
         line = record.rstrip("\r\n")
-        added = map(added_row, following.get(row, ()))
-        *lines, last = _with_cells(line, changes(row), dialect), *added
-        yield from (each + dialect.newline for each in lines)
-        yield last + record[len(line) :]
+        last = _with_cells(line, own, dialect) if own else line
+        for number in following.get(row, ()):
+            yield protected(last + dialect.newline)
+            last = added_row(number)
+        last += record[len(line) :]
+        yield last if is_safe else protected(last)
 
 
 def _with_cells(line: str, changes: dict[int, str], dialect: Dialect) -> str:
     if dialect.delimiter != " ":
         cells = dialect.split(line)
-        return dialect.delimiter.join(map(changes.get, range(len(cells)), cells))
+        for column, text in changes.items():
+            cells[column : column + 1] = [text]
+        return dialect.delimiter.join(cells)
     # Columns that are aligned with spaces keep their right edges, where there is room.
     text = ""
     for n, found in enumerate(re.finditer(r'(?:"[^"]*")+|[^ \t]+', line)):
@@ -128,7 +154,7 @@ def _speller(
     width = max(padded) if padded == {max(map(len, sample), default=0)} else 0
 
     def spell(value: Any) -> str:
-        if np.isnan(value):
+        if math.isnan(value):
             return "NaN" if dialect.delimiter == " " else '""' * (sheet.width == 1)
         if levels:
             return levels[int(np.clip(round(value), 0, len(levels) - 1))]
@@ -152,19 +178,22 @@ def _fixed_decimals(sheet: TextSheet, column: int, sample: list[str]) -> int:
     return places.pop() if len(places) == 1 and "e" not in "".join(written).lower() else 0
 
 
-def _protected(records: Iterable[str], dialect: Dialect) -> Iterator[str]:
-    """With each cell that a spreadsheet would run as a formula made into text."""
+def _protector(dialect: Dialect) -> Callable[[str], str]:
+    """Return a function that makes text of each cell that a spreadsheet would run as a formula."""
     mark = re.escape(dialect.delimiter)
     within = "" if dialect.delimiter == "," else ","
     number = rf"[\d.{within}]+(?:[eE][-+]?\d+)?(?:{mark}|\s*$)"
     suspect = re.compile(rf'(?:^|{mark})[\s"]*+(?:[=@]|[-+](?!{number}))')
-    for record in records:
+
+    def protected(record: str) -> str:
         if suspect.search(record):
             line = record.rstrip("\r\n")
             texts = enumerate(dialect.cells(line))
             unsafe = {n: dialect.quoted(_as_text(t)) for n, t in texts if _as_text(t) != t}
             record = _with_cells(line, unsafe, dialect) + record[len(line) :]
-        yield record
+        return record
+
+    return protected
 
 
 def _as_text(label: str) -> str:

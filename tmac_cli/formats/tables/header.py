@@ -135,7 +135,7 @@ def find_parts(
 def _spacers(cells: Cells, rows: Array, names: list[str]) -> Array:
     """Return the rows of nothing but gaps, if they are a rule or the others all have a label."""
     spellings = np.array(list(numbers.GAP_SPELLINGS), "T")
-    empty = rows
+    empty = rows[(cells.matrix[:, :1] == cells.matrix[:, :3]).all(axis=1)[rows]]
     for column in range(cells.width):
         empty = empty[np.isin(cells.matrix[empty, column], spellings)]
     others = np.setdiff1d(rows, empty)

@@ -113,18 +113,17 @@ class Origin:
         return ends[..., 0].reshape(shape), ends[..., 1].reshape(shape)
 
     def edits(self, tensor: Array, is_companion: bool) -> Edits:
-        sheet, matrix = self.sheet, tensor.reshape(-1, len(self.columns))
-        new, old = matrix[self.places], np.column_stack([self.values(n) for n in self.columns])
-        # A marker in a cell that stays empty is left as it was.
-        is_marked = list(map(sheet.is_marked, self.columns, old.T))
-        is_gap = np.isnan(old) | np.column_stack(is_marked)
-        with np.errstate(over="ignore"):
-            old = old.astype(new.dtype) if new.dtype.kind == "f" else old
-        is_changed = is_companion | ((new != old) & (~np.isnan(new) | ~is_gap))
+        matrix, count = tensor.reshape(-1, len(self.columns)), self.sheet.count
         absent, anchors = self._absent(matrix)
-        is_changed = np.concatenate([is_changed, np.ones((len(absent), len(self.columns)), bool)])
-        is_changed &= ~np.isin(self.columns, list(self.labels))
-        values = np.concatenate([new, matrix[absent]])
+        values = matrix[np.r_[self.places, absent]] if self.keys else matrix
+        is_changed = np.full(values.shape, ~np.isin(self.columns, list(self.labels)))
+        for column, at in () if is_companion else self.filled_columns.items():
+            new, old = values[:count, at], self.values(column)
+            # A marker in a cell that stays empty is left as it was.
+            is_gap = np.isnan(old) | self.sheet.is_marked(column, old)
+            with np.errstate(over="ignore"):
+                old = old.astype(new.dtype) if new.dtype.kind == "f" else old
+            is_changed[:count, at] = (new != old) & (~np.isnan(new) | ~is_gap)
         return Edits(values, is_changed, self._added(absent), anchors)
 
     def rows_of(self, matrix: Array) -> Array:

@@ -1,7 +1,6 @@
 """A table's text: its encoding, its records and its delimiter. Every byte can be given back."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -22,6 +21,7 @@ from tmac_cli.formats.tables.numbers import is_gap, is_number
 # The earlier wins a tie, since a file with tabs or semicolons may have decimal commas.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLED_RECORDS = 200
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 # The memory that reading takes, for each byte and for each line of the file.
 _BYTE_COST, _LINE_COST = 10, 200
 
@@ -73,11 +73,16 @@ def read_text(path: Path, room: int) -> tuple[Text, Cells]:
     check_size(path, count, 0, _BYTE_COST * len(content) + _LINE_COST * count, room)
     text, encoding, mark = _decoded(path, content)
     del content
-    newline = max(("\r\n", "\n", "\r"), key=lambda ending: text.count(ending) * len(ending))
-    lines = io.StringIO(text, newline="").readlines()
+    lengths = {ending: text.count(ending) * len(ending) for ending in ("\r\n", "\n", "\r")}
+    newline = max(lengths, key=lengths.__getitem__)
+    lines, has_quotes = _LINE.findall(text), '"' in text
+    del text
     delimiter, width = _delimiter(lines)
     check_size(path, 0, width, 16 * width * len(lines), room)
     dialect, starts = Dialect(delimiter, newline, encoding, mark), [0]
+    if not has_quotes and delimiter != " ":
+        cells = Cells.of_plain(lines, delimiter, width)
+        return Text(dialect, lines, np.arange(len(lines)) + 1), cells
     cells = Cells.of(_records(path, lines, dialect, starts), width)
     spanning = ("".join(lines[start:stop]) for start, stop in pairwise(starts))
     records = lines if len(starts) > len(lines) else list(spanning)

@@ -1,8 +1,8 @@
 """A wide table: a row for each time or sample, and a column for each sensor."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -27,6 +27,19 @@ _LABEL_NAMES = re.compile(
 )
 # Text informs the fills if it has at most so many values, and each stands in several rows.
 _MOST_LEVELS, _ROWS_PER_LEVEL = 20, 5
+
+
+@dataclass(frozen=True)
+class _LineLabels(Sequence[str]):
+    """For rows with no label of their own. They are made on demand, since few are ever shown."""
+
+    sheet: Sheet
+
+    def __len__(self) -> int:
+        return self.sheet.count
+
+    def __getitem__(self, row: Any) -> Any:
+        return f"line {self.sheet.line(range(len(self))[row])}"
 
 
 def listing(sheet: Sheet) -> Listing:
@@ -141,9 +154,13 @@ def _is_label(sheet: Sheet, column: int, time: Time | None) -> bool:
 
 
 def _open(origin: Origin) -> Source:
-    own = np.column_stack([origin.values(column) for column in origin.columns])
-    values = np.full((origin.shape[0], own.shape[1]), np.nan, own.dtype)
-    values[origin.places] = own
+    values = own = np.column_stack([origin.values(column) for column in origin.columns])
+    for column, view in zip(origin.columns, own.T, strict=True):
+        if column in origin.sheet.numbers and origin.sheet.numbers[column].dtype == own.dtype:
+            origin.sheet.numbers[column] = view  # so that they are held once
+    if origin.keys:
+        values = np.full((origin.shape[0], own.shape[1]), np.nan, own.dtype)
+        values[origin.places] = own
     return InMemory(values, unstreamable=str(origin.sheet.path))
 
 
@@ -177,7 +194,7 @@ def _columns(origin: Origin, outside: list[int], time: Time | None) -> Columns:
 def _rows(sheet: Sheet, naming: list[int], time: Time | None) -> Dimension:
     naming = list(time.spellers) if time else naming
     if not naming:
-        return Dimension("row", labels=[f"line {sheet.line(row)}" for row in range(sheet.count)])
+        return Dimension("row", labels=_LineLabels(sheet))
     parts = [sheet.words(column).texts for column in naming]
     texts: Array = parts[0]
     for part in parts[1:]:

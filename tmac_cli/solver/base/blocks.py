@@ -94,20 +94,28 @@ def whole_box(shape: Shape) -> Box:
     return tuple(slice(0, length) for length in shape)
 
 
-def spread_out(blocks: list[Block], index: Index, weights: Array, entries: float) -> list[Block]:
-    """Choose blocks with about `entries` in all, spread evenly over some weighted entries.
+def spread_out(
+    blocks: list[Block], index: Index, weights: Array, errors: Array, entries: float
+) -> list[Block]:
+    """Choose blocks with about `entries` in all, from the easiest to the hardest.
 
-    This is systematic sampling, in proportion to the weight that each block holds.
+    This is systematic sampling in the order of the blocks' held-out errors, with chances in
+    proportion to the weight of the held-out entries that each holds.
     """
     # Two blocks take two threads no longer than one does.
     count = max(2, round(min(entries / blocks[0].size, len(blocks))))
-    totals = np.array([weights[block.locate(index)[0]].sum() for block in blocks]).round(6)
+    rows = [block.locate(index)[0] for block in blocks]
+    totals = np.array([weights[own].sum() for own in rows])
     if count >= np.count_nonzero(totals):
         return list(compress(blocks, totals))
-    # Steps of the golden ratio, since even steps may fall in line with the grid of blocks.
-    shares = (np.arange(count) + (0.5 + 0.618 * np.arange(count)) % 1) / count
-    numbers = np.searchsorted(totals.cumsum(), shares * totals.sum())
-    return [blocks[number] for number in np.unique(numbers)]
+    squares = np.array([weights[own] @ np.abs(errors[own]) ** 2 for own in rows])
+    sizes = np.sqrt(squares / (totals + 1e-300))
+    # Rounded, so that every engine makes the same choice.
+    sizes = (sizes / (sizes.max() or 1)).round(2)
+    order = np.argsort(sizes, kind="stable")
+    chances = np.cumsum(totals.round(6)[order])
+    chosen = np.searchsorted(chances, (np.arange(count) + 0.5) / count * chances[-1])
+    return [blocks[number] for number in np.unique(order[chosen])]
 
 
 def column_of(index: Index, shape: Shape, rows: int | None) -> Array:

@@ -18,7 +18,7 @@ from tmac_cli.solver.monitor import Monitor
 
 # The share of the time left that an estimator may plan to use.
 _SAFE_SHARE = 0.8
-_SMALL_SHARE = 0.2
+_SMALL_SHARE, _MANY_GAPS = 0.2, 2000
 
 
 @dataclass(frozen=True)
@@ -96,11 +96,13 @@ class Trials:
     def useful(self) -> list[Trial]:
         """Drop the estimators that are not worth their time on large data, from the last back."""
         kept = self.made
+        # A sample of blocks overstates a small gain, which the closing steps would take anyway.
+        least = 1 + LEAST_GAIN * (3 if self.data[0].size > BLOCKS.trial_entries else 0.5)
         for trial in reversed(kept) if self.data[0].size > BLOCKS.least_entries else ():
             others = [each for each in kept if each is not trial]
-            is_idle = self.stacked(others).loss < (1 + LEAST_GAIN / 2) * self.stacked(kept).loss
+            is_idle = self.stacked(others).loss < least * self.stacked(kept).loss
             # Few gaps measure the loss too roughly to overrule a large weight.
-            if is_idle and self._share(trial, kept) < _SMALL_SHARE:
+            if is_idle and (self.cells > _MANY_GAPS or self._share(trial, kept) < _SMALL_SHARE):
                 kept = others
         return kept
 
@@ -147,7 +149,9 @@ class Trials:
             margins[axis] = max(margins.get(axis, 0), 8 * BLOCKS.margin)
         size = math.ceil(1.02 * entries / count)
         parts = [each for box in boxes for each in cut_blocks(data.shape, margins, size, box)]
-        return [each.inner for each in spread_out(parts, held.index, held.weights + 1e-3, entries)]
+        errors = self.start[: len(held.values)]
+        chosen = spread_out(parts, held.index, held.weights + 1e-3, errors, entries)
+        return [each.inner for each in chosen]
 
     def _has_time(self, run: Run) -> bool:
         """Under --max-time: whether another trial would leave time to apply those before it."""

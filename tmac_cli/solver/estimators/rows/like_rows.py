@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
+from tmac_cli.solver.base.blocks import BLOCKS
 from tmac_cli.solver.estimators.estimator import LEAST_GAIN, Data, Estimator, Judge, Piece
 from tmac_cli.solver.estimators.rows import kernels
 from tmac_cli.solver.estimators.rows.kernels import Regression
@@ -108,7 +109,8 @@ class LikeRows(Estimator):
     def choose(cls, data: Data, judge: Judge) -> Self | None:
         """One rough mixture shows whether the rows have anything to add."""
         assert data.schema.rows is not None
-        if data.schema.is_series:  # the cycles may have left nothing to gain
+        # The cycles may have left nothing to gain, and on a large table a full trial takes long.
+        if data.schema.is_series or data.size > BLOCKS.large_entries:
             look = cls(1, data.schema.rows, is_rough=True)
             if judge.gain(look) < LEAST_GAIN:
                 return None
@@ -149,15 +151,17 @@ class LikeRows(Estimator):
     def predict(self, piece: Piece) -> Array:
         assert self.scale and self.sample is not None and self.sample_known is not None
         rows, all_known = (as_rows(each, self.axis) for each in (piece.values, piece.known))
-        gappy = np.flatnonzero(~all_known.all(axis=1))
+        gappy = np.flatnonzero(as_rows(piece.wanted, self.axis).any(axis=1))
         values, known = self.scale.inward(rows[gappy]), all_known[gappy]
         mixed = np.mean([each.fill(values, known) for each in self.mixtures], axis=0)
         regressed = mixed.copy()
         rows_seen = self.sample if self.regressed_on is None else self.regressed_on
-        for column, regression in enumerate(self.regressions):
+        for column, regression in enumerate([] if 1 in piece.unused else self.regressions):
             gaps = ~known[:, column] & bool(len(regression.rows))
             regressed[gaps, column] = regression.predict(rows_seen, mixed[gaps])
-        neighbours = kernels.neighbours_mean(self.sample, self.sample_known, mixed, known)
+        neighbours = mixed
+        if 2 not in piece.unused:
+            neighbours = kernels.neighbours_mean(self.sample, self.sample_known, mixed, known)
         candidates = []
         for fill in (mixed, regressed, neighbours):
             candidates.append(rows.copy())
