@@ -155,6 +155,7 @@ def test_inspect_says_that_a_model_holds_rows_of_the_data(tmac):
     ("name", "version", "fills"),
     [
         *[(name, n, f"v{n}") for name in ("records", "series", "tensor") for n in (1, 2)],
+        *[(name, 3, "v3") for name in ("records", "series", "tensor", "panel", "traces", "ruled")],
         *[(name, 2, "87c0f29") for name in ("panel", "level", "traces")],
     ],
 )

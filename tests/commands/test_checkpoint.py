@@ -197,7 +197,7 @@ def test_a_version_1_result_and_its_factors_still_open(tmac):
 
 
 @pytest.mark.parametrize("data", ["records.csv", "series.csv", "tensor.npy"])
-@pytest.mark.parametrize("version", [3, 4, 5])
+@pytest.mark.parametrize("version", [3, 4, 5, 6])
 def test_checkpoints_from_format_version_3_on_end_where_they_did(tmac, data, version):
     name = Path(data).stem
     shutil.copy(STORED / f"{name}.v{version}.h5", "state.h5")
