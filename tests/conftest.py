@@ -137,6 +137,14 @@ def quick(request, setting, monkeypatch):
         monkeypatch.setattr(posix, "in_child", lambda parse, _: pickle.loads(pickle.dumps(parse())))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slow = {f"tests/{line}" for line in (ROOT / "tests" / "slow.txt").read_text().splitlines()}
+    for item in items:
+        if {item.nodeid, item.nodeid.partition("[")[0]} & slow:
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each collection walks all that the test modules imported
     gc.set_threshold(20_000)
