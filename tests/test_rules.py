@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import column_errors, read_json, sample
+from tests.helpers import column_errors, read_json, sample, weather, with_gaps
 from tmac_cli import OptionError, complete
 from tmac_cli.core.imposing import Cells
 from tmac_cli.core.rules import Identity, Rules
@@ -205,3 +205,11 @@ def test_where_rules_cannot_apply_that_is_said(truth, mask):
     assert "idle-option" in complete(truth, mask, rules="auto", max_iter=2).codes.values()
     with pytest.raises(OptionError, match="cannot use --rules"):
         complete(truth, mask, rules="auto", rank=2)
+
+
+def test_a_quantity_that_mostly_grows_but_dips_is_no_running_total():
+    steps = np.random.default_rng(0).normal(1.6, 1, (200, 2))
+    table = with_gaps(
+        weather(200)[["air"]].assign(life=steps[:, 0].cumsum(), total=abs(steps[:, 1]).cumsum())
+    )
+    assert complete(table.round(2), max_iter=5).rules == ["total never falls"]

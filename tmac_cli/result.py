@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
+NOTABLE_WEIGHT = 0.005
+"""A stage with a smaller share of the result is not spoken of."""
+
 
 class StopReason(StrEnum):
     """Why a run ended. Members compare equal to their names in the log."""

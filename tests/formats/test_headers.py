@@ -153,3 +153,20 @@ def test_a_long_table_read_in_many_batches_keeps_its_text_and_its_labels(tmac, m
     tmac("complete", "in.csv", "-o", "out.csv", *SHORT_RUN)
     old, new = (Path(name).read_bytes().split(b"\n") for name in ("in.csv", "out.csv"))
     assert [n for n, pair in enumerate(zip(old, new, strict=True)) if len(set(pair)) > 1] == [8]
+
+
+def test_the_top_dose_of_a_design_is_neither_a_marker_nor_an_outlier():
+    doses = [0, 0.3, 1, 3, 10, 30, 100, 1000]
+    table = pd.MultiIndex.from_product([doses, doses], names=["a", "b"]).to_frame(index=False)
+    table["alive"] = with_gaps(100 / (1 + (table[["a"]] / 30 + table[["b"]].values / 90) ** 0.5))
+    assert not {"outliers", "suspected-marker"} & {*complete(table, max_iter=5).codes.values()}
+
+
+def test_a_panel_is_not_told_to_give_keys_and_its_picture_names_its_units(tmac, monkeypatch):
+    panel([f"Republic of {n}" for n in range(25)]).to_csv("in.csv", index=False)
+    said = tmac("complete", "in.csv", "-o", "out.csv", "--max-iter", 5).stderr
+    assert "--keys" not in said
+    assert "at ranks" not in said
+    monkeypatch.setitem(pytest.importorskip("matplotlib").rcParams, "svg.fonttype", "none")
+    tmac("plot", "out.log.json", "-o", "out.svg")
+    assert "Republic of" in Path("out.svg").read_text()

@@ -67,7 +67,7 @@ def test_the_ids_of_a_list_do_not_matter_and_its_outlier_is_named_by_them(tmac):
     fills = []
     for step in (2, 10**10):
         write_list("in.tns", index * [step, 1, 1], values)
-        run = tmac("complete", "in.tns", "--no-add-rows", "-o", "out.tns", "--max-iter", 6)
+        run = tmac("complete", "in.tns", "--no-add-rows", "-o", "out.tns", "--max-iter", 4)
         fills.append(np.loadtxt("out.tns")[:5, -1])
         place = index[50] * [step, 1, 1]
         assert f"10000 at {(place + 1).tolist()}" in run.stderr

@@ -53,8 +53,8 @@ class Columns:
     """False for the slices of a plain array, of which nothing is guessed."""
     keys: dict[int, Array] = field(default_factory=dict)
     """By number, for each of `labels`: each row's number, or else the code of its text."""
-    text_keys: frozenset[int] = frozenset()
-    """Those of them that are text, and so have no order."""
+    text_keys: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    """For those of them that are text, and so have no order: the text of each code."""
     time_keys: tuple[int, ...] = ()
     """The columns from which the times of the rows were read."""
     is_wide: bool = False

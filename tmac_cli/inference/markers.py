@@ -13,6 +13,8 @@ _MARKER_LIKE = re.compile(
 )
 _UNMISTAKABLE = re.compile(r"-999[9.]*|-999\.25")
 _FEWEST_OTHERS = 5
+# The steps of a dilution series are at most tenfold.
+_MOST_LEVELS, _WIDEST_STEP = 30, 10.1
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,15 @@ class Suspect:
         """For --missing-value."""
         by_column = [f"{name}={self.spelt}" for name in self.columns]
         return [self.spelt] if self.is_only_a_marker else by_column
+
+
+def is_designed(values: Array) -> bool:
+    """Return whether a column holds settings, such as doses: a few, each used about as often."""
+    if np.isnan(values).any():
+        return False
+    levels, counts = np.unique(values, return_counts=True)
+    is_balanced = 2 < len(levels) <= _MOST_LEVELS and 4 <= counts.max() <= 2 * counts.min()
+    return bool(is_balanced and levels[0] >= 0 and levels[-1] <= _WIDEST_STEP * levels[-2])
 
 
 def suspects(columns: dict[str, Array]) -> list[Suspect]:

@@ -45,7 +45,7 @@ def _of_list(problem: Problem, options: Options) -> Schema:
             f"{given[0]} needs the whole grid, and this is a list of entries. Drop it."
         )
     assert problem.coordinates
-    groups = Groups(list(problem.coordinates.index), np.arange(problem.shape[0]))
+    groups = Groups(list(problem.coordinates.solved.index), np.arange(problem.shape[0]))
     return Schema(rows=0, unordered=(0,), groups=groups)
 
 

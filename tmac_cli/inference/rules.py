@@ -18,6 +18,8 @@ _MOST_COLUMNS = 400
 _STRETCHES, _STRETCH = 20, 200
 # A step the wrong way, such as a reset or a correction, cancels this many the right way.
 _COST_OF_A_FALL = 8
+# One that is under this many usual steps is no reset, but a dip. A total has next to none.
+_RESET, _MOST_DIPS = 3, 0.01
 # The share of the rows that may be out of order.
 _BROKEN = 0.005
 _SHIFTS = (-5, -1, 1, 5)
@@ -60,7 +62,11 @@ def _courses(values: Array, units: Array, least: int) -> tuple[Array, Array, Arr
     is_step, changes = known & (before < rows), values - np.take_along_axis(values, before, 0)
     rises, falls = ((is_step & (sign * changes > 0)).sum(axis=0) for sign in (1, -1))
     against = np.minimum(rises, falls)
+    forward = np.where(is_step, np.sign(rises - falls) * changes, 0)
+    usual = forward.clip(0).sum(axis=0) / np.maximum(np.maximum(rises, falls), 1)
+    dips = ((forward < 0) & (forward > -_RESET * usual)).sum(axis=0)
     is_steady = np.maximum(rises, falls) - _COST_OF_A_FALL * against >= least
+    is_steady &= dips <= _MOST_DIPS * (rises + falls) + 1
     reaches = len(values) / np.maximum(against, 0.5) / 2
 
     is_next, is_level = is_step & (before == rows - 1), changes == 0

@@ -11,7 +11,7 @@ from tmac_cli.core.problem import Problem
 from tmac_cli.core.sizes import format_size
 from tmac_cli.engines.machine import memory_ceiling, resident_memory
 from tmac_cli.errors import InputError, ResourceError
-from tmac_cli.inference.markers import Suspect, suspects
+from tmac_cli.inference.markers import Suspect, is_designed, suspects
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.transforms.table import Table
 
@@ -21,6 +21,7 @@ ABSENT_ROWS = "The even time step lacks {:,} rows. --add-rows adds and fills the
 
 
 def require_room(entries: int, options: Options) -> None:
+    """Refuse a table of so many entries if its copies would exceed the memory limit."""
     needed = resident_memory() + 8 * _COPIES * entries
     limit = options.memory_limit or memory_ceiling()
     if needed > limit:
@@ -55,8 +56,11 @@ def check_columns(
 
 
 def suspects_in(table: Table) -> list[Suspect]:
+    """Return the values of named columns that look like marks for gaps."""
     if not table.columns.are_named:
         return []
     guessed = [(n, each.name) for n, each in enumerate(table.columns.each) if not each.kind]
     columns = {name: table.values[..., n] for n, name in guessed}
-    return suspects({name: own[~np.isnan(own)] for name, own in columns.items()})
+    return suspects(
+        {name: own[~np.isnan(own)] for name, own in columns.items() if not is_designed(own)}
+    )

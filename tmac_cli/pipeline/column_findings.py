@@ -13,14 +13,14 @@ _LIKE_THE_MEAN = 0.9
 
 
 def error_ratio(column: ColumnReport) -> float:
-    """Its error over the plain fill's: 1 is no gain. Infinite if it is unknown."""
+    """Return its error over the plain fill's: 1 is no gain, and infinity is unknown."""
     if column.holdout_rmse is None or column.baseline_rmse is None:
         return math.inf
     return column.holdout_rmse / column.baseline_rmse if column.baseline_rmse else 1.0
 
 
 def worst_first(columns: list[ColumnReport]) -> list[ColumnReport]:
-    """Those that were filled."""
+    """Return the columns that were filled, from the worst to the best."""
     return sorted((each for each in columns if each.filled), key=error_ratio, reverse=True)
 
 
@@ -55,6 +55,7 @@ def about_columns(
 
 
 def error_text(kind: str, error: float | None) -> str:
+    """Return an error as it is printed, in the terms of the column's kind."""
     if error is None:
         return "unknown"
     size = f"{error:.3g}" if error < 999.5 else f"{error:,.0f}"

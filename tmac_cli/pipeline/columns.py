@@ -29,7 +29,7 @@ NOTHING_TO_FILL = (
 
 
 def has_kinds(problem: Problem) -> bool:
-    """Whether any of its values are more than plain numbers of one quantity, which can stream."""
+    """Return whether any values are more than plain numbers of one quantity, which can stream."""
     if not (columns := problem.columns) or problem.data.dtype.kind == "c":
         return False
     if columns.are_named or any(each.kind for each in columns.each):
@@ -41,6 +41,7 @@ def has_kinds(problem: Problem) -> bool:
 
 
 def coding_for(problem: Problem, options: Options, diagnostics: Diagnostics) -> ColumnCoding:
+    """Decide each column's kind and scale, and say what was decided."""
     table = Table.of(problem)
     columns, is_auto = table.columns, options.family == "auto"
     quantities = of_columns(problem, table.values, options, diagnostics)

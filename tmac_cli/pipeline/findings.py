@@ -35,7 +35,7 @@ _CLEAR_RISE = 1.1
 def about_preparation(
     preparation: Preparation, given: Options, resolved: Options, diagnostics: Diagnostics
 ) -> None:
-    """Nothing is said of what the user chose."""
+    """Speak of mixed scales and gross outliers, unless the user chose how to treat them."""
     problem = preparation.problem
     if preparation.mixed and given.standardize in (None, "auto"):
         axis, jump = preparation.mixed
@@ -64,6 +64,7 @@ def about_preparation(
 def about_outliers(
     found: Outliers, problem: Problem, options: Options, diagnostics: Diagnostics
 ) -> None:
+    """Say how many outliers were left out of the fit, and what became of them."""
     is_replaced = options.outliers == "replace" or options.denoise
     fate = "replaced" if is_replaced else "written back unchanged; --outliers replace fills them"
     if found.count:
@@ -90,7 +91,7 @@ def about_no_estimators(options: Options, enough: int, diagnostics: Diagnostics)
 def about_result(
     run: Run, verdict: Verdict | None, fills_slices: bool, diagnostics: Diagnostics
 ) -> None:
-    """`fills_slices` says whether the stages fill empty slices from the others."""
+    """Speak of the gaps that the estimate misses. `fills_slices` says if empty slices get a fit."""
     kind, share = (run.held_out and run.held_out.uncovered) or ("", 0.0)
     empty = {n for n, each in enumerate(run.survey.slices_to_fill) if len(each)}
     schema, stations = run.schema, run.problem.stations
@@ -132,6 +133,7 @@ def about_result(
 
 
 def about_skill(skill: float | None, reason: StopReason, diagnostics: Diagnostics) -> None:
+    """Warn if the fills are no better than the mean."""
     cause = (
         "The data has too little structure, or too few observations"
         if reason.converged
@@ -146,7 +148,7 @@ def about_skill(skill: float | None, reason: StopReason, diagnostics: Diagnostic
 
 
 def about_overfitting(run: Run, history: list[Iteration], diagnostics: Diagnostics) -> None:
-    """For the paper's schemes, which have no ridge to hold them back."""
+    """Warn if the paper's schemes, which have no ridge to hold them back, have overfitted."""
     shape, remedy = run.survey.shape, "Lower the ranks, or use --rank-scheme auto."
     ranks = tuple(rank or length for rank, length in zip(history[-1].ranks, shape, strict=True))
     # No rank of a tensor exceeds the product of the others.
@@ -168,7 +170,7 @@ def about_overfitting(run: Run, history: list[Iteration], diagnostics: Diagnosti
 
 
 def about_thin_slices(run: Run, ranks: list[int | None], diagnostics: Diagnostics) -> None:
-    """For a fit at hard ranks. Any number of fills fit a slice that has too few observations."""
+    """Warn of slices with fewer observations than their hard rank, which any fills would fit."""
     shape, axes, found = run.survey.shape, run.problem.axes, []
     counts = run.engine.map_slabs(_observed_by_slice)
     for axis, rank in enumerate(ranks):
@@ -194,6 +196,7 @@ def _observed_by_slice(slab: Slab) -> tuple[Array, ...]:
 def about_bounds(
     problem: Problem, options: Options, survey: Survey, diagnostics: Diagnostics
 ) -> None:
+    """Warn if some observations lie outside --bounds."""
     low, high = interval("bounds", (options.bounds or [":"])[-1])
     if not (survey.low < low or survey.high > high):
         return

@@ -34,6 +34,8 @@ class Limits:
 
     @classmethod
     def of(cls, schema: Schema, rounding: int | str | None) -> Self:
+        """Gather each quantity's bounds and digits into arrays."""
+
         def limits(each: Quantity) -> tuple[float, ...]:
             if each.kind.is_flag:
                 return 0, 1, 0, 0, each.is_filled
@@ -46,9 +48,11 @@ class Limits:
         return cls(schema.variable, *np.array(list(map(limits, schema.quantities)), float).T)
 
     def variables(self, index: Index) -> Any:
+        """Return the quantity that each of some entries belongs to."""
         return 0 if self.axis is None else index[self.axis]
 
     def apply(self, values: Array, index: Index, is_draw: bool = False) -> Array:
+        """Bound and round some fills. Those of a dry day become 0, unless they are drawn."""
         own = self.variables(index)
         if self.dry_below.any() and not is_draw:  # a draw has its own dry days
             values = np.where((values > 0) & (values < self.dry_below[own]), 0, values)
@@ -121,6 +125,7 @@ class Outputs:
         return self._source(lambda block, _: block.filled, np.dtype(bool))
 
     def tally(self) -> Tally:
+        """Count the fills and the outliers, and add up the true error."""
         return add_all(map(self._tally, block_ranges(self.given.shape, self._cut)))
 
     @property

@@ -21,7 +21,7 @@ from tmac_cli.pipeline.placement import Placement
 from tmac_cli.pipeline.resume import Checkpoint
 from tmac_cli.pipeline.solved import held_out_of, solution_of
 from tmac_cli.pipeline.stages import needs_of, stage_reports
-from tmac_cli.result import Iteration, Report, StopReason
+from tmac_cli.result import NOTABLE_WEIGHT, Iteration, Report, StopReason
 from tmac_cli.solver import procedure
 from tmac_cli.solver.auto.soft.scheme import SoftRanks
 from tmac_cli.solver.ensemble.applying import adopt
@@ -129,6 +129,7 @@ class Fit:
         }
 
     def solve(self, callback: Callable[[Iteration], object] | None) -> tuple[Solution, StopReason]:
+        """Run the procedure, and return the solution with the reason for stopping."""
         run, options, reason = self.run, self.run.options, StopReason.FIT
         wants_model = any(
             (options.denoise, options.factors, options.outlier_mask, options.save_model)
@@ -142,7 +143,8 @@ class Fit:
         if history and family == "paper":
             findings.about_overfitting(run, history, self.diagnostics)
         has_hard_ranks = run.standing.is_exact or family in ("paper", "cp", "tucker")
-        if history and has_hard_ranks and not run.problem.coordinates:
+        has_weight = not self.verdict or self.verdict.weight_left >= NOTABLE_WEIGHT
+        if history and has_hard_ranks and has_weight and not run.problem.coordinates:
             findings.about_thin_slices(run, history[-1].ranks, self.diagnostics)
         solution = solution_of(run, self.verdict)
         if self._inherited and not self.verdict:
@@ -150,7 +152,7 @@ class Fit:
         return solution, reason
 
     def try_first_stage(self) -> list[HeldOut]:
-        """In place of `solve`: how the global fit alone does, to compare two ways of scaling."""
+        """Score the global fit alone, in place of `solve`, to compare two ways of scaling."""
         run = self.run
         if not run.survey.std:
             return []
@@ -163,7 +165,7 @@ class Fit:
         return held_out_of(run, Verdict.of(Trials([run], run.column_spreads)))
 
     def readable(self, given: Problem, axis: int | None) -> Problem:
-        """The user's problem, with sources that are cheap to read along the solution's axis."""
+        """Return the user's problem, with sources that are cheap to read along an axis."""
         if axis is None:
             return given
         staged = partial(self._placement.staged, axis=axis)

@@ -144,6 +144,7 @@ class Job:
         warn_of_input(given, self.survey, self.options, gross, diagnostics)
 
     def solve(self, callback: Callable[[Iteration], object] | None = None) -> Report:
+        """Solve, transform back, impose the rules, and score what will be written."""
         solution, reason = self.solver.solve(callback)
         if self.options.draws:
             solver = self.solver
@@ -170,7 +171,7 @@ class Job:
         return with_messages(report, self.diagnostics)
 
     def report(self, reason: StopReason) -> Report:
-        """The run so far."""
+        """Return the run so far."""
         report, options = self.solver.report(reason), self.options
         shown = {name: getattr(options, name) for name in _OF_THE_JOB}
         shown |= {"transform": settings.logged_transform(options), "dtype": self.output_dtype.name}
@@ -178,7 +179,7 @@ class Job:
         return with_messages(report, self.diagnostics)
 
     def learned(self, report: Report) -> Learned:
-        """What a saved model holds. Call it after `solve`."""
+        """Return what a saved model holds. Call it after `solve`."""
         assert isinstance(self.solver, Fit)
         informing = self.coding.encoding.quantities if self.coding else []
         quantities = self.given.schema.quantities
@@ -278,5 +279,6 @@ class Job:
 
 
 def with_messages(report: Report, diagnostics: Diagnostics) -> Report:
+    """Return the report with the warnings and notes so far."""
     codes = {each.text: each.code for each in diagnostics.messages}
     return replace(report, warnings=diagnostics.warnings, notes=diagnostics.notes, codes=codes)

@@ -15,7 +15,7 @@ _SHORTEST_SIDE = 5
 
 
 def with_gaps_left(problem: Problem, options: Options) -> Problem:
-    """With a fill region that leaves them out. It takes a byte of memory for each entry."""
+    """Return the problem with a fill region that omits the gaps that are to stay empty."""
     if options.max_gap is None and not options.inside_only:
         return problem
     schema, cut = problem.schema, problem.data.axis or 0

@@ -162,6 +162,7 @@ class CyclesAndLines(Cycles):
     name = "cycles and lines"
 
     def predict(self, piece: Piece) -> Array:
+        """Fill as the release that stored it did."""
         rows = (as_rows(each, self.axis) for each in (piece.values, piece.known))
         lines = as_blocks([interpolated(*rows)], piece.values, self.axis)
         return np.concatenate([super().predict(piece), lines])
@@ -182,6 +183,7 @@ class LinearRegression(LikeRows):
     gaussians: list[Mixture] = field(default_factory=list)
 
     def predict(self, piece: Piece) -> Array:
+        """Fill as the release that stored it did."""
         rows, known = (as_rows(each, self.axis) for each in (piece.values, piece.known))
         values = (rows - self.means) / self.spreads
         fills = [each.fill(values, known) * self.spreads + self.means for each in self.gaussians]
@@ -207,6 +209,7 @@ class Chain(Start):
         return [each.estimator for each in self.chain]
 
     def fill(self, values: Array, groups: Groups | None, seed: int) -> Array:
+        """Refine the subspaces' fill by each member in turn."""
         best = self.subspaces.fill(values, groups, seed)
         for member in self._harmless(values, groups, seed) if self.is_series else self.chain:
             best = self._refined(best, ~np.isnan(values), member, groups, seed)

@@ -21,7 +21,7 @@ from tmac_cli.transforms.table import Table
 
 
 def with_columns_of(model: Learned, problem: Problem, diagnostics: Diagnostics) -> Problem:
-    """With its columns along the model's axis, once its shape is known to suit the model."""
+    """Return the problem with its columns along the model's axis, if its shape suits the model."""
     names, own = model.axis_names or {}, problem.axes.names
     if any(own.get(n, name) != name and name in own.values() for n, name in names.items()):
         raise InputError(
@@ -58,7 +58,7 @@ def with_columns_of(model: Learned, problem: Problem, diagnostics: Diagnostics) 
 
 
 def places_in(model: Learned, problem: Problem, diagnostics: Diagnostics) -> dict[int, Array]:
-    """By axis: where each of the model's slices lies in the new data, if not in its own place."""
+    """Return, by axis, where the model's slices lie in the new data, if not in their own places."""
     axes, places = problem.axes, dict(model.turns or {})
     pairs: dict[int, Any] = {n: (at, axes[n].labels) for n, at in (model.labels or {}).items()}
     pairs |= {n: (old, axes[n].coordinates) for n, old in (model.coordinates or {}).items()}
@@ -133,7 +133,7 @@ def coding_of(
 
 
 def with_errors_of(model: Learned, columns: list[ColumnReport]) -> list[ColumnReport]:
-    """With the errors that the fit reported, for data that is too small to measure its own."""
+    """Return the columns with the fit's errors, for data that is too small to measure its own."""
     old = {each.name: each for each in model.columns}
     pairs = ((each, old.get(each.name, each)) for each in columns)
     return [

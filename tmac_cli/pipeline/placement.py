@@ -45,6 +45,7 @@ class Placement:
         return self._cluster.sum if self._cluster else self._pool.sum
 
     def stop_threads(self) -> None:
+        """End the threads, before the files that they read are closed."""
         self._pool.close()
 
     def plan(self, problem: Problem, dtype: np.dtype[Any]) -> tuple[Plan, Problem]:
@@ -65,10 +66,12 @@ class Placement:
         return plan, problem.with_sources(readable)
 
     def staged(self, source: Source, axis: int, entries: int = BLOCK_ENTRIES) -> Source:
+        """Return a scratch copy of a source that is cheap to read along an axis."""
         with scratch_errors(self._scratch):
             return Staged(source, axis, self._scratch, entries)
 
     def engine(self, plan: Plan, dtype: np.dtype[Any], announce: Callable[[str], None]) -> Engine:
+        """Make the engine that the plan names."""
         engine: Engine
         arguments = (plan.layout, dtype, self._pool, plan.slab_entries)
         if self._cluster:

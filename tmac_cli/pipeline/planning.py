@@ -101,9 +101,11 @@ class Costs:
         return entries * _BYTES_IN_A_BLOCK * self.dtype.itemsize // 4
 
     def blocks_within(self, room: float) -> int:
+        """Return how many blocks may be in work at once in so many bytes."""
         return int(min(self.threads, max(0, room) // max(self.block_bytes, 1)))
 
     def in_memory(self, layout: Layout) -> int:
+        """Return the bytes that the memory engine needs."""
         copies = sum(_bytes(s) for s in self.problem.sources if needs_copy(s, layout))
         slab = memory_slab_entries(layout, self.threads, self.dtype)
         buffers = min(self.threads * slab, self.problem.data.size) * self.dtype.itemsize
@@ -114,7 +116,7 @@ class Costs:
         return self.threads * (self.entry_bytes + 3 * self.dtype.itemsize)
 
     def fixed(self, layout: Layout) -> int:
-        """What does not depend on the engine or on the size of its slabs."""
+        """Return what does not depend on the engine or on the size of its slabs."""
         blocks = max(BLOCK_ENTRIES, 2 * layout.columns) * _BLOCK_BYTES * self.dtype.itemsize // 4
         tiles = max(TILE_BYTES, layout.columns * self.dtype.itemsize) * (len(layout.shape) + 5)
         small = sum(self._mode_entries(layout, mode) for mode in layout.unfoldings)
@@ -129,23 +131,24 @@ class Costs:
 
 
 def needs_copy(source: Source, layout: Layout) -> bool:
-    """Whether reading slabs straight from the source would be slow."""
+    """Return whether reading slabs straight from the source would be slow."""
     return source.axis is not None and (source.axis != layout.cut or source.grain > 1)
 
 
 def memory_slab_entries(layout: Layout, threads: int, dtype: np.dtype[Any]) -> int:
-    """Tall enough for BLAS, but with the threads' buffers within a single-precision tensor."""
+    """Return a slab's size: tall enough for BLAS, with all buffers within one float32 tensor."""
     slabs = threads * np.finfo(dtype).bits // 32
     rows = min(_EFFICIENT_ROWS, math.ceil(layout.rows / slabs))
     return max(rows * layout.columns, _LEAST_SLAB_BYTES // dtype.itemsize)
 
 
 def memory_needed(costs: Costs) -> int:
+    """Return the bytes that the process needs to do the job in memory."""
     return resident_memory() + costs.in_memory(costs.memory_layout)
 
 
 def plan_local(costs: Costs, scratch: Path) -> Plan:
-    """In memory if the job fits, else from disk. Refuses, with the figure, if neither works."""
+    """Plan to work in memory if the job fits, or else from disk. Refuse if neither works."""
     options, problem = costs.options, costs.problem
     limit, needed = options.memory_limit or memory_ceiling(), memory_needed(costs)
     if needed <= limit:
@@ -189,7 +192,7 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
 
 
 def plan_cluster(costs: Costs, workers: int, room: int) -> Plan:
-    """`room` is what each worker can take before Dask pauses it."""
+    """Plan to work on Dask. `room` is what each worker can take before Dask pauses it."""
     options, problem = costs.options, costs.problem
     _refuse_unstreamable(problem, "Dask workers read their own slabs", "drop --scheduler")
     layout = layout_for_source(problem.data, options.square)
@@ -207,7 +210,7 @@ def plan_cluster(costs: Costs, workers: int, room: int) -> Plan:
 
 
 def require_memory(needed: int, purpose: str) -> None:
-    """For work that cannot be done from disk."""
+    """Refuse work that cannot be done from disk, if there is no room for it."""
     if needed > (room := memory_ceiling() - resident_memory()):
         raise ResourceError(
             f"{purpose} needs {format_size(needed)} of memory, and {format_size(room)} is "

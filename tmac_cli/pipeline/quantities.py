@@ -27,7 +27,7 @@ def with_quantities(
     solver: Fit | Application,
     diagnostics: Diagnostics,
 ) -> Schema:
-    """A plain tensor has one quantity, or one for each slice that the fit standardized."""
+    """Return the schema with its quantities: one in all, or one a standardized slice."""
     schema = given.schema
     if coding:
         table = coding.table

@@ -24,6 +24,7 @@ def scored(
     model: Learned | None,
     diagnostics: Diagnostics,
 ) -> Report:
+    """Return the report with the errors of the finished values, in all and by column."""
     given, schema = outputs.given, outputs.given.schema
     tally = outputs.tally()
     is_named = bool(coding and coding.table.columns.are_named)

@@ -33,7 +33,8 @@ class Checkpoint(Protocol):
 
     name: str
 
-    def load(self) -> Stored | None: ...
+    def load(self) -> Stored | None:
+        """Return what the file holds, or None if there is no file yet."""
 
     def offer(self, state: Callable[[], Stored], last: bool) -> None:
         """Called between iterations, and once more after the last; saves when it sees fit."""
@@ -48,6 +49,7 @@ class Identity:
 
     @classmethod
     def of(cls, survey: Survey, options: Options) -> "Identity":
+        """Gather what must be the same for a run to resume."""
         fixed = [name for name, option in DECLARATIONS.items() if not option.may_change_on_resume]
         given = {name: to_plain(getattr(options, name)) for name in fixed}
         return cls(

@@ -116,7 +116,7 @@ class Ruled:
         return replace(rules, variances=squares / counts / sizes + 1e-100)
 
     def of_a_total(self, solution: Solution, is_series: bool) -> Rules:
-        """For a model from before there were rules: it kept only a total's direction."""
+        """Return the rules for a model from before there were any: only a total's direction."""
         found = self.find(solution)
         directions, dwells = found.directions * is_series, 0 * found.dwells
         return replace(found, identities=[], orders=[], directions=directions, dwells=dwells)
@@ -222,7 +222,7 @@ class Ruled:
 
 
 def without_guesses(schema: Schema, ruled: Ruled, rules: Rules, told: list[Quantity]) -> Schema:
-    """A rule outranks the guessed limits of its columns: dry days, and how far a fill may reach.
+    """Drop the guessed limits of the columns that a rule governs, such as their dry days.
 
     `told` has the quantities without those.
     """

@@ -83,13 +83,14 @@ class Learned:
 
 
 def model_axis(given: Problem, options: Options) -> int:
+    """Return the axis along which new data will come."""
     rows = given.columns.row_axis if given.columns else None
     usual = 0 if rows is None else given.schema.rows or 0
     return usual if options.model_axis is None else options.model_axis
 
 
 def refuse_axis(given: Problem, run: Run, options: Options) -> None:
-    """New data must come along an axis of which the model needs to know nothing."""
+    """Refuse an axis for new data if the model would need to know its slices."""
     axis, rows = model_axis(given, options), run.problem.schema.rows
     if axis >= len(given.shape):
         raise OptionError(f"--model-axis takes an axis from 0 to {len(given.shape) - 1}.")
@@ -108,7 +109,10 @@ def refuse_axis(given: Problem, run: Run, options: Options) -> None:
 def learned(
     given: Problem, quantities: list[Quantity], places: dict[int, Array], fit: Fit, report: Report
 ) -> Learned:
-    """The fitted estimators of a finished job. `places` is the solver's order of periodic axes."""
+    """Return the fitted estimators of a finished job.
+
+    `places` is the solver's order of periodic axes.
+    """
     run, axis = fit.run, model_axis(given, fit.options)
     if not fit.verdict or not fit.verdict.error_model:
         raise OptionError("The data is constant, so there is no model to save. Drop --save-model.")

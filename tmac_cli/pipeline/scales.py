@@ -27,7 +27,7 @@ _FEWEST_CELLS = 30
 
 
 def choose_scales(table: Table, encoding: Encoding, options: Options) -> tuple[Encoding, bool]:
-    """The encoding to use, and whether each column is to have its own centre and spread."""
+    """Return the encoding to use, and whether each column is to have its own centre and spread."""
     tried = [n for n, each in enumerate(encoding.quantities) if each.may_be_logarithmic]
     may_share = options.standardize in (None, "auto") and _are_alike(table.values, encoding)
     if not (tried or may_share) or options.holdout == 0:

@@ -23,7 +23,7 @@ _GAPS_TO_JUDGE_BY = 4
 
 
 def with_dry_fills(schema: Schema, held: HeldOut) -> Schema:
-    """For amounts such as rain: find the fill below which most held-out cells were 0."""
+    """For amounts such as rain, find the fill below which most held-out cells were 0."""
     quantities = list(schema.quantities)
     for number, each in enumerate(quantities):
         if each.dry_below == 0 and (is_own := held.along(schema.variable) == number).any():
@@ -39,7 +39,7 @@ def with_dry_fills(schema: Schema, held: HeldOut) -> Schema:
 
 
 def figures(held: HeldOut, schema: Schema, size: float | None, widening: float) -> dict[str, Any]:
-    """Of all the numbers together, by the names of the report's fields.
+    """Return the errors of all the numbers together, by the names of the report's fields.
 
     `size` is the RMS of the true values in the gaps, if it is known better than `held` tells it.
     `widening` raises the top of the error's range, for gaps that lie far from the data.
@@ -65,7 +65,7 @@ def figures(held: HeldOut, schema: Schema, size: float | None, widening: float) 
 def column_reports(
     given: Problem, tally: Tally, held: HeldOut | None, coding: ColumnCoding | None
 ) -> list[ColumnReport]:
-    """Return one for each quantity, in their order."""
+    """Return one report for each quantity, in their order."""
     schema, reports = given.schema, []
     errors = np.full((2, len(schema.quantities)), np.nan)
     if held:
@@ -128,7 +128,7 @@ def _finite(value: float) -> float | None:
 
 
 def with_labels(given: Problem, reports: list[ColumnReport]) -> list[ColumnReport]:
-    """In the file's order, with the columns that are not in the tensor."""
+    """Return the reports in the file's order, with the columns that are not in the tensor."""
     assert given.columns
     quantities, texts = given.schema.quantities, given.columns.texts
     by_number = dict(zip((each.column.number for each in quantities), reports, strict=True))

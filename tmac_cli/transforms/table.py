@@ -10,6 +10,7 @@ from tmac_cli.core.columns import Columns
 from tmac_cli.core.problem import Encoded, Problem
 from tmac_cli.core.rows import Rows
 from tmac_cli.core.sources import Array, InMemory, is_tensor
+from tmac_cli.inference.markers import is_designed
 from tmac_cli.transforms.encoding import Encoding
 
 
@@ -96,7 +97,9 @@ class Table:
         places = given.axes[self.rows.axis].places
         is_place = [bool(places and each.title in places.names) for each in encoding.quantities]
         leaders = np.where(np.take(is_place, owners), -1, encoding.leaders)
-        encoded = Encoded(axis, leaders, (~encoding.is_number | self._has_two_values)[owners])
+        is_setting = list(map(is_designed, np.moveaxis(self.values, -1, 0)))
+        is_trusted = ~encoding.is_number | self._has_two_values | is_setting
+        encoded = Encoded(axis, leaders, is_trusted[owners])
         return Problem(
             InMemory(data, given.data.unstreamable),
             region=None if (wanted | ~np.isnan(data)).all() else InMemory(wanted),

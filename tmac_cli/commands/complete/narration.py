@@ -10,7 +10,7 @@ from tmac_cli.commands.terminal import progress_bar, say, table_lines
 from tmac_cli.core.sizes import format_shape
 from tmac_cli.pipeline.column_findings import error_text, worst_first
 from tmac_cli.pipeline.job import Job
-from tmac_cli.result import Iteration, Report, StageReport
+from tmac_cli.result import NOTABLE_WEIGHT, Iteration, Report, StageReport
 
 _MOST_COLUMNS = 12
 _REDRAW_SECONDS = 0.2
@@ -60,7 +60,10 @@ def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
             f"{job.options.max_uncertainty:g}."
         )
     if report.history:
-        ranks = "" if listed else f", at ranks {_ranks(report.ranks)}"
+        # A table's ranks also count the indicators that stand for its text.
+        is_idle = report.stages and report.stages[0].weight < NOTABLE_WEIGHT
+        has_ranks = not (listed or is_idle or (job.coding and job.options.family == "auto"))
+        ranks = f", at ranks {_ranks(report.ranks)}" * has_ranks
         lines.append(
             f"Stopped after {report.iterations} iterations and {report.seconds:.1f} s{ranks}: "
             f"{report.stop_reason.explanation}."
@@ -74,7 +77,9 @@ def summary(report: Report, job: Job, written: list[Path]) -> list[str]:
 
 def _gains(stages: list[StageReport]) -> list[str]:
     """What the fill is made of, if it is more than the first stage."""
-    used = sorted((each for each in stages if each.weight >= 0.005), key=lambda each: -each.weight)
+    used = sorted(
+        (each for each in stages if each.weight >= NOTABLE_WEIGHT), key=lambda each: -each.weight
+    )
     parts = ", ".join(f"{each.name} {each.weight:.0%}" for each in used)
     is_mixed = used and used != stages[:1]
     return [f"Weights in the fill, chosen on held-out entries: {parts}."] if is_mixed else []
@@ -94,8 +99,8 @@ def _estimate(report: Report, unit: str) -> list[str]:
         )
     if report.holdout_rmse_range:
         lines.append(
-            "That estimate is uncertain, since a few held-out entries hold most of the error: it "
-            "may lie from {:.3g} to {:.3g}.".format(*report.holdout_rmse_range)
+            "That estimate is uncertain, since it rests on a few held-out entries, or the gaps lie "
+            "far from them: it may be from {:.3g} to {:.3g}.".format(*report.holdout_rmse_range)
         )
     return lines
 

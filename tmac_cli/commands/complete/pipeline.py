@@ -88,6 +88,8 @@ class Pipeline:
             self._check_fits(job, np.append(survey.sample.values, [survey.low, survey.high]))
             for each in self._files:
                 each.know_levels(job.levels, job.given.columns)
+            if self.variable.keys_hint and not job.given.schema.is_panel:
+                reader.notes.append(self.variable.keys_hint)
             for note in reader.notes:
                 self._tell(note)
             early = self._warn(diagnostics.warnings)

@@ -117,6 +117,8 @@ class Variable:
     notes: tuple[str, ...] = ()
     """What was decided in reading it."""
     warnings: tuple[str, ...] = ()
+    keys_hint: str = ""
+    """A note for a wide table that may be a long one. A panel has no need of it."""
 
     @property
     def size(self) -> int:

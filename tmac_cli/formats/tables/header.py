@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import accumulate, takewhile
+from itertools import takewhile
 
 import numpy as np
 
@@ -202,7 +202,9 @@ def _names_and_units(
     names, below = worded[header], [row for at, row in worded.items() if at > header]
     if not _are_distinct(names):  # names on two levels
         upper = above.get(header - 1, [""] * width)
-        groups = list(accumulate(upper, lambda last, own: own or last))
+        groups = (
+            [next(filter(None, upper[n::-1]), "") for n in range(width)] if any(upper) else upper
+        )
         if _are_distinct(grouped := _joined(groups, names)):
             names = grouped
         elif below:

@@ -113,10 +113,11 @@ def as_variable(
     obstacle = (
         None if columns else "has no column of numbers. To fill text, give --kind COLUMNS=category."
     )
+    keys_hint = ""
     if advice:
         hint = shell.joined(["--keys", advice["keys"], "--var", advice["var"]])
         hint += " --no-add-rows" * ("no_add_rows" in advice)
-        notes.append(f"It looks like a long table, which {hint} would read.")
+        keys_hint = f"It looks like a long table, which {hint} would read."
         # Its only gaps are then the rows that it lacks, which a wide table would not see.
         has_gaps = any(np.isnan(sheet.numbers.get(n, 0)).any() for n in columns)
         if "," not in advice["var"] and not has_gaps:
@@ -131,6 +132,7 @@ def as_variable(
         columns=cache(partial(_columns, origin, outside, time)),
         row_labels=partial(_row_labels, origin, [*outside, *sorted(inside)]),
         notes=tuple(notes),
+        keys_hint=keys_hint,
         warnings=tuple(sheet.warnings),
     )
 
@@ -184,7 +186,7 @@ def _columns(origin: Origin, outside: list[int], time: Time | None) -> Columns:
     keys = {n: np.full(origin.shape, np.nan) for n in outside if n not in sheet.dates}
     for n, own in keys.items():
         own[origin.places] = sheet.numbers[n].real if n in sheet.numbers else origin.codes(n)
-    text_keys = frozenset(keys.keys() - sheet.numbers.keys())
+    text_keys = {n: tuple(origin.levels(n)) for n in keys.keys() - sheet.numbers.keys()}
     time_keys = tuple(time.spellers if time else ())
     bounds = origin.cell_bounds((*origin.shape, -1))
     found = Columns(1, each, 0, time is not None, others, texts, is_wide=True, cell_bounds=bounds)

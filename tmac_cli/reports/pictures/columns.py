@@ -9,6 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 
+from tmac_cli.core.axes import shortened
 from tmac_cli.core.sources import Array
 from tmac_cli.reports.pictures.canvas import mark_logarithmic, printable
 from tmac_cli.reports.pictures.tracks import Track, Tracks
@@ -18,6 +19,7 @@ _OBSERVED, _FILLED = "#34558b", "#e8590c"
 _LEGIBLE_STEPS, _LEAST_MARGIN = 1000, 60
 _ACROSS = 3
 _UNITS = ("#34558b", "#2b8a3e", "#862e9c", "#0c8599", "#495057")
+_LONGEST_LABEL, _LEGEND_LETTERS = 30, 135
 
 
 def height_of(tracks: Tracks) -> float:
@@ -57,8 +59,11 @@ def draw_tracks(figure: SubFigure, tracks: Tracks) -> None:
         keys |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     keys = dict(sorted(keys.items()))  # the labels of observations start with a space
     more = f"{tracks.not_shown:,} more were filled: --columns chooses" if tracks.not_shown else None
+    labels = [shortened(label, _LONGEST_LABEL) for label in keys]
+    # A key takes about eight letters' room beside its label.
+    count = _LEGEND_LETTERS // (8 + max(map(len, labels), default=0))
     figure.legend(
-        keys.values(), keys, loc="outside lower center", ncols=7, frameon=False, title=more
+        keys.values(), labels, loc="outside lower center", ncols=count, frameon=False, title=more
     )
 
 

@@ -9,13 +9,15 @@ from matplotlib.figure import SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from tmac_cli.reports.pictures.canvas import mark_logarithmic
+from tmac_cli.result import NOTABLE_WEIGHT
 
 _STAGE_COLOURS = ("tab:red", "tab:blue", "tab:brown", "tab:green", "tab:orange", "tab:cyan")
 _LINE_STYLES = ("-", "--", "-.", ":")
 
 
-def draw_curves(figure: SubFigure, rows: list[dict[str, Any]]) -> None:
+def draw_curves(figure: SubFigure, log: dict[str, Any]) -> None:
     fit, errors, ranks = figure.subplots(1, 3)
+    rows, stages = log["iterations"], log["result"].get("stages")
     numbers = [row["iteration"] for row in rows]
 
     def draw(axes: Axes, values: list[Any], label: str, **style: Any) -> None:
@@ -63,6 +65,11 @@ def draw_curves(figure: SubFigure, rows: list[dict[str, Any]]) -> None:
             axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
         else:
             _logarithmic(axes)
+    # The fit and the ranks are those of the global fit alone.
+    if stages and stages[0]["weight"] < NOTABLE_WEIGHT:
+        fit.set_visible(False)
+        ranks.set_visible(False)
+        errors.set_subplotspec(errors.get_gridspec()[:])
 
 
 def _logarithmic(axes: Axes) -> None:

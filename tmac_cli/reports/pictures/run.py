@@ -34,7 +34,7 @@ def draw_run(
     """A table's columns come first, since they are what its fills are judged by."""
     parts: list[tuple[float, Any, Any]] = []
     if log["iterations"] or not data:
-        parts.append((_CURVES_HEIGHT, draw_curves, log["iterations"]))
+        parts.append((_CURVES_HEIGHT, draw_curves, log))
     if isinstance(data, Slices):
         parts.append((maps.height_of(data), maps.draw_slices, data))
     elif isinstance(data, network.Network):

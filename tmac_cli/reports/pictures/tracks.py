@@ -159,17 +159,15 @@ def _units(table: Table, span: Array | slice, is_filled: Array) -> dict[str, Arr
     assert schema.groups
     codes = table.rows.onto_grid(schema.groups.codes[0], 0)[span]
     counts, units = np.bincount(codes, is_filled.sum(axis=1)), {}
-    keys = [each for each in columns.labels if each.name in schema.roles["unit"]]
+    keys = {c.number: columns.keys[c.number] for c in columns.labels if c.number in columns.keys}
+    keys |= {c.number: table.as_given(table.values)[:, n] for n, c in enumerate(columns.each)}
+    naming = [c for c in (*columns.labels, *columns.each) if c.name in schema.roles["unit"]]
     for code in np.argsort(-counts, kind="stable")[:_MOST_UNITS]:
-        row = int(np.argmax(schema.groups.codes[0] == code))
-        words = [
-            each.levels[int(columns.keys[each.number][row])]
-            if each.levels
-            else f"{each.name} {columns.keys[each.number][row]:g}"
-            for each in keys
-            if each.levels or each.number not in columns.text_keys
-        ]
-        units[" ".join(words) or f"the unit of row {row + 1}"] = np.flatnonzero(codes == code)
+        row, words = int(np.argmax(schema.groups.codes[0] == code)), []
+        for each in (each for each in naming if each.number in keys):
+            texts, value = columns.text_keys.get(each.number, each.levels), keys[each.number][row]
+            words.append(texts[int(value)] if texts else f"{each.name} {value:.15g}")
+        units[" ".join(words) or f"row {row + 1}"] = np.flatnonzero(codes == code)
     return {name: rows for name, rows in units.items() if len(rows)}
 
 

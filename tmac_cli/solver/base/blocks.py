@@ -49,13 +49,13 @@ class Block:
         return tuple(slice(i.start - o.start, i.stop - o.start) for i, o in pairs)
 
     def locate(self, index: Index) -> tuple[Array, Index]:
-        """Which of some entries lie in `inner`, and where within `outer`."""
+        """Return which of some entries lie in `inner`, and where within `outer`."""
         inside = [(at >= s.start) & (at < s.stop) for at, s in zip(index, self.inner, strict=True)]
         chosen = np.flatnonzero(np.logical_and.reduce(inside))
         return chosen, tuple(at[chosen] - s.start for at, s in zip(index, self.outer, strict=True))
 
     def widened(self, margins: dict[int, int], shape: Shape) -> "Block":
-        """With other margins."""
+        """Return the block with other margins."""
         sides = ((side, margins.get(n, 0), shape[n]) for n, side in enumerate(self.inner))
         outer = (
             slice(max(0, s.start - margin), min(end, s.stop + margin)) for s, margin, end in sides
@@ -119,7 +119,7 @@ def spread_out(
 
 
 def column_of(index: Index, shape: Shape, rows: int | None) -> Array:
-    """Each entry's column in the table whose rows run along that axis; 0 without one."""
+    """Return each entry's column in the table whose rows run along that axis; 0 without one."""
     columns = np.zeros_like(index[0][:1])
     for axis, (at, length) in enumerate(zip(index, shape, strict=True)):
         if rows not in (None, axis):

@@ -18,6 +18,7 @@ HELD, OUTLIER = 1, 2
 
 
 def load_plane(slab: Slab, name: str, source: Source) -> None:
+    """Copy a source into one of the slab's planes."""
     layout = slab.layout
     for start, stop, rows in blocks(slab):
         block = layout.inward(source.read(layout.cut, start, stop))
@@ -25,21 +26,23 @@ def load_plane(slab: Slab, name: str, source: Source) -> None:
 
 
 def clear_plane(slab: Slab, name: str) -> None:
+    """Set one of the slab's planes to 0."""
     slab.edit(name)[...] = 0
 
 
 def copy_plane(slab: Slab, source: str, target: str) -> None:
+    """Copy one of the slab's planes into another."""
     slab.edit(target)[...] = slab.plane(source)
 
 
 def blocks(slab: Slab) -> Iterator[tuple[int, int, slice]]:
-    """Small runs of the slab's rows: where each starts and stops, and its slice of the slab."""
+    """Yield small runs of the slab's rows: where each starts and stops, and its slice."""
     for start, stop in block_ranges(slab.layout.shape, slab.layout.cut, slab.start, slab.stop):
         yield start, stop, slice(start - slab.start, stop - slab.start)
 
 
 def plane_source(engine: Engine, name: str) -> Source:
-    """A plane as it is, with the user's axes."""
+    """Return a plane as it is, with the user's axes."""
     layout, dtype = engine.layout, plane_dtype(name, engine.dtype)
     return Computed(
         lambda *rows: layout.outward(engine.read(name, *rows)), layout.shape, dtype, layout.cut

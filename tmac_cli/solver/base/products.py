@@ -13,13 +13,15 @@ _WORST_CHOLESKY_PIVOT = 1e-2
 
 
 def multiply(matrix: Array, view: Array, buffer: object) -> Array:
-    """`matrix` (p × size) times each fibre: (before, p, after), in the workspace `buffer`."""
+    """Multiply each fibre by `matrix` (p × size), into (before, p, after) in the workspace
+    `buffer`.
+    """
     before, _, after = view.shape
     return multiply_into(matrix, view, workspace(buffer, (before, len(matrix), after), view.dtype))
 
 
 def multiply_into(matrix: Array, view: Array, out: Array) -> Array:
-    """As `multiply`, into any contiguous array of the right size."""
+    """Do as `multiply` does, into any contiguous array of the right size."""
     before, _, after = view.shape
     out = out.reshape(before, len(matrix), after)
     if after == 1:
@@ -32,7 +34,7 @@ def multiply_into(matrix: Array, view: Array, out: Array) -> Array:
 
 
 def correlate(left: Array, right: Array) -> Array:
-    """The unfolding of `left` times the conjugate transpose of the unfolding of `right`."""
+    """Return the unfolding of `left` times the conjugate transpose of the unfolding of `right`."""
     if left.shape[2] == 1:
         return product(left[:, :, 0].T, right[:, :, 0].conj())
     total = product(left[0], right[0].conj().T)
@@ -45,32 +47,37 @@ def correlate(left: Array, right: Array) -> Array:
 
 
 def adjoint(matrix: Array) -> Array:
+    """Return the conjugate transpose."""
     return matrix.conj().T
 
 
 def squared_norm(values: Array) -> float:
-    """Callers pass one tile's worth, and add the tiles up in double precision."""
+    """Return Σ|x|² of one tile. Callers add the tiles up in double precision."""
     return float(np.vdot(values, values).real)
 
 
 def safe_norm(values: Array) -> float:
-    """For values in the user's units, whose squares may overflow or vanish."""
+    """Return the norm of values in the user's units, whose squares may overflow or vanish."""
     sizes = np.abs(widened(values))
     unit = float(sizes.max(initial=0))
     return unit * float(np.linalg.norm(sizes / unit)) if unit else 0.0
 
 
 def gather(values: Array, positions: Array) -> Array:
+    """Return the values at some flat positions."""
     # "wrap" skips the bounds check, which costs as much as the gather.
     return values.reshape(-1).take(positions, mode="wrap")
 
 
 def widened(matrix: Array) -> Array:
+    """Return the matrix in double precision."""
     return matrix.astype(np.result_type(matrix, np.float64), copy=False)
 
 
 def orthonormal(matrix: Array) -> Array:
-    """Q of a QR factorization: its first k columns span the matrix's first k, for every k."""
+    """Return Q of a QR factorization, whose first k columns span the matrix's first k, for all
+    k.
+    """
     if len(matrix) > 16 * matrix.shape[1]:
         try:
             matrix = _cholesky_q(matrix)  # rebinding lets a temporary input be freed
@@ -81,6 +88,7 @@ def orthonormal(matrix: Array) -> Array:
 
 
 def random_columns(rows: int, count: int, dtype: np.dtype[Any], *seed: int) -> Array:
+    """Return a seeded matrix of standard normal numbers."""
     return np.random.default_rng(seed).standard_normal((rows, count)).astype(dtype)
 
 

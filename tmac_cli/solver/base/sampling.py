@@ -17,13 +17,14 @@ class Sampler:
 
     @classmethod
     def make(cls, shape: Shape, fraction: float, *seed: int) -> "Sampler":
+        """Draw the seeded numbers by which entries are chosen."""
         rng = np.random.default_rng(seed)
         # An axis of length 1 draws nothing, so that it does not change the others' numbers.
         draws = [rng.integers(2**32 if n > 1 else 1, size=n, dtype=np.uint32) for n in shape]
         return cls(draws, fraction)
 
     def draw(self, order: tuple[int, ...], cut: int, start: int, stop: int) -> Array:
-        """Which entries are drawn in a block along `cut`, with the block's axes in `order`."""
+        """Return which entries are drawn in a block along `cut`, with its axes in `order`."""
         mixed = np.zeros((), np.uint32)
         for axis in order:
             hashes = self.hashes[axis]

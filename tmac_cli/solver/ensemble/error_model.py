@@ -144,7 +144,7 @@ class ErrorModel:
         return replace(self, column_effects=self.column_effects + math.log(factor))
 
     def predict(self, fill: Array, observed: Array, box: Box, shape: Shape) -> Array:
-        """The standard errors of a block that lies in this box."""
+        """Return the standard errors of a block that lies in this box."""
         columns = column_of(tuple(np.ogrid[box]), shape, self.surroundings.long_axis)
         logs = np.broadcast_to(self.column_effects[columns], fill.shape).copy()
         for axis, effects in self.slice_effects.items():

@@ -18,7 +18,10 @@ _FEW_GAPS, _FOLDS_FOR_FEW_GAPS, _FOR_FEW_GAPS = 8, 4, 10
 
 
 def count_folds(run: Run) -> int:
-    """Small data is cheap to fit again, and has too few entries for one fold to judge by."""
+    """Return the number of folds.
+
+    Small data is cheap to fit again, and one fold judges it badly.
+    """
     assert run.held_out
     wanted = math.ceil(draw.wanted_cells(run.problem) / run.held_out.cells)
     is_table = run.problem.schema.rows is not None and run.survey.observed > 100

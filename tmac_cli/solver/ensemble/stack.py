@@ -117,7 +117,7 @@ class Stacker:
 
 
 def least_on_simplex(grams: Array) -> Array:
-    """For each positive definite G, the w ≥ 0 with a sum of 1 that has the least wᵀGw.
+    """Return, for each positive definite G, the w ≥ 0 with a sum of 1 that has the least wᵀGw.
 
     By principal pivoting: Gw is the same for all fills with weight, and no less for the others.
     """

@@ -32,7 +32,7 @@ class Subspace:
 
     @classmethod
     def of(cls, matrix: Array, ridge: float) -> Self:
-        """Of a matrix's columns."""
+        """Find the subspace of a matrix's columns."""
         is_wide = len(matrix) <= matrix.shape[1]
         values, vectors = np.linalg.eigh(matrix @ matrix.T if is_wide else matrix.T @ matrix)
         least = max(ridge * max(matrix.shape) / 100, 1e-12 * values[-1])
@@ -41,6 +41,7 @@ class Subspace:
         return cls(basis, 1 - (1 + values[kept] / max(matrix.shape) / ridge) ** -SOFT.sharpness)
 
     def unexplained(self, values: Array, axis: int) -> Array:
+        """Return each fibre along an axis, less the part that the subspace explains."""
         fibres = np.moveaxis(values, axis, -1)
         flat = fibres.reshape(-1, fibres.shape[-1])
         explained = (flat @ self.basis * self.explained) @ self.basis.T

@@ -115,7 +115,7 @@ class Trials:
         return self.folds[0].weighed.cells
 
     def gain(self, estimator: Estimator, entries: float = math.inf) -> float:
-        """The stack so far is blended with each candidate in turn, in the best proportion."""
+        """Return the fall in the error if its best candidate is blended with the stack so far."""
         new = self.errors_of(estimator, self._part_of_sample(entries, 2), 1)
         rows = ~np.isnan(new[:, 0])
         scale = (np.sqrt(self.stacker.weights) / self.stacker.spreads)[rows, None]
@@ -126,6 +126,7 @@ class Trials:
         return float(np.max(-shares * (2 * slopes + shares * sizes))) / (squared_norm(old) or 1)
 
     def rival(self, kind: type[Estimator]) -> Estimator | None:
+        """Return an earlier estimator's settings, if it is about as good as the global fit."""
         for trial in self.made:
             if isinstance(trial.estimator, kind):
                 weights = self.stacker.mean_weights(self.stacked([trial]))

@@ -51,7 +51,7 @@ class BayesianCP(Estimator):
         return cls(int(np.clip(_MOST_WORK / (data.sample_ratio * data.size), 40, _SWEEPS)))
 
     def for_new_data(self, data: Data) -> None:
-        """Its components are of the slices that it has seen."""
+        """Return None, since its components are of the slices that it has seen."""
 
     def margins(self, shape: Shape) -> dict[int, int]:
         return {}

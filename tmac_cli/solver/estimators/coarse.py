@@ -33,7 +33,7 @@ class Coarse:
 
 
 def solve_coarsely(data: Data, blocks: list[Block], spline: Spline, accuracy: float) -> Coarse:
-    """A cell that holds an observation is known, as the mean of the fill within it."""
+    """Solve the spline on a coarse grid, in which a cell that holds an observation is known."""
     shape, cell = data.shape, [1] * len(data.shape)
 
     def cells() -> list[int]:

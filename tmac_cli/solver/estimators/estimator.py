@@ -144,7 +144,7 @@ class Judge(Protocol):
         """About how many independent gaps are held out."""
 
     def gain(self, estimator: "Estimator", entries: float = math.inf) -> float:
-        """The share by which it would cut that error, tried on about so many entries."""
+        """Return the share by which it would cut that error, tried on about so many entries."""
 
     def rival(self, kind: "type[Estimator]") -> "Estimator | None":
         """Return the settings of an earlier estimator, if it is about as good as the global fit."""

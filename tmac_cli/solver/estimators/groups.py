@@ -11,7 +11,7 @@ _SAMPLED_PATCHES = 256
 
 
 def tile_corners(shape: Shape, patch: Shape, tilings: int, rng: np.random.Generator) -> Array:
-    """Patches × axes. Each tiling is a grid from an offset of its own.
+    """Return patches × axes. Each tiling is a grid from an offset of its own.
 
     Its patches abut, but at the edges, where those that would stick out are moved in and overlap.
     """
@@ -27,7 +27,7 @@ def tile_corners(shape: Shape, patch: Shape, tilings: int, rng: np.random.Genera
 
 
 def principal_directions(patches: Array) -> tuple[Array, float]:
-    """The columns that turn a patch into its features, and the patches' RMS spread.
+    """Return the columns that turn a patch into its features, and the patches' RMS spread.
 
     The first direction is mostly brightness, which says little about structure, so it is damped.
     """
@@ -44,7 +44,7 @@ def principal_directions(patches: Array) -> tuple[Array, float]:
 
 
 def split_into_groups(features: Array, size: float, rng: np.random.Generator) -> Array:
-    """Groups × members, by halving each group along its main direction. A few patches repeat."""
+    """Return groups × members, by halving each group along its main direction."""
     count = 2 ** max(0, math.floor(math.log2(len(features) / size)))
     repeated = rng.integers(len(features), size=-len(features) % count)
     members = np.r_[np.arange(len(features)), repeated][None]
@@ -66,7 +66,7 @@ def split_into_groups(features: Array, size: float, rng: np.random.Generator) ->
 
 
 def group_filters(centred: Array, ridge: float) -> Array:
-    """(I + G/λ)⁻¹ for each group's covariance G. `centred` is groups × members × entries."""
+    """Return (I + G/λ)⁻¹ for each group's covariance G. `centred` is groups × members × entries."""
     gram = centred.conj().swapaxes(1, 2) @ centred
     scaled = gram.astype(np.result_type(gram, np.float64))
     scaled /= centred.shape[1] * ridge

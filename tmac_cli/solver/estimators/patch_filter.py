@@ -45,7 +45,7 @@ def refine(values: Array, known: Array, rounds: list[Round], rng: np.random.Gene
 
 
 def denoised(values: Array, last: Round, rng: np.random.Generator) -> Array:
-    """The block without what its groups do not explain above the ridge."""
+    """Return the block without what its groups do not explain above the ridge."""
     unfoldings = _Unfoldings(values, last, rng)
     noise = unfoldings.unexplained(values.reshape(-1)) / unfoldings.cover
     return values - noise.reshape(values.shape)

@@ -17,7 +17,7 @@ _DEEP = 12
 def families(
     shape: Shape, ordered: list[int], ranks: dict[int, int], sample_ratio: float
 ) -> list[list[Shape]]:
-    """Near-cubes over the ordered axes; an axis of low rank whole; and a shape between them."""
+    """Return near-cubes over the ordered axes, an axis of low rank whole, and a shape between."""
     channels = {n: length for n, length in enumerate(shape) if length < SHORTEST_ORDERED}
     channels = channels if math.prod(channels.values()) <= _MOST_CHANNELS else {}
     spatial = [n for n in ordered if n not in channels]
@@ -42,7 +42,7 @@ def families(
 
 
 def is_plentiful(shape: Shape, sample_ratio: float) -> bool:
-    """A large tensor that is not sparse does nearly as well with fewer and smaller patches."""
+    """Return whether the tensor is so large and well observed that fewer patches will do."""
     is_sparse = sample_ratio < PATCHES.sparse_ratio / 1.5
     return math.prod(shape) > 2 * BLOCKS.large_entries and not is_sparse
 

@@ -41,7 +41,7 @@ class Patches(Estimator):
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self | None:
-        """A few rounds of each family of shapes, so that those that do not help cost little."""
+        """Try a few rounds of each family of shapes, so that those that do not help cost little."""
         families, size, most = _families(data), data.size, BLOCKS.trial_entries
         enough = size * PATCHES.look_entries / judge.cells
         entries = min(max(min(size / 6, most / 4), enough), most / 2)

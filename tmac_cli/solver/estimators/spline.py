@@ -33,10 +33,11 @@ class Spline:
     """The coordinates of the axes whose steps are uneven, in units of a typical step."""
 
     def within(self, box: Box) -> "Spline":
+        """Return the spline for one box of the tensor."""
         return replace(self, places={axis: at[box[axis]] for axis, at in self.places.items()})
 
     def fill(self, values: Array, known: Array, accuracy: float) -> Array:
-        """The gaps of `values` hold the first guess. `accuracy` is the RMS error left in them."""
+        """Solve for the gaps, from the guess that they hold, to an RMS error of `accuracy`."""
         # Where the ordered axes lead to no known entry, any constant would do, and rounding
         # would drive it off. The first guess stays there.
         real, known = values.real.dtype, known | ~known.any(tuple(self.weights), keepdims=True)

@@ -34,7 +34,7 @@ class Model:
         engine.map_slabs(_rebuild_slab, lefts, self.bases, keeps_gaps)
 
     def factors(self, engine: Engine, scaling: Scaling) -> "Factors":
-        """Each Xₙ (Iₙ × rₙ), and Yₙ as a tensor with rₙ along axis n, in the user's units."""
+        """Return each Xₙ (Iₙ × rₙ), and Yₙ with rₙ along axis n, in the user's units."""
         layout, factors = engine.layout, {}
         for mode, basis in self.bases.items():
             if mode == layout.cut:
@@ -48,7 +48,7 @@ class Model:
 
 
 def unfold(tensor: Array, mode: int, fortran: bool = False) -> Array:
-    """A mode's unfolding, with its columns in NumPy's order or in MATLAB's and the paper's."""
+    """Return a mode's unfolding, with its columns in NumPy's order or else in MATLAB's."""
     moved = np.moveaxis(tensor, mode, 0)
     return moved.reshape((len(moved), -1), order="F" if fortran else "C")
 
@@ -56,9 +56,11 @@ def unfold(tensor: Array, mode: int, fortran: bool = False) -> Array:
 class Factors(Protocol):
     """What --factors gives."""
 
-    def for_python(self) -> dict[Any, Any]: ...
+    def for_python(self) -> dict[Any, Any]:
+        """Return the factors as `Result.factors` has them."""
 
-    def for_file(self, alpha: list[float], is_matlab: bool) -> dict[str, Array]: ...
+    def for_file(self, alpha: list[float], is_matlab: bool) -> dict[str, Array]:
+        """Return the factors as --factors writes them."""
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,11 @@ class UnfoldingFactors:
     """Each mode's Xₙ, and Yₙ as a tensor."""
 
     def for_python(self) -> dict[Any, Any]:
+        """Return each mode's Xₙ and Yₙ by its number."""
         return {n: (left, unfold(right, n)) for n, (left, right) in self.pairs.items()}
 
     def for_file(self, alpha: list[float], is_matlab: bool) -> dict[str, Array]:
+        """Return the weights and each Xₙ and Yₙ by name."""
         arrays = {"alpha": np.array(alpha)}
         for mode, (left, right) in self.pairs.items():
             arrays |= {f"X{mode}": left, f"Y{mode}": unfold(right, mode, is_matlab)}
@@ -102,7 +106,7 @@ def _project_slab(slab: Slab, mode: int, basis: Array) -> list[Array]:
 
 
 def constant_model(engine: Engine, modes: list[ModeSettings]) -> Model:
-    """The model of a tensor that is all offset."""
+    """Return the model of a tensor that is all offset."""
     alpha = {n: mode.alpha for n, mode in enumerate(modes) if mode.alpha}
     bases = {n: np.empty((engine.layout.shape[n], 0), engine.dtype) for n in alpha}
     return Model(alpha, bases, {n: np.empty(0) for n in alpha})

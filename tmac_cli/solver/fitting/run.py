@@ -47,7 +47,9 @@ class Standing:
     """By estimator: the share of the tensor in which the plane `BEST_FILL` has its part."""
 
     def mean_square(self, errors: Array | None = None) -> float:
-        """The weighted mean square of held-out errors: the fit's own, unless others are given."""
+        """Return the weighted mean square of held-out errors: the fit's own, unless others are
+        given.
+        """
         errors = self.errors if errors is None else errors
         assert errors is not None
         return float(np.average(np.abs(errors) ** 2, weights=self.weights))
@@ -151,7 +153,7 @@ class Run:
         return self.first_scaling.standard(zeros).real
 
     def seed(self, mode: int, step: int) -> tuple[int, ...]:
-        """For a mode's random numbers. Axes of length 1 are not counted, so they change nothing."""
+        """Return a seed for a mode. Axes of length 1 are not counted, so they change nothing."""
         return self.options.seed, list(self.engine.layout.unfoldings).index(mode), step
 
     def hold_out(self, fold: int = 0) -> None:
@@ -213,13 +215,14 @@ class Run:
         return replace(self.held_out, weights=self.standing.weights)
 
     def true_error(self) -> float | None:
+        """Return the relative error in the gaps, if there is a truth."""
         if not self._truth_norm:
             return None
         arguments = (self.plane, self.first_scaling, self.standing.shift)
         return self.engine.map_slabs(truth.distance, *arguments).value / self._truth_norm
 
     def overshoot(self) -> float:
-        """The furthest value from the mean, over a bound on the furthest observation."""
+        """Return the furthest value from the mean, over a bound on the furthest observation."""
         survey, centre = self.survey, self.scaling.standard(np.array(self.survey.mean))
         reach = max(survey.high - survey.mean.real, survey.mean.real - survey.low, survey.std)
         furthest = max(self.engine.map_slabs(_furthest, centre.item()))

@@ -34,7 +34,7 @@ class ModeSettings:
 
 
 def resolve_modes(options: Options, shape: Shape, is_list: bool = False) -> list[ModeSettings]:
-    """Each mode's settings. Raises if the options do not suit the shape."""
+    """Return each mode's settings, or refuse options that do not suit the shape."""
     size = math.prod(shape)
     modes = resolve_ranks(options, [min(length, size // length) for length in shape])
     if options.square and sum(length > 1 for length in shape) < 4:
@@ -68,7 +68,7 @@ def resolve_modes(options: Options, shape: Shape, is_list: bool = False) -> list
 
 
 def resolve_ranks(options: Options, full_ranks: list[int]) -> list[ModeSettings]:
-    """Settings for matrices whose ranks can reach `full_ranks`."""
+    """Return the settings for matrices whose ranks can reach `full_ranks`."""
 
     def spread(name: str, default: Any = None) -> list[Any]:
         values = getattr(options, name)
@@ -108,14 +108,14 @@ def resolve_ranks(options: Options, full_ranks: list[int]) -> list[ModeSettings]
 
 
 def with_cleaning(options: Options, by_default: bool) -> Options:
-    """The options with `outliers` and `standardize` decided."""
+    """Return the options with `outliers` and `standardize` decided."""
     outliers, standardize = ("exclude", "auto") if by_default else ("keep", "none")
     standardize = standardize if options.standardize is None else options.standardize  # type: ignore[assignment]
     return replace(options, outliers=options.outliers or outliers, standardize=standardize)
 
 
 def working_dtype(options: Options, problem: Problem, uncentred: Survey | None) -> np.dtype[Any]:
-    """The precision of the iteration. Give the survey if the data is to keep its mean."""
+    """Return the precision of the iteration. Give the survey if the data is to keep its mean."""
     double = options.precision == "double"
     if options.precision == "auto":
         drowned = bool(uncentred and 0 < uncentred.std < _LEAST_RELATIVE_SPREAD * uncentred.rms)
@@ -125,7 +125,7 @@ def working_dtype(options: Options, problem: Problem, uncentred: Survey | None) 
 
 
 def cause_of_gaps(options: Options, problem: Problem) -> str | None:
-    """An option that may leave some gaps empty."""
+    """Return an option that may leave some gaps empty."""
     causes = {
         "--max-uncertainty": options.max_uncertainty is not None,
         "--max-gap": options.max_gap is not None,
@@ -136,6 +136,7 @@ def cause_of_gaps(options: Options, problem: Problem) -> str | None:
 
 
 def output_dtype(options: Options, problem: Problem) -> np.dtype[Any]:
+    """Return the type of the result, or refuse one that cannot hold it."""
     source = problem.data.dtype
     default = source if source.name in ("float32", "complex64") else wide_dtype(source)
     dtype = np.dtype(options.dtype or default)
@@ -158,7 +159,9 @@ def output_dtype(options: Options, problem: Problem) -> np.dtype[Any]:
 
 
 def as_logged(options: Options, modes: list[ModeSettings]) -> dict[str, Any]:
-    """The options with their per-mode values filled in, and None where one does not apply."""
+    """Return the options with their per-mode values filled in, and None where one does not
+    apply.
+    """
 
     def listed(name: str, *schemes: str) -> list[Any] | None:
         values = [getattr(mode, name) if mode.scheme in schemes else None for mode in modes]
@@ -178,7 +181,7 @@ def as_logged(options: Options, modes: list[ModeSettings]) -> dict[str, Any]:
 
 
 def logged_transform(options: Options) -> str | tuple[str, ...]:
-    """One word, as long as it is for all columns."""
+    """Return --transform as the log has it: one word, as long as it is for all columns."""
     given = options.transform or ("none",)
     return given[0] if len(given) == 1 and "=" not in given[0] else given
 

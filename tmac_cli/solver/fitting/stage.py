@@ -84,18 +84,21 @@ class Stage(ABC, Generic[State]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
+        """Say what the stage needs from the run."""
         return Needs()
 
     @classmethod
     def matrix_entries(cls, unfolding: Unfolding, r_max: int, threads: int) -> int:
-        """The entries of the small matrices that it keeps for one mode, for the memory plan."""
+        """Return the entries of the small matrices that it keeps for one mode, for the memory
+        plan.
+        """
         return 0
 
     def prepare(self) -> None:
         """Called once the entries are held out and before any step, on a resume too."""
 
     def saved_planes(self) -> set[str]:
-        """The planes, beside Z, that a checkpoint must hold at this moment."""
+        """Return the planes, beside Z, that a checkpoint must hold at this moment."""
         return set()
 
     @abstractmethod

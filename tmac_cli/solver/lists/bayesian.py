@@ -23,7 +23,7 @@ _PRIOR_SCATTER = 0.0025
 
 
 def gibbs(observed: Observed, rows: list[Array], rng: np.random.Generator) -> Iterator[list[Array]]:
-    """One sample after another.
+    """Yield one Gibbs sample after another.
 
     `rows` are each mode's factor, with its offsets as a last column.
     """
@@ -46,7 +46,7 @@ def gibbs(observed: Observed, rows: list[Array], rng: np.random.Generator) -> It
 
 
 def as_cp(samples: list[list[Array]]) -> CP:
-    """The mean of the samples as one CP model, in which each offset is a component."""
+    """Return the mean of the samples as one CP model, in which each offset is a component."""
     factors = []
     for mode, own in enumerate(zip(*samples, strict=True)):
         offsets = np.ones((len(own[0]), len(samples[0])), np.float32)

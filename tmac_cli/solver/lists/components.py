@@ -36,10 +36,11 @@ class NamedFactors:
     arrays: dict[str, Array]
 
     def for_python(self) -> dict[Any, Any]:
+        """Return the arrays by name."""
         return self.arrays
 
     def for_file(self, alpha: list[float], is_matlab: bool) -> dict[str, Array]:
-        """The Tensor Toolbox takes the weights as a column."""
+        """Return the arrays by name. The Tensor Toolbox takes the weights as a column."""
         return {k: v[:, None] if is_matlab and v.ndim == 1 else v for k, v in self.arrays.items()}
 
 

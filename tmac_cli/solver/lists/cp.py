@@ -38,10 +38,13 @@ class CP:
         return (self.factors[0].shape[1],) * len(self.factors)
 
     def at(self, index: Index) -> Array:
+        """Return the model's values at some entries."""
         return in_chunks(lambda own: _products(self.factors, own, None).sum(axis=-1), index)
 
     def within(self, box: Box) -> Array:
-        """As the product of two matrices, whose rows are those of the first and the last axes."""
+        """Return the model in a box, as the product of a matrix for the first axes and one for the
+        last.
+        """
         rows = [each[side] for each, side in zip(self.factors, box, strict=True)]
         half = len(box) // 2
         left, right = (
@@ -51,7 +54,9 @@ class CP:
         return (left @ right.T).reshape(box_shape(box))
 
     def improved(self, observed: Observed, noise: float) -> Self:
-        """One sweep, under a ridge of the unexplained mean square."""
+        """Take one sweep of alternating least squares, under a ridge of the unexplained mean
+        square.
+        """
         factors, rank = list(self.factors), self.ranks[0]
         for mode in range(len(factors)):
             regression = partial(_regression, list(map(padded, factors)), mode)
@@ -81,7 +86,9 @@ class CP:
         return replace(self, factors=[np.where(self.is_dead, new, old) for new, old in pairs])
 
     def arrays(self, scale: float) -> dict[str, Array]:
-        """The weights fall. Columns have the norm 1 and, past the first mode, a positive sum."""
+        """Return falling weights, and columns with the norm 1 and, past the first mode, a positive
+        sum.
+        """
         norms = [np.linalg.norm(each, axis=0) + 1e-300 for each in self.factors]
         signs = [np.where(each.sum(axis=0) < 0, -1, 1) for each in self.factors[1:]]
         weights = scale * np.prod(norms, axis=0)

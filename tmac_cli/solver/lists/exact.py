@@ -49,7 +49,10 @@ class SparseTucker(Stage[TuckerState]):
         return Needs(centred=True, holdout=True, cleans=True)
 
     def start(self) -> bool:
-        """A list has no other first stage, so there it always takes a step."""
+        """Search for an exact fit.
+
+        A list has no other first stage, so there it always takes a step.
+        """
         run, is_list = self.run, bool(self.run.problem.coordinates)
         if run.validation and (is_list or self._suits_grid()):
             self._search()

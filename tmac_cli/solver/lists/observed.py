@@ -40,6 +40,7 @@ class Observed:
     pool: Pool
 
     def subset(self, chosen: Array) -> "Observed":
+        """Return the chosen entries alone."""
         index = tuple(at[chosen] for at in self.index)
         return replace(self, index=index, values=self.values[chosen])
 
@@ -57,7 +58,7 @@ class Observed:
     def normal_equations(
         self, mode: int, width: int, regression: Callable[[Batch], tuple[Array, Array]]
     ) -> tuple[Array, Array]:
-        """Each slice's FᵀF and Fᵀy, from a batch's features F and targets y."""
+        """Return each slice's FᵀF and Fᵀy, from a batch's features F and targets y."""
         grams = np.zeros((self.shape[mode], width, width), self.values.dtype)
         sides = np.zeros(grams.shape[:2], grams.dtype)
 
@@ -112,11 +113,12 @@ class Observed:
 
 
 def padded(factor: Array) -> Array:
-    """With a last row of zeros, which the padding's index of -1 takes."""
+    """Return a factor with a last row of zeros, which the padding's index of -1 takes."""
     return np.concatenate([factor, np.zeros_like(factor[:1])])
 
 
 def in_chunks(function: Callable[[Index], Array], index: Index) -> Array:
+    """Call a function on a few entries at a time, and join the results."""
     starts = range(0, max(len(index[0]), 1), _CHUNK)
     chunks = (tuple(at[first : first + _CHUNK] for at in index) for first in starts)
     return np.concatenate(list(map(function, chunks)))
@@ -131,6 +133,7 @@ def observed_in(engine: Engine, coordinates: Coordinates | None, shift: complex 
 
 
 def in_grid(index: Index, shape: Shape, coordinates: Coordinates | None) -> tuple[Index, Shape]:
+    """Return some entries' indices in the grid that is solved, and its shape."""
     if not coordinates:
         return index, shape
     grid = coordinates.solved
@@ -144,5 +147,5 @@ def _entries(boxes: Boxes, block: Block) -> Sample:
 
 
 def other_rows(factors: list[Array], index: Index, mode: int | None) -> Iterator[Array]:
-    """Each entry's row of every factor but that of one mode."""
+    """Return each entry's row of every factor but that of one mode."""
     return (factors[n].take(at, 0) for n, at in enumerate(index) if n != mode)

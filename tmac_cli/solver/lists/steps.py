@@ -20,7 +20,7 @@ def write_model(run: Run, model: CP | Tucker, zero: float, on_omega_too: bool) -
 
 
 def step_of(run: Run, ranks: Shape | None, misfit: float, stop: StopReason | None) -> Step:
-    """For a model that has one misfit for all modes."""
+    """Report a step of a model that has one misfit for all modes."""
     modes = [n for n, length in enumerate(run.survey.shape) if length > 1]
     own = {n: (max(ranks) if run.problem.coordinates else ranks[n]) if ranks else 1 for n in modes}
     return Step(dict.fromkeys(modes, misfit), dict.fromkeys(modes, 1 / len(modes)), own, stop)

@@ -23,6 +23,7 @@ class Tucker:
 
     @classmethod
     def start(cls, observed: Observed, ranks: Shape, rng: np.random.Generator) -> Self:
+        """Start from each unfolding's leading eigenvectors, and the best core for them."""
         factors = [observed.leading_directions(n, rank, rng) for n, rank in enumerate(ranks)]
         power = float(np.mean(observed.values**2))
         return cls(np.zeros(ranks), factors)._with_best_core(observed, power)
@@ -32,6 +33,8 @@ class Tucker:
         return self.core.shape
 
     def at(self, index: Index) -> Array:
+        """Return the model's values at some entries."""
+
         def predict(own: Index) -> Array:
             inner = _others(self.factors, own, 0) @ unfold(self.core, 0).T
             return np.einsum("nr,nr->n", inner, self.factors[0][own[0]])
@@ -39,13 +42,14 @@ class Tucker:
         return in_chunks(predict, index)
 
     def within(self, box: Box) -> Array:
+        """Return the model's values in a box."""
         values = self.core
         for factor, side in zip(self.factors, box, strict=True):
             values = np.tensordot(values, factor[side], (0, 1))
         return values
 
     def improved(self, observed: Observed, noise: float) -> Self:
-        """One sweep. `noise` is the mean square that the model is taken not to explain."""
+        """Take one sweep. `noise` is the mean square that the model is taken not to explain."""
         core, factors = self.core, list(self.factors)
         for mode, rank in enumerate(self.ranks):
             rows, inner = list(map(padded, factors)), unfold(core, mode).T
@@ -59,7 +63,7 @@ class Tucker:
         return type(self)(core, factors)._with_best_core(observed, noise)
 
     def truncated(self, least: float) -> Self:
-        """In its principal axes, without those whose part of the mean square is below `least`."""
+        """Return it in its principal axes, without those that explain less than `least`."""
         core, factors, size = self.core, [], math.prod(float(len(each)) for each in self.factors)
         for mode, factor in enumerate(self.factors):
             axes, strengths, _ = np.linalg.svd(unfold(core, mode), full_matrices=False)
@@ -69,6 +73,7 @@ class Tucker:
         return type(self)(core, factors)
 
     def arrays(self, scale: float) -> dict[str, Array]:
+        """Return the core and the factors by name, in the principal axes."""
         own = self.truncated(-1)
         return {"core": scale * own.core} | {f"U{n}": each for n, each in enumerate(own.factors)}
 
@@ -91,11 +96,13 @@ class Tucker:
 
 
 def parameters(shape: Shape, ranks: Shape) -> int:
+    """Return the free parameters of a Tucker model: Πrₙ + Σ rₙ(Iₙ − rₙ)."""
     pairs = zip(shape, ranks, strict=True)
     return math.prod(ranks) + sum(rank * (length - rank) for length, rank in pairs)
 
 
 def ranks_up_to(shape: Shape, most: int) -> Shape:
+    """Return the highest ranks, up to `most`, that the shape allows."""
     return tuple(min(most, length, math.prod(shape) // length) for length in shape)
 
 

@@ -18,11 +18,12 @@ UNSURE_RANKS = (
 
 
 def progress_is_slow(fit_before: float, fit: float) -> bool:
+    """Return whether |1 − fit / the fit before| ≤ 0.01, the paper's test (14)."""
     return abs(fit_before - fit) <= _SLOW_PROGRESS * fit_before
 
 
 def directions_before_gap(gram: Array, r_min: int, variance: float) -> Array | None:
-    """From YYᴴ, the combinations of Y's rows that lie before a big gap, if there is one."""
+    """From YYᴴ, find the combinations of Y's rows that lie before a big gap, if there is one."""
     values, vectors = np.linalg.eigh(widened(gram))
     # Below this, eigenvalues are rounding, and their quotients mean nothing.
     values = np.maximum(values[::-1], np.finfo(gram.dtype).eps * values[-1])
@@ -31,13 +32,14 @@ def directions_before_gap(gram: Array, r_min: int, variance: float) -> Array | N
 
 
 def misfit_is_one_direction(energy: float, fit: float, rank: int, unfolding: Unfolding) -> bool:
-    """`energy` is the squared misfit along the strongest direction outside the model."""
+    """Return whether much of the misfit is `energy`, its square along one new direction."""
     # Marchenko and Pastur's bound on the share of noise in any one direction.
     chance = (1 / np.sqrt(unfolding.size - rank) + 1 / np.sqrt(unfolding.others)) ** 2
     return bool(energy > max(_LOST_SHARE, 2 * chance) * fit**2)
 
 
 def no_gap_warning(modes: list[int]) -> str:
+    """Return the warning for modes whose rank the decrease scheme could not lower."""
     return (
         f"The decrease scheme found no gap in the singular values of modes {modes}, so their ranks "
         "stayed as they began. Start lower, or use --rank-scheme increase or auto."
@@ -45,7 +47,8 @@ def no_gap_warning(modes: list[int]) -> str:
 
 
 def rank_at_gap(eigenvalues: Array, r_min: int, variance: float) -> int | None:
-    """The rank before a big gap, if any, in the squared singular values (descending, positive).
+    """Return the rank before a big gap, if any, in the squared singular values (descending,
+    positive).
 
     `variance` is the tensor's squared norm about its mean. A large mean makes the first quotient
     the largest whatever the rank, so that one counts only if the rest explain next to nothing.

@@ -67,6 +67,7 @@ class SweepSums:
 
 
 def sweep_slab(slab: Slab, sweep: Sweep) -> SweepSums:
+    """Take equations (10b), (10c) and the next (11) over one slab, and return its sums."""
     layout, cut = slab.layout, slab.layout.cut
     moves = bool(sweep.lefts) and not sweep.trial
     previous = iterate = slab.edit(ITERATE) if moves else slab.plane(ITERATE)

@@ -18,13 +18,14 @@ NOTABLE_FIBRE_SHARE = 0.2
 
 
 def suspected_markers(survey: Survey) -> dict[float, int]:
-    """Observed values so common that they look like marks for gaps, with their counts."""
+    """Return the observed values so common that they look like marks for gaps, with counts."""
     least = {0.0: _MANY_ZEROS} | dict.fromkeys(SENTINELS, _MANY_SENTINELS)
     counts = {value: survey.tallies[value] for value in (*SENTINELS, 0.0)}
     return {v: n for v, n in counts.items() if least[v] * survey.observed < n < survey.observed}
 
 
 def refuse_unusable(problem: Problem, survey: Survey) -> None:
+    """Refuse data that cannot be completed as it is marked, such as under an inverted mask."""
     tallies = survey.tallies
     if tallies["marked"] and tallies["hidden_values"] and tallies[0.0] == survey.observed:
         raise InputError(
@@ -63,7 +64,7 @@ def _knows_markers(problem: Problem) -> bool:
 
 
 def refuse_rounding(problem: Problem, survey: Survey, options: Options) -> None:
-    """Observed integers must come back as they were, unless the user chose a type that rounds."""
+    """Refuse integers that would not come back as they were, unless the user chose a type."""
     dtype, size = problem.data.dtype, max(-survey.low, survey.high)
     if dtype.kind in "iu" and size >= EXACT_INTEGERS and not (options.dtype or options.denoise):
         raise InputError(
@@ -75,6 +76,7 @@ def refuse_rounding(problem: Problem, survey: Survey, options: Options) -> None:
 def warn_of_input(
     problem: Problem, survey: Survey, options: Options, gross: Outliers, diagnostics: Diagnostics
 ) -> None:
+    """Warn of what looks wrong in the data, or in the options for it."""
     warn = diagnostics.warn
     if count := survey.tallies["marked_nan"]:
         text = f"{count:,} entries that the mask marks observed are NaN: taken as missing."

@@ -22,11 +22,12 @@ def load_observed(slab: Slab, problem: Problem, scaling: Scaling) -> None:
 
 
 def release_held(slab: Slab) -> None:
+    """Clear the flags of the held-out entries."""
     slab.edit(FLAGS)[...] &= ~np.uint8(HELD)
 
 
 def drop_outliers(slab: Slab) -> None:
-    """From Ω, once `FLAGS` has been loaded from a checkpoint."""
+    """Take the outliers out of Ω, once `FLAGS` has been loaded from a checkpoint."""
     slab.edit(OMEGA)[...] &= slab.plane(FLAGS) < OUTLIER
 
 
@@ -40,7 +41,7 @@ def pack_data(slab: Slab) -> None:
 
 
 def load_gaps(slab: Slab, source: Source) -> None:
-    """Into Z. Held-out entries stay as they are, since the source may have seen their values."""
+    """Copy a source into Z's gaps. Held-out entries stay, since the source may have seen them."""
     for start, stop, rows in blocks(slab):
         block = slab.layout.inward(source.read(slab.layout.cut, start, stop))
         is_gap = ~slab.plane(OMEGA)[rows] & (slab.plane(FLAGS)[rows] & HELD == 0)

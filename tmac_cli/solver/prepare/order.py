@@ -56,7 +56,7 @@ def with_order(
 
 
 def measure_roughness(engine: Engine) -> dict[int, Roughness]:
-    """For each mode that can be judged, from the freshly loaded Z."""
+    """Measure how much neighbours differ along each mode that can be judged, in the fresh Z."""
     layout = engine.layout
     modes = [n for n, length in enumerate(layout.shape) if length >= SHORTEST_ORDERED]
     sums = engine.map_slabs(_roughness_of_slab, [n for n in modes if n != layout.cut])

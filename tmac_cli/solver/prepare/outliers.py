@@ -34,6 +34,7 @@ class Outliers:
 
     @classmethod
     def among(cls, flagged: Array, values: Array, distances: Array, index: Index) -> "Outliers":
+        """Describe the flagged entries of one block."""
         found, sizes = values[flagged], distances[flagged]
         places = [np.broadcast_to(at, flagged.shape)[flagged] for at in index]
         worst = [
@@ -57,7 +58,7 @@ class Outliers:
         return None
 
     def describe(self, problem: Problem) -> str:
-        """The worst of them, and what to do about a value that repeats."""
+        """Return the worst of them, and what to do about a value that repeats."""
         worst = self.worst[:_LISTED]
         places = [problem.axes.place(each.place) for each in worst]
         if problem.coordinates:  # as a list's own lines have them, from 1

@@ -26,6 +26,7 @@ class Prepared(Problem):
     screen: Screen = field(default_factory=Screen)
 
     def read(self, axis: int, start: int, stop: int) -> tuple[Array, Array]:
+        """Return a block in common units, and where it is observed and no gross outlier."""
         values, observed = self.read_input(axis, start, stop)
         index = block_index(self.shape, axis, start, stop)
         if self.screen:
@@ -33,7 +34,7 @@ class Prepared(Problem):
         return self.units.inward(values, index), observed
 
     def read_input(self, axis: int, start: int, stop: int) -> tuple[Array, Array]:
-        """The block as the user gave it."""
+        """Return the block as the user gave it."""
         return super().read(axis, start, stop)
 
 
@@ -57,7 +58,7 @@ def prepare(
     add_up: Callable[..., Any],
     options: Options,
 ) -> Preparation:
-    """`survey` is the input's. `cut` and `add_up` are as for `take_survey`."""
+    """Screen out gross outliers, and choose the units. `cut` and `add_up` are `take_survey`'s."""
     is_logarithmic, standardize = options.takes_logarithms, options.standardize
     if is_logarithmic:
         _refuse_non_positive(problem, survey)

@@ -35,7 +35,7 @@ class Scaling:
         return cls(units, offset if centred else 0.0, scale)
 
     def shifted(self, shift: complex) -> "Scaling":
-        """The scaling after `shift` is subtracted from every z."""
+        """Return the scaling after `shift` is subtracted from every z."""
         return replace(self, _offset=self._offset + shift * self._scale)
 
     def standard(self, values: Array) -> Array:
@@ -43,10 +43,11 @@ class Scaling:
         return (values.astype(wide_dtype(values.dtype), copy=False) - self._offset) / self._scale
 
     def outward(self, scaled: Array, index: Index) -> Array:
+        """Return the solver's values in the user's units."""
         return self.units.outward(self._common(scaled), index)
 
     def slope(self, scaled: Array, index: Index) -> Array:
-        """What a small error in each z is multiplied by on its way out."""
+        """Return what a small error in each z is multiplied by on its way out."""
         return self._scale * self._unit_slope(scaled, index)
 
     def tile_slopes(self, tile: Array, layout: Layout, start: int) -> Array | None:
@@ -59,10 +60,11 @@ class Scaling:
         return layout.inward(slopes).reshape(tile.shape)
 
     def length_inward(self, length: float) -> float:
-        """A norm or a spread in common units, in the solver's."""
+        """Return a norm or a spread in common units, in the solver's."""
         return length / self._scale
 
     def length_outward(self, length: float) -> float:
+        """Undo `length_inward`."""
         return length * self._scale
 
     def factors_outward(self, left: Array, right: Array, mode: int) -> tuple[Array, Array]:

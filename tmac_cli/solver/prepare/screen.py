@@ -46,6 +46,7 @@ class Screen:
         return bool(self.markers) or self.radius < math.inf
 
     def distances(self, values: Array, index: Index) -> Array:
+        """Return how far each value lies from the centre, in common units."""
         with np.errstate(all="ignore"):
             distances = np.abs(self.units.inward(values, index) - np.asarray(self.centre))
         if self.encoded:
@@ -53,11 +54,12 @@ class Screen:
         return distances
 
     def catches(self, values: Array, index: Index) -> Array:
+        """Return which values are markers or gross outliers."""
         return np.isin(values, self.markers) | (self.distances(values, index) > self.radius)
 
 
 def stray_markers(sample: Sample, has_own_scales: bool) -> tuple[float, ...]:
-    """Fill values that nobody declared. They can be most of a slice, so they are sought first.
+    """Find fill values that nobody declared. They can be most of a slice, so they come first.
 
     Where slices have their own scales, a value that is merely far out may be data in a large unit.
     """

@@ -21,11 +21,13 @@ class Sample:
 
     @classmethod
     def gather(cls, parts: list["Sample"], shape: Shape) -> "Sample":
+        """Join the samples of several blocks, in an order that does not depend on the blocks."""
         index = tuple(map(np.concatenate, zip(*(part.index for part in parts), strict=True)))
         joined = cls(index, np.concatenate([part.values for part in parts]))
         return joined.subset(np.argsort(np.ravel_multi_index(index, shape), kind="stable"))
 
     def subset(self, chosen: Array | slice) -> "Sample":
+        """Return the chosen entries alone."""
         return Sample(tuple(at[chosen] for at in self.index), self.values[chosen])
 
 
@@ -80,7 +82,9 @@ class Survey:
         return min(self.gaps, math.prod(self.occupied_shape) - self.observed)
 
     def fibre_share(self, axis: int) -> float:
-        """The share of the inner gaps that lie in empty fibres, beyond what chance would give."""
+        """Return the share of the inner gaps that lie in empty fibres, beyond what chance would
+        give.
+        """
         if not self.inner_gaps or not self.observed:
             return 0.0
         length = self.occupied_shape[axis]
@@ -90,7 +94,7 @@ class Survey:
         return min(1.0, max(0.0, (share - chance) / (1 - chance))) if chance < 0.999 else 0.0
 
     def gap_extents(self) -> Shape:
-        """The size of a typical gap along each axis: all 1 when the gaps are scattered."""
+        """Return the size of a typical gap along each axis: all 1 when the gaps are scattered."""
         if not self.inner_gaps:
             return (1,) * len(self.shape)
         # With gaps made of runs of w entries, edges are w times rarer than by chance.

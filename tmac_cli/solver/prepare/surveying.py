@@ -81,7 +81,7 @@ def take_survey(
 
 
 def occupied_slices(observed: Array, cut: int) -> dict[int, Any]:
-    """Which slices of a block hold an observation, in a form that adds up over blocks."""
+    """Return which slices of a block hold an observation, in a form that adds up over blocks."""
     seen: Array = np.logical_or.reduce(observed, axis=cut, keepdims=True)
     others = [tuple(a for a in range(observed.ndim) if a != n) for n in range(observed.ndim)]
     return {

@@ -42,7 +42,7 @@ def load_truth(slab: Slab, problem: Prepared, scaling: Scaling) -> Norm:
 
 
 def distance(slab: Slab, plane: str, scaling: Scaling, shift: complex) -> Norm:
-    """Between a fill and the truth over the gaps, in the user's units."""
+    """Return the distance between a fill and the truth over the gaps, in the user's units."""
     layout, norm = slab.layout, Norm()
     for start, stop, rows in blocks(slab):
         fill, truth = slab.plane(plane)[rows] + shift, slab.plane(TRUTH)[rows]

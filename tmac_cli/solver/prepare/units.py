@@ -38,6 +38,7 @@ class Units:
         return self.axis is None and not self.is_logarithmic
 
     def inward(self, values: Array, index: Index) -> Array:
+        """Return the user's values in common units."""
         if self.is_plain:
             return values
         values = values.astype(wide_dtype(values.dtype), copy=False)
@@ -49,13 +50,14 @@ class Units:
             return (values - self.centres[slices]) / np.where(self.spreads, self.spreads, 1)[slices]
 
     def outward(self, values: Array, index: Index) -> Array:
+        """Undo `inward`."""
         if self.axis is not None:
             values = values * self.spreads[index[self.axis]] + self.centres[index[self.axis]]
         with np.errstate(over="ignore"):
             return np.exp(values) if self.is_logarithmic else values
 
     def slope(self, values: Array, index: Index) -> Array:
-        """What a small error in each of these values is multiplied by on its way out."""
+        """Return what a small error in each of these values is multiplied by on its way out."""
         spreads = self.spreads if self.axis is None else self.spreads[index[self.axis]]
         return spreads * self.outward(values, index) if self.is_logarithmic else spreads
 
@@ -73,6 +75,7 @@ class SliceQuantiles:
 
     @classmethod
     def along_each_axis(cls, sample: Sample, shape: Shape) -> list["SliceQuantiles"]:
+        """Return the quantiles of every slice, for each axis in turn."""
         by_value = np.argsort(sample.values.real)
         values = sample.values.real[by_value]
         return [cls._of(values, at[by_value], n) for at, n in zip(sample.index, shape, strict=True)]
@@ -129,7 +132,9 @@ class Jump:
 
 
 def mixed_axis(quantiles: list[SliceQuantiles], space: tuple[int, ...]) -> tuple[int, Jump] | None:
-    """The axis whose slices are plainly in different units, if there is one, with the evidence."""
+    """Return the axis whose slices are plainly in different units, if there is one, with the
+    evidence.
+    """
     jumps = {axis: jump for axis, each in enumerate(quantiles) if (jump := each.largest_jump())}
     axis = max(sorted(jumps.keys() - {*space}), key=jumps.__getitem__, default=None)
     return None if axis is None or jumps[axis].ratio < _PLAIN_JUMP else (axis, jumps[axis])

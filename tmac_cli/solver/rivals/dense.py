@@ -15,20 +15,20 @@ Axes = tuple[int, ...]
 
 
 def row_axes(method: str, shape: Shape) -> Axes:
-    """The axes along the rows of the one unfolding that a matrix method completes."""
+    """Return the axes along the rows of the one unfolding that a matrix method completes."""
     if method == "matcomp":
         return (max(axis for axis, length in enumerate(shape) if length > 1),)
     return square_axes(shape)
 
 
 def unfold(tensor: Array, axes: Axes) -> Array:
-    """A C-ordered copy, with `axes` along its rows."""
+    """Return a C-ordered copy, with `axes` along its rows."""
     rows = math.prod(tensor.shape[axis] for axis in axes)
     return np.array(np.moveaxis(tensor, axes, range(len(axes))), order="C").reshape(rows, -1)
 
 
 def fold(matrix: Array, axes: Axes, shape: Shape) -> Array:
-    """The inverse of `unfold`, as a view."""
+    """Return the inverse of `unfold`, as a view."""
     moved = [shape[axis] for axis in (*axes, *(a for a in range(len(shape)) if a not in axes))]
     return np.moveaxis(matrix.reshape(moved), range(len(axes)), axes)
 

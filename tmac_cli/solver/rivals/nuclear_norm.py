@@ -26,7 +26,7 @@ _NEARLY_SQUARE = 8
 
 
 def shrink(matrix: Array, threshold: float) -> tuple[Array, int]:
-    """The matrix with each singular value lowered by `threshold`, and its rank."""
+    """Return the matrix with each singular value lowered by `threshold`, and its rank."""
     if len(matrix) > matrix.shape[1]:
         shrunk, rank = shrink(matrix.T, threshold)
         return shrunk.T, rank

@@ -24,6 +24,7 @@ class GapRuns:
 
     @classmethod
     def measure(cls, engine: Engine, index: Index) -> "GapRuns":
+        """Measure the gap that passes through each entry, along every axis."""
         layout, positions = engine.layout, Positions.of(index, engine.layout)
         found = engine.map_slabs(_runs_in_slab, positions)
         found += engine.map_panels(_runs_in_panel, positions, layout, plane=OMEGA)

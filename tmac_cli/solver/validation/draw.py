@@ -129,13 +129,14 @@ def hold_out(
 
 
 def wanted_cells(problem: Problem) -> int:
-    """Each column of a table has its own weights and its own estimate, and needs cells for them."""
+    """Return how many independent gaps to hold out. Each column of a table needs its own."""
     rows = problem.schema.rows
     columns = 1 if rows is None else problem.data.size // problem.shape[rows]
     return max(_WANTED_CELLS, _WANTED_IN_A_COLUMN * columns)
 
 
 def most_folds(survey: Survey) -> int:
+    """Return the most folds that the observations allow."""
     return min(survey.observed, _MOST_FOLDS)
 
 
@@ -232,7 +233,7 @@ def _take(engine: Engine, survey: Survey, draw: _Draw, seed: int) -> Validation 
 
 
 def sample_gaps(engine: Engine, problem: Problem, survey: Survey, seed: int) -> GapRuns | None:
-    """Some of the gaps that will be filled, drawn evenly."""
+    """Return some of the gaps that will be filled, drawn evenly."""
     sampler = Sampler.make(survey.shape, _SAMPLED_GAPS / max(survey.gaps, 1), seed, _DRAWS + 1)
     found = Sample.gather(engine.map_slabs(_find_gaps, problem, sampler), survey.shape)
     return GapRuns.measure(engine, found.index) if len(found.values) else None

@@ -13,7 +13,7 @@ _FEWEST_SLICES = 10
 
 
 def means_of(truth: Array, index: Index, weights: Array, scaling: Scaling, mean: complex) -> Array:
-    """For each held-out entry, the mean of its slice in the user's units.
+    """Return, for each held-out entry, the mean of its slice in the user's units.
 
     `mean` is in common ones.
     """
@@ -23,7 +23,7 @@ def means_of(truth: Array, index: Index, weights: Array, scaling: Scaling, mean:
 
 
 def plausible_range(misses: Array, weights: Array, index: Index) -> tuple[float, float] | None:
-    """Factors on the RMSE between which the true one may lie, if a few entries hold most of it.
+    """Return factors on the RMSE that bound the true one, if a few entries hold most of it.
 
     The mean square is then taken as a scaled chi-squared with Satterthwaite's degrees of freedom.
     Neighbours err together, so the entries of one slice count as one along the least even axis.

@@ -27,7 +27,7 @@ _Island = tuple[tuple[int, ...], GapShape]
 def find_islands(
     engine: Engine, survey: Survey, budget: float, rng: np.random.Generator
 ) -> PlacedShapes | None:
-    """Islands with about `budget` observations in all; None unless most observations lie in one."""
+    """Find islands with about `budget` observations in all, if most observations lie in one."""
     sample, long = survey.sample, np.array(survey.shape) >= SHORTEST_ORDERED
     # Observed entries join up across the whole tensor once they are this dense.
     if survey.sample_ratio > 0.4 or not 1 < long.sum() <= 3:

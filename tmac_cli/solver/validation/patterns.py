@@ -20,6 +20,7 @@ class RowPatterns:
 
     @classmethod
     def of(cls, problem: Problem, axis: int, fraction: float, rng: np.random.Generator) -> Self:
+        """Give some rows the gaps of other rows."""
         gaps = np.moveaxis(np.isnan(problem.load()), axis, 0)
         if problem.region:
             gaps = gaps & np.moveaxis(problem.region.load(), axis, 0)
@@ -30,4 +31,5 @@ class RowPatterns:
         return cls(np.moveaxis(held, 0, axis))
 
     def mark(self, marks: Array, cut: int, start: int) -> None:
+        """Mark the held-out entries of a block."""
         marks |= self.held[along(cut, start, start + marks.shape[cut])]

@@ -66,7 +66,7 @@ class PlacedShapes:
 
 
 def beyond_chance(runs: GapRuns, survey: Survey) -> Array:
-    """Which runs are too long to be scattered gaps that happen to meet: axes × entries."""
+    """Return which runs are too long to be scattered gaps that happen to meet: axes × entries."""
     rates = np.minimum(survey.edge_rate, survey.gaps / (survey.gaps + survey.observed))
     # Among few gaps, a shorter run is already one that chance would seldom make.
     chance = max(_CHANCE, _RUNS_BY_CHANCE / (survey.gaps + 20))
@@ -77,7 +77,7 @@ def beyond_chance(runs: GapRuns, survey: Survey) -> Array:
 def cut_shapes(
     engine: Engine, survey: Survey, runs: GapRuns, budget: float, rng: np.random.Generator
 ) -> list[GapShape]:
-    """Around some of the entries of `runs`. `budget` is the observations that all may take."""
+    """Cut out the gaps around some entries of `runs`. All may take `budget` observations."""
     is_long = beyond_chance(runs, survey)
     seeds = rng.permutation(np.flatnonzero(is_long.any(axis=0)))
     if (axis := survey.mixed_fibre_axis) is not None:
@@ -110,7 +110,7 @@ def place(
     rng: np.random.Generator,
     long_axis: int | None,
 ) -> PlacedShapes:
-    """Pieces of about `entries` entries in all, each moved onto an observed entry.
+    """Move pieces of gaps, of about `entries` entries in all, each onto an observed entry.
 
     Each gap shape stands for the same share of the gaps, and so earns the same credit. The large
     ones save theirs up, so their share is not left to chance.

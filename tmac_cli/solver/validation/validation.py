@@ -60,7 +60,7 @@ class Validation:
         return safe_norm(values * np.sqrt(self.weights / self.weights.sum()))
 
     def joined(self, others: list["Validation"]) -> "Validation":
-        """With the entries of other folds after its own. `positions` stays its own."""
+        """Return it with the entries of other folds after its own. `positions` stays its own."""
         parts = [self, *others]
         arrays: dict[str, Any] = {
             name: np.concatenate([getattr(each, name) for each in parts], axis=-1)

@@ -17,7 +17,9 @@ _DEEPER = 3
 
 
 def weigh(held: GapRuns, gaps: GapRuns, held_slices: list[Array], gap_slices: list[Array]) -> Array:
-    """Weights with a mean of 1. The last arguments list the empty slices of each axis.
+    """Weigh held-out entries to match the gaps.
+
+    The last arguments list each axis's empty slices.
 
     They are raked: each trait in turn gets the same mix in the validation set as in the gaps.
     """
@@ -38,7 +40,7 @@ def weigh(held: GapRuns, gaps: GapRuns, held_slices: list[Array], gap_slices: li
 def uncovered(
     held: GapRuns, gaps: GapRuns, held_slices: list[Array], gap_slices: list[Array]
 ) -> tuple[str, float] | None:
-    """The kind and share of the gaps that are harder than anything held out, if they matter."""
+    """Return the kind and share of the gaps harder than any held out, if they matter."""
     own, wanted = _slice_kinds(held, held_slices), _slice_kinds(gaps, gap_slices)
     if (unmatched := (wanted > 0) & (not own.any())).any():
         return EMPTY_SLICES, float(unmatched.mean())
@@ -59,6 +61,7 @@ def widening(held: GapRuns, gaps: GapRuns) -> float:
 
 
 def in_empty_slices(runs: GapRuns, empty_slices: list[Array]) -> Array:
+    """Return which of the entries lie in a slice that has no observation."""
     return _slice_kinds(runs, empty_slices) > 0
 
 

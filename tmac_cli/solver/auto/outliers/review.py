@@ -43,9 +43,11 @@ class Thresholds:
     """The threshold is this times the scale to the power 4/5."""
 
     def scales(self, index: Index) -> Any:
+        """Return each entry's usual misfit, as a product of one factor for each axis."""
         return math.prod(factor[at] for factor, at in zip(self.factors, index, strict=True))
 
     def exceeded(self, sizes: Array, scales: Array) -> Array:
+        """Return which misfits are too large for their scales."""
         found = sizes > OUTLIERS.least_outlier
         found[found] = sizes[found] > self.reach * scales[found] ** 0.8
         return found
@@ -88,7 +90,7 @@ def measure(run: Run, filters: dict[int, Filter]) -> Thresholds:
 
 
 def count(slab: Slab, thresholds: Thresholds, cell: Shape) -> Findings:
-    """What `flag` would take out of Ω. It changes nothing."""
+    """Count what `flag` would take out of Ω, and change nothing."""
     layout, found = slab.layout, [0, 0.0, 0.0, 0]
     for start, stop, rows in blocks(slab):
         sizes = layout.outward(np.abs(slab.plane(MOMENTUM)[rows]) * slab.plane(OMEGA)[rows])

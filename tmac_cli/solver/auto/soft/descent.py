@@ -64,6 +64,7 @@ class DescentSums:
     after: list[Array] = field(default_factory=list)
 
     def add_fit(self, mode: int, term: Array, observed: Observed, slopes: Array | None) -> None:
+        """Record a mode's squared misfit on Ω."""
         misfit = observed.take(term)
         self.fits[mode] = squared_norm(misfit)
         if slopes is not None:
@@ -73,6 +74,7 @@ class DescentSums:
 def descend_panel(
     panel: Array, first: int, descent: Descent, layout: Layout
 ) -> tuple[Array, DescentSums]:
+    """Return the cut mode's term of the step, Wₙ times a panel's fibres, and its sums."""
     increment, sums = descent.filters[layout.cut].apply(panel[None])[0], DescentSums()
     if descent.validation and descent.traced:
         rows, columns = np.divmod(descent.validation.flat, layout.columns)
@@ -85,6 +87,7 @@ def descend_panel(
 
 
 def descend_slab(slab: Slab, descent: Descent) -> DescentSums:
+    """Take one heavy-ball step in the slab's gaps: V ← βV − Σ Z ×ₙ Wₙ, and then Z ← Z + V."""
     layout, traced = slab.layout, descent.validation if descent.traced else None
     iterate, velocity = slab.edit(ITERATE), slab.edit(MOMENTUM)
     sums = _trace_penalties(slab, traced, descent.smoothed) if traced else DescentSums()

@@ -11,7 +11,10 @@ from tmac_cli.engines.base import ITERATE, Engine, Slab
 
 
 def fill_empty_slices(engine: Engine, mode: int, empty: Array, places: Array | None) -> None:
-    """`places` are the coordinates along an ordered mode, and None for any other."""
+    """Fill a mode's empty slices from the others.
+
+    `places` are its coordinates, if it is ordered.
+    """
     if mode == engine.layout.cut:
         engine.map_panels(_fill_panel, empty, places, into=ITERATE)
     else:

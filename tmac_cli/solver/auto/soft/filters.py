@@ -29,7 +29,7 @@ class Response:
 
     @classmethod
     def hard(cls, spectrum: Spectrum, rank: int) -> "Response":
-        """The paper's I − UUᴴ."""
+        """Return the paper's I − UUᴴ."""
         return cls(spectrum, np.zeros(min(rank, len(spectrum.values))), 1.0)
 
     @property
@@ -37,6 +37,7 @@ class Response:
         return self.spectrum.vectors[:, : len(self.passed)]
 
     def mean(self, full_rank: int) -> float:
+        """Return the mean eigenvalue of the filter."""
         return float(self.passed.sum() + self.rest * (full_rank - len(self.passed))) / full_rank
 
     def offset_terms(self) -> tuple[complex, float]:
@@ -78,13 +79,14 @@ class Filter:
         return cls(matrix)
 
     def diagonal(self) -> Array:
+        """Return the diagonal of Wₙ."""
         if self.right is None:
             return self.matrix.diagonal().real
         own = 1 + np.einsum("ir,ri->i", self.matrix, self.right).real
         return self.scale * own + self.penalty * stencil(len(own))[:, len(OFFSETS) // 2]
 
     def apply(self, view: Array) -> Array:
-        """The filter times each fibre of a view, in this thread's workspace."""
+        """Return the filter times each fibre of a view, in this thread's workspace."""
         if self.right is None:
             return multiply(self.matrix, view, "product")
         out = multiply(self.matrix, multiply(self.right, view, "right"), "product")

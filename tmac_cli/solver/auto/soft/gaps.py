@@ -12,7 +12,9 @@ from tmac_cli.solver.prepare.order import SHORTEST_ORDERED
 def ranks_at_gaps(
     spectra: dict[int, Spectrum], unfoldings: dict[int, Unfolding], error: float
 ) -> dict[int, int]:
-    """The ranks to harden, by mode. `error` is the mean squared error of the filled entries.
+    """Return the ranks to harden, by mode.
+
+    `error` is the mean squared error of the filled entries.
 
     Real data often has a gap in one mode. So all must have one, unless the error is already tiny
     or the gap is in a tall unfolding.
@@ -30,7 +32,8 @@ def ranks_at_gaps(
 def widened_ranks(
     spectra: dict[int, Spectrum], unfoldings: dict[int, Unfolding], ranks: dict[int, int]
 ) -> dict[int, int]:
-    """The hard ranks with the weak directions that they missed, or nothing if they missed none.
+    """Return the hard ranks with the weak directions that they missed, or nothing if they missed
+    none.
 
     What the model leaves on Ω has a flat spectrum if it is noise, and a peak if it is not.
     """

@@ -40,6 +40,7 @@ class Schedule:
     closing_steps: int = 0
 
     def begin(self, phase: Phase) -> None:
+        """Enter a phase, and forget the progress of the last."""
         self.phase, self.steps, self.idle, self.mark, self.last = phase, 0, 0, math.inf, math.inf
 
     def begin_closing(self, ridge: float, held_share: float, effort: float) -> None:
@@ -61,13 +62,13 @@ class Schedule:
         self.ridge = max(self.ridge * self._shrink(is_hasty), least, _TINY)
 
     def search_is_spent(self, sample_ratio: float) -> bool:
-        """With few samples the first eigenvalues are small, so the search must go deeper."""
+        """Return whether the ridge is deep enough. With few samples it must go deeper."""
         deep = min(SOFT.deep_ridge, SOFT.deep_share_of_ratio * sample_ratio)
         deep = max(deep, 2 * SOFT.least_ridge)
         return self.idle >= SOFT.patience and self.ridge < deep * self.last
 
     def has_overfitted(self, is_hasty: bool) -> bool:
-        """Whether the error climbs step after step, with most of the data explained."""
+        """Return whether the error climbs step after step, with most of the data explained."""
         rise = 0 if is_hasty else SOFT.clear_rise
         is_climbing = self.fall < -rise / 2 and self.last > (1 + rise) * self.mark
         haste = 2 if is_hasty else 1

@@ -182,7 +182,10 @@ class SoftRanks(Stage[SoftState]):
         return Ending(factors=factors)
 
     def filters(self) -> dict[int, Filter]:
-        """Each mode's term, with a positive sign. Past the best fit, they would hide outliers."""
+        """Return each mode's term, with a positive sign.
+
+        Past the best fit, they would hide outliers.
+        """
         state, stepper, ridge = self.state, self.stepper, self.state.schedule.ridge
         if state.best and state.has_stopped:
             stepper = Stepper(self.run, replace(state.stepper, hard_ranks=state.best.hard_ranks))

@@ -13,7 +13,7 @@ _NORM = 16
 
 @lru_cache(maxsize=32)
 def stencil(size: int) -> Array:
-    """The five diagonals of D₂ᵀD₂/16: row i holds its entries in columns i + `OFFSETS`."""
+    """Return the five diagonals of D₂ᵀD₂/16: row i holds its entries in columns i + `OFFSETS`."""
     bands = np.zeros((size, len(OFFSETS)))
     for row, first in enumerate(_SECOND_DIFFERENCE):
         for column, second in enumerate(_SECOND_DIFFERENCE):
@@ -40,7 +40,7 @@ def add_penalty(view: Array, weight: float, out: Array) -> None:
 
 
 def penalty_at(view: Array, where: tuple[Array, ...]) -> Array:
-    """D₂ᵀD₂/16 times the fibres of a view, at a few (before, index, after) places only."""
+    """Return D₂ᵀD₂/16 times the fibres of a view, at a few (before, index, after) places only."""
     before, index, after = where
     neighbours: Array = np.clip(index[:, None] + np.array(OFFSETS), 0, view.shape[1] - 1)
     values = view[before[:, None], neighbours, after[:, None]]

@@ -48,7 +48,7 @@ class SpectrumSums:
 
 
 def measure(view: Array, sketch: Array | None) -> SpectrumSums:
-    """One piece's share of the sums."""
+    """Return one piece's share of the sums that give Gₙ = Z₍ₙ₎Z₍ₙ₎ᴴ."""
     slice_sums = correlate(view, np.ones((len(view), 1, view.shape[2]), view.dtype))
     if sketch is None:
         return SpectrumSums(slice_sums, correlate(view, view))
@@ -57,7 +57,7 @@ def measure(view: Array, sketch: Array | None) -> SpectrumSums:
 
 
 def measure_cut_mode(engine: Engine, sketch: Array | None) -> SpectrumSums:
-    """The sums of `measure`, over all of Z."""
+    """Return the sums of `measure`, over all of Z."""
     if sketch is None or engine.layout.rows <= engine.layout.columns:
         return engine.map_panels(_measure_panel, sketch)
     # Every panel would yield a matrix as tall as the sketch. A slab yields its own rows only.
@@ -67,6 +67,7 @@ def measure_cut_mode(engine: Engine, sketch: Array | None) -> SpectrumSums:
 
 
 def measure_slab(slab: Slab, sketches: dict[int, Array | None]) -> dict[int, SpectrumSums]:
+    """Add up the sums of `measure` over one slab, for each mode but the cut one."""
     sums: dict[int, SpectrumSums] = {}
     for rows in slab.tile_rows():
         for mode, sketch in sketches.items():
@@ -76,6 +77,9 @@ def measure_slab(slab: Slab, sketches: dict[int, Array | None]) -> dict[int, Spe
 
 
 def decompose(sums: SpectrumSums, unfolding: Unfolding) -> Spectrum:
+    """Return the eigenvalues and eigenvectors of Gₙ: exact, or by Nyström's method from a
+    sketch.
+    """
     dtype, full = sums.gram.dtype, unfolding.full_rank
     values, vectors = _descending_eigh(sums.gram)
     floor = np.finfo(dtype).eps * max(values[0], np.finfo(dtype).eps)
@@ -104,7 +108,7 @@ def next_sketch(
     dtype: np.dtype[Any],
     seed: tuple[int, ...],
 ) -> Array | None:
-    """The orthonormal columns with which to measure Gₙ next; None to form it whole."""
+    """Return the orthonormal columns with which to measure Gₙ next; None to form it whole."""
     width = SOFT.first_width
     if spectrum is not None:
         width = max(width, len(spectrum.values))

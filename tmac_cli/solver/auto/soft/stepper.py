@@ -115,6 +115,7 @@ class Stepper:
         )
 
     def terms(self, alpha: dict[int, float], ridge: float, stride: float) -> Terms:
+        """Return each mode's filter Wₙ, with its weight and its penalty on roughness."""
         responses = {n: self.response(n, ridge) for n in alpha}
         means = {n: responses[n].mean(self._unfolding(n).full_rank) for n in alpha}
         penalties = {n: weight * means[n] for n, weight in self.active_smooth.items()}
@@ -138,6 +139,7 @@ class Stepper:
         return {n: w for n, w in self.state.smooth.items() if w and (modes[n].smooth or is_soft)}
 
     def response(self, mode: int, ridge: float) -> Response:
+        """Return how much of each eigenvector the mode's filter passes."""
         state = self.state
         if mode in state.hard_ranks:
             return Response.hard(state.spectra[mode], self.rank(mode, ridge))
@@ -145,11 +147,11 @@ class Stepper:
         return Response.soft(spectrum, self.level(mode, ridge), self._r_max(mode), full_rank)
 
     def level(self, mode: int, variance: float) -> float:
-        """A variance, such as the ridge, on the scale of the mode's eigenvalues."""
+        """Return a variance, such as the ridge, on the scale of the mode's eigenvalues."""
         return variance * self._unfolding(mode).tallness
 
     def rank(self, mode: int, ridge: float) -> int:
-        """The hard rank, or the effective one: how many eigenvalues exceed the ridge."""
+        """Return the hard rank, or the effective one: how many eigenvalues exceed the ridge."""
         above = self.state.spectra[mode].values > self.level(mode, ridge)
         effective = max(1, int(np.count_nonzero(above)))
         return min(self.state.hard_ranks.get(mode, effective), self._r_max(mode))

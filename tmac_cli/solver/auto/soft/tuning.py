@@ -17,7 +17,7 @@ from tmac_cli.solver.fitting.run import Run
 
 
 def assemble(pieces: list[tuple[Any, Array]], positions: Positions) -> Array:
-    """A value for each held-out entry, from the parts that slabs or panels gave."""
+    """Return a value for each held-out entry, from the parts that slabs or panels gave."""
     values = np.zeros(len(positions.ranks), np.result_type(pieces[0][1], np.float64))
     for chosen, part in pieces:
         values[chosen] = part
@@ -25,7 +25,7 @@ def assemble(pieces: list[tuple[Any, Array]], positions: Positions) -> Array:
 
 
 def focus(run: Run) -> Array:
-    """A factor for each held-out entry's error, with a mean square of 1.
+    """Return a factor for each held-out entry's error, with a mean square of 1.
 
     Low rank has no say in empty slices. The other weights are softened, since a few heavy entries
     would make the search noisy.
@@ -36,13 +36,13 @@ def focus(run: Run) -> Array:
 
 
 def tempered(errors: Array) -> Array:
-    """The errors with their outliers softly clipped, so that a few cannot steer the run."""
+    """Return the errors with their outliers softly clipped, so that a few cannot steer the run."""
     bound = SOFT.tempering**2 * squared_norm(errors) / len(errors)
     return errors / np.sqrt(1 + np.abs(errors) ** 2 / (bound or 1))
 
 
 def merit(push: Array, common: Array, errors: Array) -> float:
-    """From −1 to 1: how much of a term's own push goes against the errors."""
+    """Return how much of a term's own push goes against the errors, from −1 to 1."""
     own = push - common * (np.vdot(common, push).real / (squared_norm(common) or 1))
     size = math.sqrt(squared_norm(own) * squared_norm(errors))
     # A term that is all but the whole push has nothing of its own but rounding.
@@ -54,14 +54,14 @@ def merit(push: Array, common: Array, errors: Array) -> float:
 def adjust_emphasis(
     emphasis: dict[int, float], merits: dict[int, float], most: float
 ) -> dict[int, float]:
-    """New factors on the modes' filters, with a geometric mean of 1."""
+    """Return new factors on the modes' filters, with a geometric mean of 1."""
     logs = {mode: math.log(emphasis[mode]) + SOFT.emphasis_rate * merits[mode] for mode in emphasis}
     centre, bound = sum(logs.values()) / len(logs), math.log(most)
     return {mode: math.exp(min(bound, max(-bound, log - centre))) for mode, log in logs.items()}
 
 
 def adjust_smooth(weight: float, merit: float) -> float:
-    """A new smoothness weight; 0, for good, once it has dwindled to nothing."""
+    """Return a new smoothness weight; 0, for good, once it has dwindled to nothing."""
     least, most = SOFT.least_smooth, SOFT.most_smooth
     weight = min(most, weight * math.exp(SOFT.smooth_rate * merit))
     return weight if weight >= least else 0.0

@@ -110,6 +110,7 @@ class Series:
 
     @classmethod
     def fit(cls, values: Array, known: Array, rounds: int, rng: np.random.Generator) -> Self:
+        """Estimate the spectrum by stochastic EM."""
         means, spreads = moments(values, known)
         standard = ((values - means) / spreads).astype(values.dtype)
         series, is_gap = _padded(standard, known, CYCLES.padding)
@@ -151,6 +152,7 @@ def _fill(values: Array, known: Array, rounds: int, rng: np.random.Generator) ->
 
 
 def column_groups(count: int) -> list[Array]:
+    """Split the columns into groups that are small enough to model jointly."""
     return np.array_split(np.arange(count), -(-count // CYCLES.most_columns))
 
 

@@ -27,7 +27,7 @@ _BATCH_ENTRIES = 2**18
 
 
 def neighbours_mean(sample: Array, sample_known: Array, filled: Array, known: Array) -> Array:
-    """For each row, the mean of the sample's rows that are near on its observed columns."""
+    """Return each row's Nadaraya-Watson mean of the sample, by its observed columns."""
     means, width, own = filled.copy(), filled.shape[1], KERNELS.own_weight
     features = np.hstack([sample, sample**2]).T.copy()
     targets = np.hstack([sample * sample_known, sample_known])
@@ -57,6 +57,7 @@ class Regression:
 
     @classmethod
     def fit(cls, sample: Array, known: Array, column: int, relevance: Array) -> Self:
+        """Solve (K + ridge · I)c = y − its mean, for the Laplace kernel K."""
         from scipy.linalg import cho_factor, cho_solve
 
         rows = np.flatnonzero(known[:, column])
@@ -73,6 +74,7 @@ class Regression:
         return cls(rows, scales, mean, cho_solve(factor, targets - mean, check_finite=False))
 
     def predict(self, sample: Array, filled: Array) -> Array:
+        """Return Kc plus the mean for some rows."""
         inputs, found = sample[self.rows] * self.scales, np.empty(len(filled), filled.dtype)
         for start, stop in block_ranges((len(filled), len(inputs)), 0, entries=_BATCH_ENTRIES):
             kernel = _laplace(filled[start:stop] * self.scales, inputs)

@@ -65,6 +65,7 @@ class Scale:
 
     @classmethod
     def of(cls, values: Array, known: Array) -> Self:
+        """Fit it to each column's observations."""
         observed = np.where(known | ~known.any(axis=0), values, np.nan)
         low, medians, high = np.nanquantile(observed, [0.05, 0.5, 0.95], axis=0)
         spreads = (high - low) / 3.3
@@ -72,10 +73,12 @@ class Scale:
         return cls(medians, widths, *moments(np.arcsinh((values - medians) / widths), known))
 
     def inward(self, values: Array) -> Array:
+        """Return u for some values x."""
         drawn_in = np.arcsinh((values - self.medians) / self.widths)
         return ((drawn_in - self.means) / self.spreads).astype(values.dtype)
 
     def outward(self, values: Array) -> Array:
+        """Return x for some values u."""
         return np.sinh(values * self.spreads + self.means) * self.widths + self.medians
 
 
@@ -107,7 +110,7 @@ class LikeRows(Estimator):
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self | None:
-        """One rough mixture shows whether the rows have anything to add."""
+        """Use it, unless one rough mixture shows that the rows have nothing to add."""
         assert data.schema.rows is not None
         # The cycles may have left nothing to gain, and on a large table a full trial takes long.
         if data.schema.is_series or data.size > BLOCKS.large_entries:

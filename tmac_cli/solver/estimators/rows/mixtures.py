@@ -47,14 +47,14 @@ class Mixture:
 
     @classmethod
     def start(cls, filled: Array, count: int, ridge: float, rng: np.random.Generator) -> Self:
-        """From clusters around random rows."""
+        """Start from clusters around random rows."""
         centres = filled[rng.choice(len(filled), count, replace=False)]
         nearest = (filled @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
         extra = np.zeros((count, filled.shape[1], filled.shape[1]))
         return cls._of(filled, nearest, np.ones(len(filled)), extra, ridge)
 
     def improved(self, values: Array, known: Array, ridge: float) -> Self:
-        """One step of EM."""
+        """Take one step of EM."""
         width, parts = values.shape[1], []
         extra = np.zeros(self.covariances.size)
         for each in self._conditionals(values, known):
@@ -71,7 +71,7 @@ class Mixture:
         return self._of(filled, components, weights, extra.reshape(self.covariances.shape), ridge)
 
     def fill(self, values: Array, known: Array) -> Array:
-        """With each row's conditional mean in its gaps."""
+        """Return the rows with their conditional means in their gaps."""
         filled = np.where(known, values, (self.shares @ self.means).astype(values.dtype))
         for each in self._conditionals(values, known):
             filled[each.rows, each.gaps] = np.einsum("grk,rk->gr", each.means, each.weights)

@@ -56,7 +56,7 @@ class Seasons(Estimator):
 
 
 def season_of(values: Array, known: Array) -> Array:
-    """At every step. Zeros, unless it is worth its parameters by Schwarz's criterion.
+    """Return the season by harmonic regression, or zeros if Schwarz's criterion rejects it.
 
     It is fitted to the changes between observations, which a wandering level does not swamp.
     """

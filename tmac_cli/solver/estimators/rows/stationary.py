@@ -47,7 +47,7 @@ class Spectrum:
 
     @classmethod
     def estimate(cls, samples: list[Array], settings: SpectrumSettings = SPECTRUM) -> Self:
-        """From one or more versions of the whole series."""
+        """Estimate it from one or more versions of the whole series."""
         waves = np.fft.rfft(samples, norm="ortho")
         periodogram = np.mean(np.abs(waves) ** 2, axis=0, dtype=float)
         count, bins = periodogram.shape
@@ -71,7 +71,10 @@ class Spectrum:
         return cls(power, coherence.astype(waves.dtype))
 
     def resampled(self, steps: int) -> Self:
-        """For series of another length. Each new bin has the mean power of what it covers."""
+        """Return it for series of another length.
+
+        Each new bin has the mean power that it covers.
+        """
         counts = (self.power.shape[1], steps // 2 + 1)
         old, new = (np.clip(np.arange(n + 1) - 0.5, 0, n - 1) / (n - 1) for n in counts)
         # Added up from the weak end, as in `_smoothed`.
@@ -81,6 +84,7 @@ class Spectrum:
         return type(self)(power, np.array([each.mean(axis=0) for each in bands]))
 
     def draw(self, steps: int, rng: np.random.Generator) -> Array:
+        """Simulate a series that has this spectrum."""
         noise = np.fft.rfft(rng.standard_normal((len(self.power), steps), self.power.dtype))
         waves = np.sqrt(self.power) * _mixed(np.linalg.cholesky(self.coherence), noise)
         return np.fft.irfft(waves, steps)

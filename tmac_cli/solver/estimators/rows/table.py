@@ -14,18 +14,19 @@ NO_SPREAD = 1e-6
 
 
 def as_rows(block: Array, axis: int) -> Array:
+    """Return a block as a matrix whose rows run along one axis."""
     return np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
 
 
 def as_blocks(matrices: list[Array], like: Array, axis: int) -> Array:
-    """Candidates × the block."""
+    """Undo `as_rows` for several matrices, and return them as candidates × the block."""
     others: Shape = tuple(np.delete(resized(like.shape, axis, 1), axis))
     stacked = np.array(matrices, like.dtype).reshape(len(matrices), -1, *others)
     return np.moveaxis(stacked, 1, axis + 1)
 
 
 def moments(values: Array, known: Array) -> tuple[Array, Array]:
-    """Each column's mean and standard deviation; 1 for the latter in a constant column."""
+    """Return each column's mean and standard deviation; 1 for the latter in a constant column."""
     counts = np.maximum(known.sum(axis=0), 1)
     means = (values * known).sum(axis=0, dtype=float) / counts
     spreads = np.sqrt((((values - means) * known) ** 2).sum(axis=0) / counts)
@@ -33,12 +34,12 @@ def moments(values: Array, known: Array) -> tuple[Array, Array]:
 
 
 def interpolated(values: Array, known: Array) -> Array:
-    """Straight lines across each column's gaps. A column with no observation stays as it is."""
+    """Draw straight lines across each column's gaps. A column with no observation stays."""
     return np.where(known, values, Neighbours.along(known, 0).line(values))
 
 
 def sampled_rows(data: Data, most: int, axis: int) -> tuple[Array, Array]:
-    """Rows at even steps, and which of their entries are observed."""
+    """Return rows at even steps, and which of their entries are observed."""
     shape = data.shape
     whole_rows = {n: length for n, length in enumerate(shape) if n != axis}
     blocks = cut_blocks(shape, whole_rows, BLOCKS.entries)
