@@ -1,5 +1,8 @@
 """The recipes run as printed, and the reference keeps up with the product."""
 
+import ast
+import inspect
+import json
 import os
 import re
 import shlex
@@ -13,8 +16,12 @@ import pandas as pd
 import pytest
 
 from tests.formats.savers import load, read, save_mat5
-from tests.helpers import ROOT, SAMPLES, names, read_json, relerr, weather, with_gaps
+from tests.helpers import ROOT, SAMPLES, names, read_json, relerr, weather, weights_of, with_gaps
+from tmac_cli import Model, Result, complete
 from tmac_cli.commands.complete.command import command
+from tmac_cli.result import Report
+from tmac_cli.sklearn import TMacImputer
+from tmac_cli.solver import procedure
 
 DOCS = ROOT / "docs"
 TRUTH = np.load(SAMPLES / "small_truth.npy")
@@ -51,11 +58,60 @@ def follow(tmac):
 
 
 def test_the_readme(follow):
-    first, commands = blocks((ROOT / "README.md").read_text())
+    first, commands, *_ = blocks((ROOT / "README.md").read_text())
     for line in first.splitlines():
         assert run("make", "-n", "-C", ROOT, line.split()[1]).returncode == 0
     follow(commands)
     assert relerr(load("filled.mat", "B"), TRUTH) < 1e-3
+
+
+def test_the_readmes_run_of_the_papers_method(follow, capsys):
+    *_, command, excerpt, python = blocks((ROOT / "README.md").read_text())
+    follow(command)
+    shown, log = json.loads(excerpt), read_json("paper.log.json")
+    for key, value in shown["iterations"][0].items():
+        assert log["iterations"][0][key] == pytest.approx(value, rel=0.01)
+    assert shown["result"].items() <= log["result"].items()
+    exec(python, {})
+    assert "(16, 18, 20) [3, 3, 3]" in capsys.readouterr().out
+
+
+def test_the_worked_example_of_an_estimator(monkeypatch):
+    procedure_shown, example = blocks((DOCS / "architecture.md").read_text())
+    assert procedure_shown in Path(procedure.__file__).read_text()
+    monkeypatch.setattr(procedure, "ESTIMATORS", [])
+    found = {"__name__": __name__}
+    exec(example, found)
+    assert weights_of(found["result"])["row medians"] > 0.5
+
+
+def test_the_python_reference_names_everything():
+    sections = (DOCS / "python.md").read_text().split("\n## ")[1:]
+    fields = {*Result.__dataclass_fields__, *vars(Report)}
+    own = {*vars(TMacImputer), *TMacImputer().get_params()} - {"set_output"}
+    wanted = (inspect.signature(complete).parameters, fields, vars(Model), own)
+    for section, public in zip(sections, wanted, strict=True):
+        words = re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", section)))
+        assert {name for name in public if name[0] != "_"} <= {*words}
+
+
+def source_nodes(*folders):
+    paths = (path for each in folders for path in (ROOT / "tmac_cli" / each).rglob("*.py"))
+    return [node for path in paths for node in ast.parse(path.read_text()).body]
+
+
+def test_every_code_is_in_the_table_of_messages():
+    calls = [n for top in source_nodes("") for n in ast.walk(top) if isinstance(n, ast.Call)]
+    sections = (DOCS / "messages.md").read_text().split("\n## ")[1:]
+    for verb, section in zip(("warn", "note"), sections, strict=True):
+        own = (each for each in calls if ast.unparse(each.func).split(".")[-1] == verb)
+        codes = {each.args[0].value for each in own if isinstance(each.args[0], ast.Constant)}
+        assert set(re.findall(r"(?m)^\| `(.*?)`", section)) == codes | {"input"}
+
+
+def test_the_solvers_public_functions_have_docstrings():
+    functions = [n for n in source_nodes("solver", "pipeline") if isinstance(n, ast.FunctionDef)]
+    assert [n.name for n in functions if n.name[0] != "_" and not ast.get_docstring(n)] == []
 
 
 def test_the_guide(follow):
@@ -179,8 +235,9 @@ def test_the_makefile_pipeline():
     assert run("make", "-q").returncode == 0
 
     np.save("full/noise.npy", np.random.default_rng(0).standard_normal(TRUTH.shape))
-    assert "--max-relerr 0.05 is not met" in run("make", "noise.score.json").stderr
-    assert not Path("noise.score.json").exists()
+    assert "--max-relerr 0.05 is not met" in run("make", "noise.passed").stderr
+    assert read_json("noise.score.json")["missing"]["relerr"] > 0.9
+    assert not Path("noise.passed").exists()
 
 
 def test_the_batch_script():
