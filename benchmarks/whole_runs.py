@@ -15,7 +15,7 @@ from tmac_cli.core.sources import Array
 STAGES = (
     "soft ranks",
     "plain fills",
-    "regression",
+    "kriging",
     "cycles",
     "like rows",
     "smooth fill",

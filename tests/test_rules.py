@@ -207,9 +207,9 @@ def test_where_rules_cannot_apply_that_is_said(truth, mask):
         complete(truth, mask, rules="auto", rank=2)
 
 
-def test_a_quantity_that_mostly_grows_but_dips_is_no_running_total():
+def test_a_quantity_that_mostly_grows_is_not_said_never_to_fall():
     steps = np.random.default_rng(0).normal(1.6, 1, (200, 2))
     table = with_gaps(
         weather(200)[["air"]].assign(life=steps[:, 0].cumsum(), total=abs(steps[:, 1]).cumsum())
     )
-    assert complete(table.round(2), max_iter=5).rules == ["total never falls"]
+    assert complete(table.round(2), max_iter=5).rules == ["life seldom falls", "total never falls"]

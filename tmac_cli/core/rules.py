@@ -42,7 +42,7 @@ class Identity:
 class Rules:
     """Of the columns of one table. Arrays have an item for each column."""
 
-    stored_as = "identities orders directions reaches dwells variances is_amount"
+    stored_as = "identities orders directions reaches dwells variances is_amount has_exceptions"
 
     identities: list[Identity]
     orders: list[tuple[int, int]]
@@ -57,6 +57,8 @@ class Rules:
     """Of its fills, which move in proportion to it when they must."""
     is_amount: Array
     """Whether it is never negative. Its variance is then for a value of 1, and grows with it."""
+    has_exceptions: Array | None = None
+    """Whether some observations go against its direction, as at a reset or a correction."""
 
     @cached_property
     def in_identities(self) -> Array:
@@ -72,10 +74,17 @@ class Rules:
 
     def texts(self, names: list[str]) -> list[str]:
         """Return each rule in one line."""
-        verbs = {1: "never falls", -1: "never rises"}
+        verbs = {1: "falls", -1: "rises"}
+        seldom = np.broadcast_to(
+            False if self.has_exceptions is None else self.has_exceptions, len(names)
+        )
+        courses = (
+            f"{names[n]} {'seldom' if seldom[n] else 'never'} {verbs[self.directions[n]]}"
+            for n in np.flatnonzero(self.directions)
+        )
         return [
             *(each.text(names) for each in self.identities),
             *(f"{names[low]} <= {names[high]}" for low, high in self.orders),
-            *(f"{names[n]} {verbs[self.directions[n]]}" for n in np.flatnonzero(self.directions)),
+            *courses,
             *(f"{names[n]} moves in steps" for n in np.flatnonzero(self.dwells)),
         ]

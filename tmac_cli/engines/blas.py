@@ -1,9 +1,11 @@
 """Thin matrix products, in the pieces that the BLAS in use does best."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from tmac_cli.core.sources import Array
 
@@ -46,6 +48,15 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
         pieces = np.matmul(by_columns(left), by_rows(right)).sum(axis=0)
         np.add(pieces, left[:, end:] @ right[end:], out=out)
     return out
+
+
+@contextmanager
+def scipy_on_one_thread() -> Iterator[None]:
+    """Load SciPy's own BLAS, and hold it to one thread. An earlier limit could not reach it."""
+    import scipy.linalg  # noqa: F401
+
+    with threadpool_limits(1, user_api="blas"):
+        yield
 
 
 @cache

@@ -18,8 +18,6 @@ _MOST_COLUMNS = 400
 _STRETCHES, _STRETCH = 20, 200
 # A step the wrong way, such as a reset or a correction, cancels this many the right way.
 _COST_OF_A_FALL = 8
-# One that is under this many usual steps is no reset, but a dip. A total has next to none.
-_RESET, _MOST_DIPS = 3, 0.01
 # The share of the rows that may be out of order.
 _BROKEN = 0.005
 _SHIFTS = (-5, -1, 1, 5)
@@ -38,9 +36,9 @@ def rules_of(
     """
     count, width = values.shape
     least = round(_LEAST_BITS + math.log2(width))
-    directions, reaches, dwells = np.zeros((3, width))
+    directions, reaches, dwells, against = np.zeros((4, width))
     if units is not None:
-        directions, reaches, dwells = _courses(values, units, least)
+        directions, reaches, dwells, against = _courses(values, units, least)
     identities, orders = [], []
     if are_related and 1 < width <= _MOST_COLUMNS:
         starts = np.linspace(0, max(count - _STRETCH, 0), _STRETCHES).astype(int)
@@ -52,21 +50,18 @@ def rules_of(
         orders = _orders(np.where(is_number, values[rows], np.nan), least)
     directions = (directions * is_number).astype(int)
     is_amount = np.fmin.reduce(values, initial=0) == 0
-    return Rules(identities, orders, directions, reaches, dwells, np.ones(width), is_amount)
+    variances = np.ones(width)
+    return Rules(identities, orders, directions, reaches, dwells, variances, is_amount, against > 0)
 
 
-def _courses(values: Array, units: Array, least: int) -> tuple[Array, Array, Array]:
-    """Each column's direction, how far that reaches, and how long it dwells on one level."""
+def _courses(values: Array, units: Array, least: int) -> tuple[Array, ...]:
+    """Each column's direction, its reach, its rows on one level, and its steps the wrong way."""
     known, rows = ~np.isnan(values), np.arange(len(values))[:, None]
     before = Neighbours.along(known, 0, groups=units).before
     is_step, changes = known & (before < rows), values - np.take_along_axis(values, before, 0)
     rises, falls = ((is_step & (sign * changes > 0)).sum(axis=0) for sign in (1, -1))
     against = np.minimum(rises, falls)
-    forward = np.where(is_step, np.sign(rises - falls) * changes, 0)
-    usual = forward.clip(0).sum(axis=0) / np.maximum(np.maximum(rises, falls), 1)
-    dips = ((forward < 0) & (forward > -_RESET * usual)).sum(axis=0)
     is_steady = np.maximum(rises, falls) - _COST_OF_A_FALL * against >= least
-    is_steady &= dips <= _MOST_DIPS * (rises + falls) + 1
     reaches = len(values) / np.maximum(against, 0.5) / 2
 
     is_next, is_level = is_step & (before == rows - 1), changes == 0
@@ -75,7 +70,7 @@ def _courses(values: Array, units: Array, least: int) -> tuple[Array, Array, Arr
     is_stepped = (level >= _LEVEL * is_next.sum(axis=0)) & (elsewhere >= least)
     is_stepped &= elsewhere >= _LEVEL_ELSEWHERE * is_elsewhere.sum(axis=0)
     dwells = is_step.sum(axis=0) / np.maximum(rises + falls, 1)
-    return np.sign(rises - falls) * is_steady, reaches, dwells * is_stepped
+    return np.sign(rises - falls) * is_steady, reaches, dwells * is_stepped, against
 
 
 def _orders(values: Array, least: int) -> list[tuple[int, int]]:

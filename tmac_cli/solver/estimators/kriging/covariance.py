@@ -16,6 +16,7 @@ import numpy as np
 
 from tmac_cli.core.places import on_sphere
 from tmac_cli.core.sources import Array, Index, distinct
+from tmac_cli.engines.blas import scipy_on_one_thread
 from tmac_cli.engines.pool import add_all
 from tmac_cli.solver.prepare.survey import Sample
 
@@ -114,7 +115,8 @@ class Covariance:
 
         bounds = np.c_[first - 10, first + 7]
         limits = {"maxiter": LIKELIHOOD.steps, "ftol": 1e-4}
-        best = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=limits)  # type: ignore[call-overload]
+        with scipy_on_one_thread():
+            best = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=limits)  # type: ignore[call-overload]
         return cls._of(aspects, best.x)
 
     @classmethod

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.sources import Array, Shape
+from tmac_cli.engines.blas import scipy_on_one_thread
 from tmac_cli.solver.base.blocks import BLOCKS
 from tmac_cli.solver.estimators.estimator import LEAST_GAIN, Data, Estimator, Judge, Piece
 from tmac_cli.solver.estimators.rows import kernels
@@ -141,7 +142,10 @@ class LikeRows(Estimator):
         mixtures, fills = zip(*pool.each(fit, range(self.rounds)).values(), strict=True)
         filled, relevance = np.mean(fills, axis=0), _relevance(mixtures)
         columns = range(0 if self.is_rough else width)
-        regressions = pool.each(lambda n: Regression.fit(filled, known, n, relevance[n]), columns)
+        with scipy_on_one_thread():
+            regressions = pool.each(
+                lambda n: Regression.fit(filled, known, n, relevance[n]), columns
+            )
         return replace(
             self,
             scale=scale,
