@@ -42,6 +42,8 @@ class PatchSettings:
     """How far nearness counts as likeness. More suits video, and less suits repeating textures."""
     family_share: float = 0.3
     """A family of shapes is kept if its first rounds gain this share of the best family's gain."""
+    tie: float = 0.9
+    """The same share for a plentiful tensor. Lower mixes more shapes, which takes longer."""
 
 
 PATCHES = PatchSettings()

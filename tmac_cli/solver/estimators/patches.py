@@ -64,7 +64,7 @@ class Patches(Estimator):
         effort *= 0.75 if is_plentiful(data.shape, data.sample_ratio) else 1
         # Few rounds cannot afford a weak family. Few held-out gaps rank them partly by chance.
         least = PATCHES.family_share * min(2, 1 / effort) * min(1, size / enough) * best
-        least = best if is_plentiful(data.shape, data.sample_ratio) else least
+        least = PATCHES.tie * best if is_plentiful(data.shape, data.sample_ratio) else least
         kept = [shapes for shapes, gain in zip(families, gains, strict=True) if gain >= least]
         return replace(
             brief,
