@@ -213,3 +213,11 @@ def test_a_quantity_that_mostly_grows_is_not_said_never_to_fall():
         weather(200)[["air"]].assign(life=steps[:, 0].cumsum(), total=abs(steps[:, 1]).cumsum())
     )
     assert complete(table.round(2), max_iter=5).rules == ["life seldom falls", "total never falls"]
+
+
+def test_a_short_series_with_one_slight_dip_stays_between_its_neighbours():
+    users = np.round(1.6 ** np.arange(20.0))
+    users[1:5], users[12] = np.nan, 0.98 * users[11]
+    result = complete(weather(20)[["air"]].assign(users=users), max_iter=5)
+    assert result.rules == ["users seldom falls"]
+    assert result.labelled.users[:6].is_monotonic_increasing

@@ -75,9 +75,7 @@ class Rules:
     def texts(self, names: list[str]) -> list[str]:
         """Return each rule in one line."""
         verbs = {1: "falls", -1: "rises"}
-        seldom = np.broadcast_to(
-            False if self.has_exceptions is None else self.has_exceptions, len(names)
-        )
+        seldom = 0 * self.directions if self.has_exceptions is None else self.has_exceptions
         courses = (
             f"{names[n]} {'seldom' if seldom[n] else 'never'} {verbs[self.directions[n]]}"
             for n in np.flatnonzero(self.directions)

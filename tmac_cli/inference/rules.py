@@ -18,6 +18,8 @@ _MOST_COLUMNS = 400
 _STRETCHES, _STRETCH = 20, 200
 # A step the wrong way, such as a reset or a correction, cancels this many the right way.
 _COST_OF_A_FALL = 8
+# A column also has a direction if its net change is this share of all its changes.
+_ONE_WAY = 0.9
 # The share of the rows that may be out of order.
 _BROKEN = 0.005
 _SHIFTS = (-5, -1, 1, 5)
@@ -62,6 +64,10 @@ def _courses(values: Array, units: Array, least: int) -> tuple[Array, ...]:
     rises, falls = ((is_step & (sign * changes > 0)).sum(axis=0) for sign in (1, -1))
     against = np.minimum(rises, falls)
     is_steady = np.maximum(rises, falls) - _COST_OF_A_FALL * against >= least
+    # A short series has few steps to show, but then a slight dip is little evidence against it.
+    steps = np.where(is_step, changes, 0)
+    is_one_way = np.abs(steps.sum(axis=0)) >= _ONE_WAY * np.abs(steps).sum(axis=0)
+    is_steady |= is_one_way & (np.abs(rises - falls) >= _LEAST_BITS)
     reaches = len(values) / np.maximum(against, 0.5) / 2
 
     is_next, is_level = is_step & (before == rows - 1), changes == 0
