@@ -129,8 +129,7 @@ class Origin:
     def rows_of(self, matrix: Array) -> Array:
         """Return the rows of the completed matrix that the table has, in the table's order."""
         absent, anchors = self._absent(matrix)
-        order = np.argsort(np.r_[np.arange(self.sheet.count), anchors], kind="stable")
-        return np.r_[self.places, absent][order]
+        return np.r_[self.places, absent][_merged(self.sheet.count, anchors)]
 
     def _absent(self, matrix: Array) -> tuple[Array, Array]:
         """Return the rows that are added, and their anchors.
@@ -184,4 +183,8 @@ def _labels_among(gaps: set[str], words: Words) -> set[str]:
 
 def row_order(origin: Origin, edits: Edits) -> Array:
     """Of the table's rows and, numbered after them, the added ones."""
-    return np.argsort(np.r_[np.arange(origin.sheet.count), edits.anchors], kind="stable")
+    return _merged(origin.sheet.count, edits.anchors)
+
+
+def _merged(count: int, anchors: Array) -> Array:
+    return np.argsort(np.r_[np.arange(count), anchors], kind="stable")
