@@ -170,3 +170,10 @@ def test_a_panel_is_not_told_to_give_keys_and_its_picture_names_its_units(tmac, 
     monkeypatch.setitem(pytest.importorskip("matplotlib").rcParams, "svg.fonttype", "none")
     tmac("plot", "out.log.json", "-o", "out.svg")
     assert "Republic of" in Path("out.svg").read_text()
+
+
+def test_a_remark_that_looks_like_a_formula_stays_text(tmac):
+    *rows, last = lines(",", "")
+    Path("in.csv").write_text("\n".join(["a,b,c,d", *rows, f"{last},=A1"]) + "\n")
+    tmac("complete", "in.csv", "-o", "out.csv", *SHORT_RUN)
+    assert Path("out.csv").read_text().endswith(f"{last},'=A1\n")

@@ -41,6 +41,7 @@ class CellSheet(Sheet):
         super().__init__(path, request, names, len(parts.rows))
         self.has_header, self.units, self.records = bool(parts.names), parts.units, parts.rows
         self._cells, self._lines, self._strays = cells, lines, dict[int, int]()
+        self._has_words = bool(cells.remarks or markers)
         self._refuse_ragged()
         if not self.count:
             raise InputError(
@@ -67,7 +68,8 @@ class CellSheet(Sheet):
 
     @property
     def is_all_numbers(self) -> bool:
-        return len(self.numbers) == self.width and not self._strays
+        """Whether its rows hold no text: no label, stray word, remark or marker of the user's."""
+        return len(self.numbers) == self.width and not (self._strays or self._has_words)
 
     def cells(self, column: int) -> list[str]:
         first, count = self.records[0] if self.count else 0, self.count
