@@ -48,8 +48,10 @@ def drawn(model, shape):
     return values.reshape(shape), seen.reshape(shape), mean
 
 
-def test_the_likelihood_and_its_slope_are_those_of_the_formula():
-    index = np.nonzero(sample((6, 14), 0.5))
+@pytest.mark.parametrize(
+    "index", [np.nonzero(sample((6, 14), 0.5)), np.c_[[4, 0, 2, 5], [9, 3, 7, 1]].T]
+)
+def test_the_likelihood_and_its_slope_are_those_of_the_formula(index):
     values = np.random.default_rng(0).standard_normal(len(index[0]))
 
     def surprise(parameters):

@@ -36,7 +36,7 @@ class FitSettings:
 LIKELIHOOD = FitSettings()
 # Between slices of which one has no place, and along an axis that has no order.
 _FAR = 1e30
-# In ranges. Beyond it the correlation is 0, since numbers near underflow are slow.
+# In ranges. The correlation is lost in rounding by then, and numbers near underflow are slow.
 _UNRELATED = 60
 
 
@@ -68,11 +68,32 @@ class Aspect:
         found = cdist(left, right)
         return np.fmin(found, _FAR) if self.is_ordered else np.full(found.shape, _FAR)
 
-    def slices(self, index: Index) -> tuple[Array, Array]:
-        """Return the distances among the slices of some entries, and each entry's slice."""
+    def slices(self, index: Index) -> "Slices":
+        """Return the slices in which some entries lie."""
         first, which = distinct(tuple(index[n] for n in self.axes))
-        points = self.locate(tuple(at[first] for at in index))
-        return self.distances(points, points), which
+        is_shared = len(first) < len(which)
+        points = self.locate(tuple(at[first] for at in index) if is_shared else index)
+        return Slices(self.distances(points, points), which if is_shared else None)
+
+
+@dataclass(frozen=True)
+class Slices:
+    """A kernel is computed once for each pair of slices, however many entries share them."""
+
+    distances: Array
+    which: Array | None
+    """Each entry's slice, unless every entry has its own."""
+
+    def by_entries(self, matrix: Array) -> Array:
+        """Return the value for each pair of entries, from that for each pair of slices."""
+        return matrix if self.which is None else matrix.take(self.which, 1).take(self.which, 0)
+
+    def by_slices(self, matrix: Array) -> Array:
+        """Return the sum for each pair of slices, of the values for its pairs of entries."""
+        if self.which is None:
+            return matrix
+        members = np.eye(len(self.distances))[self.which]
+        return members.T @ matrix @ members
 
 
 @dataclass(frozen=True)
@@ -89,11 +110,24 @@ class Covariance:
 
     def kernel(self, term: int, aspect: int, distances: Array, is_square: bool = True) -> Array:
         """Return kₜ,ₐ. In a square matrix, the diagonal pairs each slice with itself."""
+        return self._kernel(term, aspect, distances, is_square)[0]
+
+    def _kernel(
+        self, term: int, aspect: int, distances: Array, is_square: bool = True
+    ) -> tuple[Array, Array]:
+        """kₜ,ₐ, and the slope of its Matérn correlation by the logarithm of the range."""
         constant, near, same = self.shares[term, aspect]
-        found = constant + near * _matern(term, distances / self.ranges[term, aspect])[0]
+        scaled = np.minimum(distances / self.ranges[term, aspect], _UNRELATED)
+        decay = np.exp(-scaled)
+        if term:
+            correlation, stretch = decay, scaled * decay
+        else:
+            linear, square = (1 + scaled) * decay, scaled * scaled / 3
+            correlation, stretch = linear + square * decay, linear * square
+        found = constant + near * correlation
         if is_square:
             np.fill_diagonal(found, constant + near + same)
-        return found
+        return found, stretch
 
     @classmethod
     def fit(cls, aspects: list[Aspect], samples: list[Sample]) -> Self:
@@ -103,7 +137,7 @@ class Covariance:
         parts = [(each.values, [a.slices(each.index) for a in aspects]) for each in samples]
         guess = np.zeros((2, len(aspects), 3))
         for number in range(len(aspects)):
-            step = _typical_step([own[number][0] for _, own in parts])
+            step = _typical_step([own[number].distances for _, own in parts])
             guess[:, number] = [(-1, -3, math.log(2 * step)), (0, -1.5, math.log(8 * step))]
         variance = np.mean(np.concatenate([values for values, _ in parts]) ** 2) + 1e-12
         first = np.r_[np.log(variance * np.array([0.02, 0.5, 0.5])), guess.ravel()]
@@ -131,43 +165,32 @@ class Covariance:
             aspects, float(values[0] + 1e-8 * values[1:3].sum()), values[1:3], shares, ranges
         )
 
-    def _surprise(self, values: Array, slices: list[tuple[Array, Array]]) -> tuple[float, Array]:
+    def _surprise(self, values: Array, slices: list[Slices]) -> tuple[float, Array]:
         """−log likelihood = yᵀK⁻¹y/2 + log|K|/2, and its slope tr((K⁻¹ − K⁻¹yyᵀK⁻¹) ∂K)/2."""
-        from scipy.linalg.lapack import dpotrf, dpotri
+        from scipy.linalg.lapack import dpotrf, dtrtri
 
-        kernels = [[self.kernel(t, a, own) for a, (own, _) in enumerate(slices)] for t in (0, 1)]
+        kernels = [[self._kernel(t, a, s.distances) for a, s in enumerate(slices)] for t in (0, 1)]
         terms = [
-            math.prod(
-                (k[which][:, which] for k, (_, which) in zip(own, slices, strict=True)), start=sill
-            )
+            math.prod((s.by_entries(k) for s, (k, _) in zip(slices, own, strict=True)), start=sill)
             for sill, own in zip(self.sills, kernels, strict=True)
         ]
-        root = dpotrf(terms[0] + terms[1] + self.nugget * np.eye(len(values)), lower=True)[0]
-        inverse = np.tril(dpotri(root, lower=True)[0])
-        inverse += np.tril(inverse, -1).T
-        pull = inverse @ values
-        push = (inverse - np.outer(pull, pull)) / 2
-        pushes = [push * each for each in terms]
-        slopes = [self.nugget * push.trace(), *(each.sum() for each in pushes)]
-        for term in (0, 1):
-            for aspect, (distances, which) in enumerate(slices):
-                kernel, (constant, near, same) = kernels[term][aspect], self.shares[term, aspect]
-                members = np.eye(len(kernel))[which]
-                by_pair = members.T @ pushes[term] @ members / kernel
-                stretch = _matern(term, distances / self.ranges[term, aspect])[1]
-                total = pushes[term].sum()
-                slopes += [constant * (by_pair.sum() - total), same * (by_pair.trace() - total)]
+        total = terms[0] + terms[1]
+        total.flat[:: len(values) + 1] += self.nugget
+        root = dpotrf(total.T, lower=True, overwrite_a=True)[0]
+        whitening = dtrtri(root, lower=True)[0]
+        push = whitening.T @ whitening
+        pull = push @ values
+        push -= np.outer(pull, pull)
+        by_term = [np.vdot(push, each) for each in terms]
+        slopes = [self.nugget * push.trace(), *by_term]
+        for term, whole in enumerate(by_term):
+            pushed = push * terms[term]
+            for aspect, (kernel, stretch) in enumerate(kernels[term]):
+                constant, near, same = self.shares[term, aspect]
+                by_pair = slices[aspect].by_slices(pushed) / kernel
+                slopes += [constant * (by_pair.sum() - whole), same * (by_pair.trace() - whole)]
                 slopes.append(near * np.vdot(by_pair, stretch))
-        return values @ pull / 2 + np.log(root.diagonal()).sum(), np.array(slopes)
-
-
-def _matern(term: int, scaled: Array) -> tuple[Array, Array]:
-    """The correlation, and its slope by the logarithm of the range."""
-    scaled = np.minimum(scaled, _UNRELATED)
-    decay = np.exp(-scaled) * (scaled < _UNRELATED)
-    if term:
-        return decay, scaled * decay
-    return (1 + scaled + scaled**2 / 3) * decay, (1 + scaled) * scaled**2 / 3 * decay
+        return values @ pull / 2 + np.log(root.diagonal()).sum(), np.array(slopes) / 2
 
 
 def _typical_step(distances: list[Array]) -> float:
