@@ -71,6 +71,16 @@ def test_a_stray_marker_is_named_with_its_flag():
     assert relerr(result.tensor, CLEAN, np.isnan(data)) < 0.07
 
 
+@pytest.mark.parametrize("background", [0, 5000])
+def test_most_of_the_observations_are_never_left_out_as_outliers(background):
+    truth = np.full((18, 40), float(background))
+    truth[:, -4:] = 400 + 10 * smooth_field((18, 4), 2)
+    result = complete(truth, seen := sample(truth.shape, 0.7))
+    assert result.outliers < 0.05 * seen.sum()
+    assert np.median(np.abs(result.tensor - truth)[~seen]) < 10
+    assert any(f"add --missing-value {background}. They are most" in w for w in result.warnings)
+
+
 @pytest.mark.parametrize("kind", ["edges", "heavy tail", "event"])
 def test_real_sharp_features_are_no_outliers(kind):
     field = smooth_field(SHAPE, 2)

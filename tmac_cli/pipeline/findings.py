@@ -53,12 +53,12 @@ def about_preparation(
                 f"{found}, so each got its own centre and spread. --standardize none turns "
                 "that off.",
             )
-    if (gross := preparation.gross).count and resolved.outliers == "keep" and not given.outliers:
-        diagnostics.warn(
-            "outliers",
-            f"{_outliers(gross.count)} found far beyond all the other values, and can spoil the "
-            f"fit. {gross.describe(problem)} --outliers exclude leaves them out.",
-        )
+    if (gross := preparation.gross).count and not problem.screen and given.outliers != "keep":
+        found = f"{_outliers(gross.count)} found far beyond all the other values, and can spoil"
+        remedy = "--outliers exclude leaves them out."
+        if 2 * gross.count > preparation.survey.observed:
+            remedy = "They are most of the observations, so they were taken as data."
+        diagnostics.warn("outliers", f"{found} the fit. {gross.describe(problem)} {remedy}")
 
 
 def about_outliers(

@@ -91,7 +91,7 @@ def _gap_rows(gaps: dict[str, Any]) -> list[list[str]]:
 def _value_rows(values: dict[str, Any]) -> list[list[str]]:
     rows = []
     if values["extreme"]:
-        count = f"{values['extreme']:,} far beyond all the others, to be left out as outliers"
+        count = f"{values['extreme']:,} far beyond all the others"
         rows.append(["Extreme values", f"{count}. {values['worst']}"])
     if mixed := values["mixed_scales"]:
         examples = zip(mixed["labels"], mixed["centres"], mixed["spreads"], strict=True)

@@ -83,7 +83,7 @@ def stray_markers(sample: Sample, has_own_scales: bool) -> tuple[float, ...]:
 def find_screen(
     problem: Problem, survey: Survey, start: Screen, axis: int, add_up: Callable[..., Any]
 ) -> tuple[Screen, Outliers]:
-    """Complete a screen that has its markers and units. Also gives what it catches."""
+    """Complete a screen that has its markers and units. Also gives the values that lie far out."""
     ranges, sample = block_ranges(problem.shape, axis), survey.sample
     sample = sample.subset(~np.isin(sample.values, start.markers))
     distinct = np.unique(start.units.inward(sample.values, sample.index))
@@ -103,7 +103,9 @@ def find_screen(
     is_event = (2 * together > pairs).any() and not caught.repeated
     if is_event and not screen.markers and caught.worst[0].distance / _ABSURD < bulk:
         return start, Outliers()  # large values that vary and lie together are real
-    return screen, caught
+    # Most of the data cannot be outliers, though it may be marks for gaps, so the user is told.
+    is_most = 2 * caught.count > survey.observed and not screen.markers
+    return start if is_most else screen, caught
 
 
 def _count_distances(
