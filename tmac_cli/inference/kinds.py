@@ -43,7 +43,7 @@ def guess_kind(column: Column, observed: Array) -> type[Kind]:
 
 def is_label(name: str, values: Array) -> bool:
     """Whether a column of numbers names or dates its rows. `values` has NaN in its gaps."""
-    if not len(values) or (values % 1 != 0).any():
+    if not len(values) or np.isnan(values).any() or (values % 1 != 0).any():
         return False
     low, high = _DATE_PARTS.get(" ".join(words_in(name)), (1, 0))
     is_date_part = low <= values.min() and values.max() <= high

@@ -28,6 +28,8 @@ _EFFICIENT_ROWS = 96
 _LEAST_SLAB_BYTES = 2**22
 _STAGING_ENTRIES = 2**20
 _PANEL_ENTRIES = 2**18
+# Every panel reads the cut mode's whole basis, which costs more than a narrower panel's own work.
+_NARROWEST_PANEL = 16
 _LARGEST_DISK_SLAB = 2**24
 # Libraries that load later, BLAS's buffers, and what the allocator holds back.
 _OVERHEAD = 24 * 2**20
@@ -155,6 +157,7 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
         layout = costs.memory_layout
         slab = memory_slab_entries(layout, costs.threads, costs.dtype)
         panel = max(_PANEL_ENTRIES, min(_EFFICIENT_ROWS * layout.rows, slab))
+        panel = max(panel, _NARROWEST_PANEL * layout.rows)
         # Beside double-precision planes, a copy of the input would pass three times its size.
         is_staged = np.finfo(costs.dtype).bits == 64 and problem.data.size > _STAGING_ENTRIES
         staging = _STAGING_ENTRIES if is_staged else 0

@@ -46,7 +46,7 @@ class ColumnCoding:
             later = on_axis(np.arange(len(values)), 0, values.ndim) + lags.astype(int).clip(1)
             shifted = np.take_along_axis(values, later.clip(max=len(values) - 1), 0)
             changes = np.where(later < len(values), shifted - values, np.nan)
-        spreads = np.sqrt(_column_means(changes**2))
+        spreads = np.sqrt(_column_means(np.square(changes, out=changes)))
         return np.where(self.encoding.is_number & (spreads > 0), spreads, np.nan)
 
     def forward(self, problem: Problem, options: Options) -> tuple[Problem, Options]:
@@ -142,4 +142,5 @@ class ColumnCoding:
 def _column_means(values: Array) -> Array:
     """0 for a column with no value."""
     flat = values.reshape(-1, values.shape[-1])
-    return np.nansum(flat, axis=0) / np.maximum((~np.isnan(flat)).sum(axis=0), 1)
+    known = ~np.isnan(flat)
+    return flat.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)

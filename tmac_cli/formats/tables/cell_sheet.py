@@ -72,11 +72,13 @@ class CellSheet(Sheet):
         return len(self.numbers) == self.width and not (self._strays or self._has_words)
 
     def cells(self, column: int) -> list[str]:
+        return self._column(column).tolist()
+
+    def _column(self, column: int) -> Array:
         first, count = self.records[0] if self.count else 0, self.count
         is_unbroken = count and self.records[-1] == first + count - 1  # a slice is much faster
-        return self._cells.matrix[
-            slice(first, first + count) if is_unbroken else self.records, column
-        ].tolist()
+        rows = slice(first, first + count) if is_unbroken else self.records
+        return self._cells.matrix[rows, column]
 
     def line(self, row: int) -> int:
         return int(self._lines[self.records[row]])
@@ -127,15 +129,17 @@ class CellSheet(Sheet):
 
     def _read_numbers(self, column: int) -> None:
         """A plain column is read at once. The others are looked at word by word."""
-        texts, markers = self.cells(column), self.markers(column)
+        texts, markers = self._column(column), self.markers(column)
         # Python would take 1_000 for a number, and 1.200 for one with a decimal point.
         foreign = {"_", "."} - {self.decimal}
-        if not any(mark in "".join(texts) for mark in foreign):
+        if not any(np.strings.count(texts, mark).any() for mark in foreign):
+            plain = texts if self.decimal == "." else np.strings.replace(texts, ",", ".")
+            values = np.full(self.count, np.nan)
             with suppress(ValueError):
-                plain = texts if self.decimal == "." else [text.replace(",", ".") for text in texts]
-                self.numbers[column] = np.array([float(text or "nan") for text in plain])
+                np.copyto(values, plain, casting="unsafe", where=plain != "")
+                self.numbers[column] = values
                 return
-        if all(map(is_word, head := texts[:200])) and len(set(head)) > 20:
+        if all(map(is_word, head := texts[:200].tolist())) and len(set(head)) > 20:
             return
         words = self.words(column)
         parsed = [

@@ -72,12 +72,14 @@ class Cells:
 
 def _short_cells(lines: list[str], delimiter: str, width: int) -> Array | None:
     """Return the cells as bytes, if all are short ASCII and each line has the usual count."""
-    if width == 1 or not all(
-        line.isascii() and line.count(delimiter) == width - 1 for line in lines
-    ):
+    text = "".join(lines)
+    if width == 1 or not text.isascii() or text.count(delimiter) != (width - 1) * len(lines):
         return None
-    cells = np.loadtxt(lines, f"S{_SHORT}", comments=None, delimiter=delimiter, ndmin=2)
-    is_whole = len(cells) == len(lines) and np.strings.str_len(cells).max() < _SHORT
+    try:
+        cells = np.loadtxt(lines, f"S{_SHORT}", comments=None, delimiter=delimiter, ndmin=2)
+    except ValueError:  # one line's extra cell made up for another's missing one
+        return None
+    is_whole = len(cells) == len(lines) and not cells.view(np.uint8)[:, _SHORT - 1 :: _SHORT].any()
     return cells if is_whole else None
 
 

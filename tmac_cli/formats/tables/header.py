@@ -138,7 +138,7 @@ def _spacers(cells: Cells, rows: Array, names: list[str]) -> Array:
     empty = rows[(cells.matrix[:, :1] == cells.matrix[:, :3]).all(axis=1)[rows]]
     for column in range(cells.width):
         empty = empty[np.isin(cells.matrix[empty, column], spellings)]
-    others = np.setdiff1d(rows, empty)
+    others = np.setdiff1d(rows, empty, assume_unique=True)
     if not len(empty) or len(others) < 3 or cells.width == 1:
         return empty[:0]
     for column, name in enumerate(names):
