@@ -101,6 +101,14 @@ def test_a_limit_is_named_as_the_cause_of_a_poor_result():
     assert any("A limit ended the run early" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize("seed", [9, 10, 12])
+def test_a_few_observed_rows_among_empty_ones_give_an_estimate(seed):
+    rng = np.random.default_rng(seed)
+    noise = rng.normal(size=(8, 16))
+    noise[rng.permutation(8)[:4]] = np.nan
+    assert 0.6 < complete(noise, max_iter=2, factors=True).holdout_rmse < 1.8
+
+
 def test_a_few_dozen_observations_give_an_answer_and_an_estimate():
     truth = np.einsum("i,j,k->ijk", *[np.arange(1.0, 5)] * 3)
     mask = sample(truth.shape, 0.7)

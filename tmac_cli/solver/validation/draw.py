@@ -97,10 +97,10 @@ def hold_out(
         )
     elif share * survey.observed >= _FEWEST_ENTRIES and not is_few:
         draw = _Draw(scattered(share))
-    if is_few and not draw:
-        draw = _Draw(scattered(0), _one_part(survey, seed, fold))
-    draw = draw and replace(draw, encoded=problem.encoded)
-    validation = _take(engine, survey, draw, seed) if draw else None
+    validation = draw and _take(engine, survey, replace(draw, encoded=problem.encoded), seed)
+    if not validation and is_few:
+        draw = _Draw(scattered(0), _one_part(survey, seed, fold), problem.encoded)
+        validation = _take(engine, survey, draw, seed)
     if not (draw and validation and gaps) or are_records or problem.coordinates:
         return validation
     index = tuple(gaps.at)
