@@ -32,11 +32,8 @@ class MatchingFiles(Files):
             name = self.variable.name
         chosen = self._tensor_in(catalog, name, option)
         label = f"{role} ({catalog.label(chosen)})"
-        if chosen.entries and (coordinates := self.variable.coordinates):
-            entries = chosen.entries().checked(coordinates.shape)
-            return InMemory(entries.values_at(coordinates.index))
-        if chosen.entries and not chosen.is_long:
-            return chosen.entries().checked(self.variable.shape).dense()
+        if chosen.entries and (self.variable.coordinates or not chosen.is_long):
+            return self._laid_out(chosen.entries())
         source = self._aligned(self._values(catalog, chosen)[0], catalog, chosen, label)
         source = fit_shape(source, self.variable.shape, label)
         return with_levels_of(self.variable, chosen, source) if catalog.format.is_table else source
@@ -65,11 +62,13 @@ class MatchingFiles(Files):
     def _listed_mask(self, entries: Entries) -> Source:
         """An entry without a value is true, as in a pattern. One that is not listed is false."""
         entries = replace(entries, values=np.nan_to_num(entries.values, nan=1))
+        return InMemory(np.nan_to_num(self._laid_out(entries).load()), entries.label)
+
+    def _laid_out(self, entries: Entries) -> Source:
+        """A list's values at the tensor's own entries, or on its whole grid."""
         if coordinates := self.variable.coordinates:
-            values = entries.checked(coordinates.shape).values_at(coordinates.index)
-        else:
-            values = entries.checked(self.variable.shape).dense().load()
-        return InMemory(np.nan_to_num(values), entries.label)
+            return InMemory(entries.checked(coordinates.shape).values_at(coordinates.index))
+        return entries.checked(self.variable.shape).dense()
 
     def _tensor_in(self, catalog: Catalog, name: str | None, option: str) -> Variable:
         if catalog.format.is_matlab:

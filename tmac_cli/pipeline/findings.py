@@ -54,11 +54,14 @@ def about_preparation(
                 "that off.",
             )
     if (gross := preparation.gross).count and not problem.screen and given.outliers != "keep":
-        found = f"{_outliers(gross.count)} found far beyond all the other values, and can spoil"
         remedy = "--outliers exclude leaves them out."
         if 2 * gross.count > preparation.survey.observed:
             remedy = "They are most of the observations, so they were taken as data."
-        diagnostics.warn("outliers", f"{found} the fit. {gross.describe(problem)} {remedy}")
+        diagnostics.warn(
+            "outliers",
+            f"{_outliers(gross.count)} found far beyond all the other values, and can spoil the "
+            f"fit. {gross.describe(problem)} {remedy}",
+        )
 
 
 def about_outliers(

@@ -97,7 +97,8 @@ def hold_out(
         )
     elif share * survey.observed >= _FEWEST_ENTRIES and not is_few:
         draw = _Draw(scattered(share))
-    validation = draw and _take(engine, survey, replace(draw, encoded=problem.encoded), seed)
+    draw = draw and replace(draw, encoded=problem.encoded)
+    validation = _take(engine, survey, draw, seed) if draw else None
     if not validation and is_few:
         draw = _Draw(scattered(0), _one_part(survey, seed, fold), problem.encoded)
         validation = _take(engine, survey, draw, seed)
