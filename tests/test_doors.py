@@ -11,7 +11,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.formats.savers import SAVERS, read
-from tests.helpers import low_rank, noisy, read_json, records, relerr, sample, with_gaps
+from tests.helpers import (
+    low_rank,
+    noisy,
+    read_json,
+    records,
+    relerr,
+    sample,
+    smooth_field,
+    with_gaps,
+)
 from tmac_cli import complete
 from tmac_cli.sklearn import TMacImputer
 
@@ -57,6 +66,29 @@ def test_the_doors_agree_on_a_tensor(tmac, seed):
         save(values, f"in.{suffix}")
         tmac("complete", f"in.{suffix}", "-o", f"out.{suffix}", "--holdout", 0.15)
         assert_allclose(read(f"out.{suffix}"), expected, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "attributes", "field"),
+    [
+        (
+            "cover",
+            {"flag_values": [10, 20, 70]},
+            lambda z: np.choose(np.digitize(z, [-0.5, 0.5]), [10.0, 70, 20]),
+        ),
+        ("cloud", {"units": "%"}, lambda z: np.clip(80 + 40 * z, 0, 100)),
+        ("phase", {"units": "rad"}, lambda z: np.angle(np.exp(2j * z))),
+    ],
+    ids=["classes", "percent", "angle"],
+)
+def test_the_doors_agree_on_what_attributes_declare(tmac, name, attributes, field):
+    values = np.where(sample((12, 13), 0.7), field(smooth_field((12, 13), 2)), np.nan)
+    gappy = xr.DataArray(values, dims=("y", "x"), name=name, attrs=attributes)
+    gappy.to_netcdf("in.nc")
+    tmac("complete", "in.nc", "-o", "out.npy", "--patches", "off", "--holdout", 0.15)
+    declared, plain = (complete(x, patches="off", holdout=0.15) for x in (gappy, values))
+    assert_allclose(declared.tensor, np.load("out.npy"), atol=1e-3)
+    assert np.abs(declared.tensor - plain.tensor).max() > 0.1
 
 
 @pytest.mark.parametrize("noise", [0, 0.2])

@@ -15,7 +15,7 @@ from tmac_cli.core.sources import EXACT_INTEGERS, InMemory, Source
 from tmac_cli.errors import InputError, OptionError
 from tmac_cli.formats.base.conventions import MARKER_ATTRIBUTES
 from tmac_cli.formats.base.request import Request
-from tmac_cli.formats.base.variable import axes_of
+from tmac_cli.formats.base.variable import axes_of, declared_unit, declares_classes
 from tmac_cli.formats.coordinates import sheet_of
 from tmac_cli.formats.labelled import ListOfEntries, Unlabelled, is_a
 from tmac_cli.formats.opening import read_catalog
@@ -72,12 +72,15 @@ def array_problem(
         truth=known and fit_shape(known, data.shape, "The truth"),
         valid_range=labels.valid_range(),
         axes=axes_of(labels.dimensions),
+        name=labels.name,
+        unit=declared_unit(labels.attributes),
         columns=labels.columns(),
     )
     if isinstance(labels, ListOfEntries):
         problem = replace(problem, coordinates=labels.coordinates, region=labels.region)
     is_table = problem.columns is not None
-    problem = problem.with_columns_along(column_axis)
+    kind = "category" if declares_classes(labels.attributes) else None
+    problem = problem.with_columns_along(column_axis, kind)
     return problem.with_markers((*missing_value, *markers(declared)), is_table)
 
 

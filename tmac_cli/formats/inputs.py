@@ -15,7 +15,7 @@ from tmac_cli.formats import choosing, listed, registry, stacking
 from tmac_cli.formats.base.catalog import Catalog
 from tmac_cli.formats.base.entries import Entries
 from tmac_cli.formats.base.request import Request
-from tmac_cli.formats.base.variable import Dimension, Variable, axes_of
+from tmac_cli.formats.base.variable import Dimension, Variable, axes_of, declared_unit
 from tmac_cli.formats.beside import MatchingFiles
 from tmac_cli.formats.coordinates import sheet_of, with_places
 from tmac_cli.formats.lists import text as list_text
@@ -87,13 +87,12 @@ class Reader(MatchingFiles):
             region = self.mask(path, chosen, "The fill region", request.invert_fill_region)
         if request.truth or request.truth_var:
             truth = self.beside(request.truth, request.truth_var, "The truth", "--truth-var")
-        unit = variable.attributes.get("units")
         problem = Problem(
             *(data, mask, (), region, truth),
             valid_range=packing.valid_range if packing else Problem.valid_range,
             axes=self._axes(),
             name=variable.name,
-            unit=unit if isinstance(unit, str) and unit != "1" else "",
+            unit=declared_unit(variable.attributes),
             columns=variable.columns(),
             coordinates=variable.coordinates,
             symmetry=variable.symmetry,

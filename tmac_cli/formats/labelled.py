@@ -27,6 +27,7 @@ class Unlabelled:
     attributes: dict[str, Any] = field(default_factory=dict)
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     """What was found in reading it."""
+    name: str = ""
 
     @staticmethod
     def of(given: Any) -> "Unlabelled":
@@ -36,7 +37,7 @@ class Unlabelled:
             raise InputError("A Dataset holds several arrays. Give one of them: dataset['name'].")
         if is_a(given, "xarray", "DataArray"):
             axes = [_dimension(name, given) for name in given.dims]
-            return _DataArray(given, axes, given.attrs)
+            return _DataArray(given, axes, given.attrs, name=str(given.name or ""))
         return Unlabelled(given)
 
     def values(self, other: Any, label: str) -> Any:

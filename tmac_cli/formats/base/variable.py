@@ -130,9 +130,7 @@ class Variable:
 
     @property
     def is_categorical(self) -> bool:
-        """CF's `flag_masks` would make its values bits, which combine."""
-        flags = self.attributes.keys() & {"flag_values", "flag_masks"}
-        return self.holds_classes or flags == {"flag_values"}
+        return self.holds_classes or declares_classes(self.attributes)
 
     def __str__(self) -> str:
         return f"{self.name} ({format_shape(self.shape)} {self.type})".strip()
@@ -184,3 +182,14 @@ def check_nesting(path: Path, depth: int, count: int) -> None:
             f"{path} holds more than the limit of {MAX_VARIABLES:,} variables. "
             "Save the tensor in a file of its own."
         )
+
+
+def declares_classes(attributes: dict[str, Any]) -> bool:
+    """CF's `flag_masks` would make its values bits, which combine."""
+    return attributes.keys() & {"flag_values", "flag_masks"} == {"flag_values"}
+
+
+def declared_unit(attributes: dict[str, Any]) -> str:
+    """Empty if there is none, which CF writes as 1."""
+    unit = attributes.get("units")
+    return unit if isinstance(unit, str) and unit != "1" else ""
