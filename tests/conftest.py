@@ -116,9 +116,9 @@ def setting(monkeypatch):
 
 
 def pytest_configure():
+    """Tests run side by side, so each worker and the commands that it starts keep to one CPU."""
     # Started in the background, this process ignores SIGINT, and so would those that it starts.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    """Tests run side by side, so each worker and the commands that it starts keep to one CPU."""
     compileall.compile_dir(ROOT / "tmac_cli", quiet=1)  # or each command may compile it again
     if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
         cpus = sorted(os.sched_getaffinity(0))
