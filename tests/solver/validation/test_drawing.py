@@ -316,3 +316,31 @@ def test_records_that_lie_along_the_second_axis_take_on_whole_patterns():
         draw.hold_out(run.engine, problem, run.survey, 0.1, 0)
         held = plane_source(run.engine, FLAGS).load() == HELD
     assert held[:4].all(axis=0).mean() == pytest.approx(0.9 * 0.15, rel=0.2)
+
+
+@pytest.mark.parametrize(("rows", "home"), [(slice(44, 50), (38, 0)), (slice(0, 6), (6, 0))])
+def test_a_gap_beyond_the_data_is_held_out_just_inside_their_edge(rows, home):
+    seen = np.ones((50, 60), bool)
+    seen[rows, :55] = False
+    with run_with_gaps(seen) as run:
+        gaps = draw.sample_gaps(run.engine, run.problem, run.survey, 0)
+        pieces = shapes.cut_shapes(run.engine, run.survey, gaps, 10**4, rng())
+        assert {(each.shape, each.home) for each in pieces} == {((6, 55), home)}
+        assert shapes.place(pieces, run.survey, 400, rng(), None).corners.tolist() == [[*home]]
+
+
+@pytest.mark.parametrize(("lost", "is_beyond"), [(51, True), (45, False)])
+def test_an_edge_is_empty_if_four_fifths_of_its_slice_are(lost, is_beyond):
+    seen = np.ones((50, 60), bool)
+    seen[44:, :lost] = seen[10:20, 20:40] = False
+    with run_with_gaps(seen) as run:
+        gaps = draw.sample_gaps(run.engine, run.problem, run.survey, 0)
+        found = shapes._at_empty_edge(gaps, run.survey)
+    assert (found[0, gaps.at[0] >= 44] == is_beyond).all() and not found[1].any()
+
+
+def test_the_pieces_at_the_ends_of_a_table_span_its_width_once():
+    outage = GapShape((10, 2), (0, 0), None, one_sided=(0,))
+    with run_with_gaps(sample((9000, 8), 0.9)) as run:
+        tops = shapes.place([outage], run.survey, 200, rng(), 0).corners[:, 0]
+    assert np.isin(tops, (0, 8990)).tolist() == [True] * 4 + [False] * 6
