@@ -21,7 +21,7 @@ from tmac_cli.core.state import from_plain, to_plain
 from tmac_cli.formats.hdf5.states import read_checkpoint, write_checkpoint
 from tmac_cli.pipeline.fitting import Fit
 from tmac_cli.solver import procedure
-from tmac_cli.solver.base.blocks import whole_box
+from tmac_cli.solver.base.blocks import Block, whole_box
 from tmac_cli.solver.ensemble.folds import folds_of
 from tmac_cli.solver.ensemble.trials import Trials
 from tmac_cli.solver.estimators.estimator import Data, Estimator
@@ -98,6 +98,17 @@ def test_its_predictions_in_a_fold_are_those_of_a_run_without_the_folds_entries(
             expected = candidates(estimator, plain)[:, *held.index].T - held.values[:, None]
             assert_allclose(errors[first:][: len(expected)], expected, atol=1e-6)
             first += len(expected)
+
+
+def test_every_fold_shows_the_observations_without_its_own_shift_of_the_mean():
+    values = np.exp(data_for("patches", 0)[0])
+    with fitted(values, Schema()) as fit:
+        expected = fit.run.first_scaling.standard(values)
+        for fold in folds_of(fit.run, fit.repeater)[:2]:
+            assert abs(fold.standing.shift) > 1e-4
+            data, block = Data(fold), Block(0, *[whole_box(values.shape)] * 2)
+            for piece in (data.whole(), *data.map(lambda piece, _: piece, [block])):
+                assert_allclose(piece.values[piece.known], expected[piece.known], atol=1e-9)
 
 
 @each_estimator
