@@ -158,6 +158,15 @@ def test_an_older_checkpoint_opens_with_its_fill_whole(tmac, name, data, options
     assert np.corrcoef(np.load("out.npy")[gaps], stored[gaps])[0, 1] > 1 - 1e-9
 
 
+def test_an_older_checkpoint_that_took_most_observations_for_outliers_is_fitted_again(tmac):
+    shutil.copy(STORED / "background.npy", "in.npy")
+    shutil.copy(STORED / "background.v5.h5", "state.h5")
+    tmac("complete", "in.npy", "-o", "whole.npy", "--max-iter", 20)
+    assert "after iteration 12" in tmac(*RESUMABLE, "--max-iter", 32).stderr
+    assert_array_equal(np.load("out.npy"), np.load("whole.npy"))
+    assert np.median(np.load("out.npy")[np.isnan(np.load("in.npy"))]) < 20
+
+
 def test_a_checkpoint_that_lacks_a_stage_stays_valid(tmac):
     shutil.copy(STORED / "wild.npy", "in.npy")
     tmac("complete", "in.npy", "-o", "whole.npy")

@@ -55,7 +55,7 @@ def about_preparation(
             )
     if (gross := preparation.gross).count and not problem.screen and given.outliers != "keep":
         remedy = "--outliers exclude leaves them out."
-        if 2 * gross.count > preparation.survey.observed:
+        if preparation.keeps_far_majority:
             remedy = "They are most of the observations, so they were taken as data."
         diagnostics.warn(
             "outliers",

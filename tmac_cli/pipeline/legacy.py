@@ -98,6 +98,9 @@ def _from_version_3_to_5(state: Plain, first_version: int, run: Run, survey: Sur
     progress |= {"finished": {}, "stop": old["stop"] or "fit", "running": None}
     new = {"identity": state["identity"], "progress": progress, "inherited": inherited}
     new |= {"standing": None, "is_restored": False, "stages": {}, "planes": {}}
+    if run.preparation.keeps_far_majority and run.options.outliers != "keep" and first_version > 1:
+        # That release left them out as outliers, so its fill is wrong, and in other units.
+        return new | {"inherited": None}
     if paper := state["stages"].get("paper"):
         # Before version 5, other entries were held out.
         is_same = first_version == 5 or old["held_out_restored"] or not fill["outcomes"]

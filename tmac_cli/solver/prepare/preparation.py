@@ -50,6 +50,11 @@ class Preparation:
     mixed: tuple[int, Jump] | None
     """Found, whether or not that axis is standardized."""
 
+    @property
+    def keeps_far_majority(self) -> bool:
+        """Whether most observations lie far from the rest, and so were kept as data."""
+        return not self.problem.screen and 2 * self.gross.count > self.survey.observed
+
 
 def prepare(
     problem: Problem,
