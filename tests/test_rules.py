@@ -1,5 +1,8 @@
 """Fills keep what the observations keep, and nothing is made of chance."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +12,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import column_errors, read_json, sample, weather, with_gaps
 from tmac_cli import OptionError, complete
+from tmac_cli.core.columns import Column
 from tmac_cli.core.imposing import Cells
+from tmac_cli.core.kinds import Number
 from tmac_cli.core.rules import Identity, Rules
+from tmac_cli.core.schema import Quantity, Schema
 from tmac_cli.inference.rules import rules_of
+from tmac_cli.pipeline.ruling import without_guesses
 from tmac_cli.sklearn import TMacImputer
 
 NAN = np.nan
@@ -221,3 +228,15 @@ def test_a_short_series_with_one_slight_dip_stays_between_its_neighbours():
     result = complete(weather(20)[["air"]].assign(users=users), max_iter=5)
     assert result.rules == ["users seldom falls"]
     assert result.labelled.users[:6].is_monotonic_increasing
+
+
+def test_a_column_in_an_identity_loses_its_guessed_limits_and_any_ruled_one_its_dry_days():
+    told = [Quantity(Column(name, n), Number(), low=-9) for n, name in enumerate("abcd")]
+    schema = Schema(quantities=[replace(each, low=0, dry_below=0.2) for each in told])
+    ruled = SimpleNamespace(
+        columns=[1, 2, 3], table=SimpleNamespace(columns=SimpleNamespace(each=told))
+    )
+    found = SimpleNamespace(columns=[0, 2], in_identities=[True, False, False])
+    quantities = without_guesses(schema, ruled, found, told).quantities
+    assert [(q.low, q.dry_below) for q in quantities] == [(0, 0.2), (-9, None), (0, 0.2), (0, None)]
+    assert without_guesses(schema, ruled, found, []) == schema

@@ -258,3 +258,30 @@ def test_a_new_file_has_a_fill_value_only_if_gaps_are_left(tmac, gappy):
         tmac("complete", "in.npy", "-o", "out.nc", *words, *SHORT_RUN)
         with netCDF4.Dataset("out.nc") as file:
             assert ("_FillValue" in file["tensor"].ncattrs()) == bool(words)
+
+
+@pytest.mark.parametrize(("words", "dtype"), [((), "int8"), (("--dtype", "float32"), "float32")])
+def test_classes_keep_their_type_unless_another_is_asked_for_and_their_errors_do_not(
+    tmac, words, dtype
+):
+    classes = np.where(np.arange(40) % 7 == 3, -1, np.arange(40) // 20).astype("i1").reshape(5, 8)
+    attributes = {"flag_values": np.array([0, 1], "i1"), "_FillValue": np.int8(-1)}
+    xr.DataArray(classes, name="cover", attrs=attributes).to_netcdf("in.nc")
+    tmac("complete", "in.nc", "-o", "out.nc", "--uncertainty", "sigma.nc", "--max-iter", 3, *words)
+    result, sigma = (
+        xr.load_dataarray(name, mask_and_scale=False) for name in ("out.nc", "sigma.nc")
+    )
+    assert (result.dtype, sigma.dtype.kind) == (dtype, "f")
+
+
+def test_each_of_several_variables_keeps_its_own_attributes_and_a_companion_is_one_array(
+    tmac, gappy
+):
+    dims = ("a", "b", "c")
+    both = {"u": (dims, gappy, {"units": "m"}), "v": (dims, 2 * gappy, {"units": "s"})}
+    xr.Dataset(both).to_netcdf("in.nc")
+    tmac(
+        "complete", "in.nc", "--var", "u,v", "-o", "out.nc", "--filled-mask", "mask.npz", *SHORT_RUN
+    )
+    assert [each.units for each in xr.load_dataset("out.nc").values()] == ["m", "s"]
+    assert [each.shape for each in np.load("mask.npz").values()] == [(*gappy.shape, 2)]

@@ -1,6 +1,7 @@
 """Each transform on its own: what it gives the solver, and that its inverse undoes it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Encoded, Problem
 from tmac_cli.core.schema import Groups, Quantity, Schema
 from tmac_cli.core.sources import InMemory, Staged
+from tmac_cli.transforms import unit_sizes
 from tmac_cli.transforms.censoring import Censoring
 from tmac_cli.transforms.columns import ColumnCoding
 from tmac_cli.transforms.encoding import Encoding
@@ -296,3 +298,30 @@ def test_a_column_is_trusted_if_it_repeats_just_two_values(column, expected):
     table = Table.of(Problem(InMemory(values), columns=columns, schema=Schema(0)))
     encoding = Encoding([Quantity(each, Number()) for each in columns.each])
     assert table.problem(encoding).encoded.is_trusted.tolist() == [expected, False]
+
+
+def panel_of(*sizes):
+    """Each unit has two rows, whose values are its size in each column and minus that."""
+    values = np.repeat(np.transpose(sizes), 2, axis=0) * np.resize(
+        [[1.0], [-1]], (2 * len(sizes[0]), 1)
+    )
+    groups = SimpleNamespace(is_panel=True, codes=[np.arange(len(values)) // 2])
+    given = SimpleNamespace(schema=SimpleNamespace(is_panel=True, groups=groups))
+    return SimpleNamespace(
+        given=given, values=values, rows=SimpleNamespace(onto_grid=lambda codes, _: codes)
+    )
+
+
+def test_a_unit_with_no_size_in_one_column_takes_it_from_its_others():
+    table = panel_of([1, 10, 100, 1000], [2, 60, 0, 4000], [1, 2, 3, 29])
+    number = Quantity(Column("x", 0), Number())
+    encoding = unit_sizes.with_unit_sizes(table, Encoding([number] * 3))
+    assert [each.size for each in encoding.quantities] == [
+        pytest.approx(100),
+        pytest.approx(60),
+        None,
+    ]
+    expected = [[1, 2, 1], [10, 60, 1], [100, 60, 1], [1000, 4000, 1]]
+    assert_allclose(unit_sizes.scales_of(table, encoding)[::2], expected)
+    table.values[:2, 1] = np.nan
+    assert unit_sizes.scales_of(table, encoding)[0, 1] == pytest.approx(0.6)
