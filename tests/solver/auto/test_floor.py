@@ -24,6 +24,19 @@ def test_random_walks_do_about_as_well_as_a_line(count):
     assert np.exp(np.log(ratios).mean()) < (1.4 if count < 10 else 1.2)
 
 
+@pytest.mark.parametrize(
+    ("seed", "noise", "options"),
+    [(11, 0, {"factors": True}), (11, 0.03, {}), (10, 0.03, {"factors": True})],
+)
+def test_few_observations_are_not_fitted_at_ranks_that_would_fit_any_values(seed, noise, options):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(10, 2)) @ rng.normal(size=(2, 10))
+    truth += noise * rng.normal(size=truth.shape) if noise else 0
+    result = complete(truth, seen := rng.random(truth.shape) >= 0.3, patches="off", **options)
+    assert result.converged and result.iterations < 300
+    assert relerr(result.tensor, truth, ~seen) < max(4 * noise, 1e-3)
+
+
 def test_a_result_that_is_a_plain_fill_says_so_and_names_each_weight():
     truth = noisy(np.zeros((5, 150)), 1).cumsum(axis=1)
     result = complete(truth, sample(truth.shape, 0.8))

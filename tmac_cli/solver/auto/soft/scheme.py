@@ -26,6 +26,7 @@ from tmac_cli.solver.base.products import squared_norm
 from tmac_cli.solver.fitting.model import Model
 from tmac_cli.solver.fitting.run import Run
 from tmac_cli.solver.fitting.stage import Ending, Needs, Stage, Step
+from tmac_cli.solver.lists.tucker import parameters
 from tmac_cli.solver.paper.weights import choose_alpha, normalised
 
 # Even a few wide gaps tell two iterates apart, since both are scored on the same gaps.
@@ -304,8 +305,14 @@ class SoftRanks(Stage[SoftState]):
         return state.verdict if done and tol else None
 
     def _harden(self, error: float, phase: Phase) -> bool:
-        unfoldings = self.run.engine.layout.unfoldings
-        return self._try_ranks(ranks_at_gaps(self.state.stepper.spectra, unfoldings, error), phase)
+        run, unfoldings = self.run, self.run.engine.layout.unfoldings
+        ranks = ranks_at_gaps(self.state.stepper.spectra, unfoldings, error)
+        # So many parameters fit a few observations exactly, while the gaps drift without end.
+        if run.held_out and not self._is_steered:
+            shape = run.survey.shape
+            free = parameters(shape, tuple(ranks.get(n, length) for n, length in enumerate(shape)))
+            ranks = ranks if free <= SOFT.most_parameters * run.survey.observed else {}
+        return self._try_ranks(ranks, phase)
 
     def _widen(self, error: float) -> bool:
         """Raise hard ranks that have stalled, for as long as doing so pays."""

@@ -91,6 +91,8 @@ class SoftSettings:
     # Hard ranks
     clear_gap: float = 5.0
     """The least quotient of eigenvalues at which hard ranks are tried. Lower tries them in vain."""
+    most_parameters: float = 0.67
+    """For each observation, if too few are held out to check ranks. More fits them by chance."""
     noise_margin: float = 2.0
     """An eigenvalue this many times that of noise is signal: it closes a gap or widens a sketch."""
     peak: float = 1.5
