@@ -89,3 +89,10 @@ def test_a_prediction_is_the_product_of_its_factors_and_grows_beyond_the_reach()
     ends = (np.log([1.0]), np.log([16.0]))
     model = ErrorModel(size, *ends, np.array([0.5]), by_row, by_column, reach=2)
     assert_allclose(model.predict(fill, None, box, (4, 3)), [[0.01, 0.08], [0.18, 1]])
+
+
+def test_a_column_with_few_held_out_cells_is_widened_by_its_own_count(monkeypatch):
+    monkeypatch.setattr(error_model, "_DOUBT", 0)
+    sure = fitted(np.ones((25, 8)), 0).column_effects
+    monkeypatch.setattr(error_model, "_DOUBT", 0.5)
+    assert_allclose(np.exp(fitted(np.ones((25, 8)), 0).column_effects - sure), 1.1)

@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import noisy
+from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.places import on_sphere
 from tmac_cli.solver.base.blocks import whole_box
 from tmac_cli.solver.estimators.estimator import Piece
-from tmac_cli.solver.estimators.kriging import covariance, estimator, network, samples
+from tmac_cli.solver.estimators.kriging import covariance, estimator, geometry, network, samples
 from tmac_cli.solver.estimators.kriging.covariance import LIKELIHOOD, Aspect, Covariance
 from tmac_cli.solver.estimators.kriging.nearby import krige_points
 
@@ -154,3 +155,21 @@ def test_few_points_are_kriged_from_all_of_them_about_their_mean():
     weights = np.linalg.solve(k[:5, :5] + np.exp(-3) * np.eye(5), values - values.mean())
     found = krige_points(model, PLACES[:5], values, PLACES[5:], np.array([False, True]))
     assert_allclose(found, values.mean() + k[6:, :5] @ weights, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("names", "units", "axes", "has_points"),
+    [
+        (("lon", "lat"), ("degrees_east", "degrees_north"), [1, 0], True),
+        (("y", "x"), ("m", "m"), [0, 1], True),
+        (("y", "x"), ("m", "s"), [0, 1], False),
+    ],
+)
+def test_a_map_is_on_the_sphere_or_in_one_unit_or_goes_by_index(names, units, axes, has_points):
+    places = [np.array([0.0, 60, 170]), np.array([40, 50, 85])]
+    own = {n: Axis(name=names[n], unit=units[n], coordinates=places[n]) for n in (0, 1)}
+    schema, options = SimpleNamespace(space=(0, 1)), SimpleNamespace(coords=None)
+    data = SimpleNamespace(axes=Axes(own), shape=(3, 3), schema=schema, options=options)
+    surface = geometry.of_surface(data)
+    assert (surface.axes, surface.is_on_sphere) == (axes, "lat" in names)
+    assert_array_equal([*surface.points.values()], [each[:, None] for each in places] * has_points)

@@ -44,6 +44,15 @@ def test_on_uneven_steps_a_line_stays_a_line():
     )
 
 
+def test_on_uneven_steps_each_entrys_bend_is_spread_over_its_width():
+    places, known = np.cumsum(np.resize([1.0, 0.5, 4], 14)), sample(14, 0.5)
+    values, steps = noisy(np.zeros(14), 1), np.diff(np.eye(14), axis=0)
+    delta = steps.T @ (steps / np.diff(places)[:, None])
+    energy = delta @ (delta / np.gradient(places)[:, None]) + 0.3 * delta
+    filled = Spline({0: 1}, 0.3, {0: places}).fill(values, known, 1e-10)
+    assert_allclose((energy @ filled)[~known], 0, atol=1e-7)
+
+
 def test_a_fibre_with_nothing_known_keeps_its_first_guess():
     values, known = noisy(np.ones((900, 3)), 1).astype(np.float32), sample((900, 3), 0.5)
     known[:, 1] = False

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 from tests.helpers import loaded_run, noisy
-from tmac_cli.solver.ensemble.stack import STACK, Stacker, least_on_simplex
+from tmac_cli.solver.ensemble.stack import STACK, Stacker, _sums, least_on_simplex
 from tmac_cli.solver.prepare.scaling import Scaling
 from tmac_cli.solver.prepare.units import Units
 from tmac_cli.solver.validation.estimate import means_of, plausible_range
@@ -89,6 +89,12 @@ def test_a_column_follows_the_others_as_far_as_it_lacks_entries_whatever_its_uni
 def test_an_entry_that_every_fill_misses_by_far_does_not_decide():
     errors = np.r_[independent(2, 1), [[1e3, 1.2e3]]]
     assert_allclose(stack(errors).weights[0, 0], [0.2, 0.8], atol=0.03)
+
+
+def test_an_entry_counts_a_quarter_at_ten_times_the_usual_miss():
+    errors, ones = np.r_[np.ones((999, 1)), [[10.0]]], np.ones(1000)
+    masses = _sums(errors, ones, ones, np.arange(1000) // 999, (2,))[1]
+    assert_allclose(masses, [999, 0.25], rtol=0.03)
 
 
 def test_errors_beyond_the_sample_fall_as_those_of_their_kind_within_it():
