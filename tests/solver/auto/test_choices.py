@@ -11,7 +11,7 @@ from tests.helpers import noisy, sample
 from tmac_cli.core.options import Options
 from tmac_cli.solver.base.blocks import whole_box
 from tmac_cli.solver.estimators.bayesian_cp import BayesianCP
-from tmac_cli.solver.estimators.estimator import Piece
+from tmac_cli.solver.estimators.estimator import Data, Piece
 from tmac_cli.solver.estimators.patch_settings import PATCHES
 from tmac_cli.solver.estimators.patch_shapes import families
 from tmac_cli.solver.estimators.patches import Patches
@@ -258,3 +258,10 @@ def test_a_season_is_found_on_a_random_walk_even_by_its_harmonic(amplitudes):
     known = sample(600, 0.8)
     found = seasons.season_of(np.where(known, walk + season, 99), known)
     assert np.std(found - season) <= 0.1 * np.std(season)
+
+
+@pytest.mark.parametrize(
+    ("is_wide", "ratio", "reach"), [(False, 0.06, 4), (False, 0.04, 16), (True, 0.9, 16)]
+)
+def test_wide_gaps_and_sparse_data_need_wide_margins(is_wide, ratio, reach):
+    assert Data.reach.fget(SimpleNamespace(has_wide_gaps=is_wide, sample_ratio=ratio)) == reach
