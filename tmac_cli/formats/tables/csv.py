@@ -87,14 +87,11 @@ def _edited(origin: Origin, edits: Edits, is_companion: bool) -> Iterator[str]:
 
     def changes_in(start: int, stop: int) -> list[dict[int, str]]:
         found: list[dict[int, str]] = [{} for _ in range(start, stop)]
-        for at in np.flatnonzero(edits.is_changed[start:stop].any(axis=0)).tolist():
-            rows, column = np.flatnonzero(edits.is_changed[start:stop, at]), origin.columns[at]
-            # Fills are rounded as their column is, so many are equal.
-            values, which = np.unique(edits.values[start + rows, at], return_inverse=True)
-            plain = values.tolist() if values.dtype == float else values  # spelt faster
-            texts = [*map(spellers[at], plain)]
-            for row, number in zip(rows.tolist(), which.tolist(), strict=True):
-                found[row][column] = texts[number]
+        rows, places = edits.is_changed[start:stop].nonzero()
+        values = edits.values[start + rows, places]
+        plain = values.tolist() if values.dtype == float else values  # Python's are spelt faster
+        for row, at, value in zip(rows.tolist(), places.tolist(), plain, strict=True):
+            found[row][origin.columns[at]] = spellers[at](value)
         return found
 
     def added_row(number: int) -> str:
