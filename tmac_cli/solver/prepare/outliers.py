@@ -49,6 +49,10 @@ class Outliers:
         count, worst = self.count + other.count, self.worst + other.worst
         return Outliers(count, worst, self._tally + other._tally)
 
+    def are_most_of(self, observed: int) -> bool:
+        """Return whether they are over half of so many observations."""
+        return 2 * self.count > observed
+
     @property
     def repeated(self) -> tuple[complex, int] | None:
         """A real value that is a good part of them, with its count."""

@@ -53,7 +53,7 @@ class Preparation:
     @property
     def keeps_far_majority(self) -> bool:
         """Whether most observations lie far from the rest, and so were kept as data."""
-        return not self.problem.screen and 2 * self.gross.count > self.survey.observed
+        return not self.problem.screen and self.gross.are_most_of(self.survey.observed)
 
 
 def prepare(

@@ -104,7 +104,7 @@ def find_screen(
     if is_event and not screen.markers and caught.worst[0].distance / _ABSURD < bulk:
         return start, Outliers()  # large values that vary and lie together are real
     # Most of the data cannot be outliers, though it may be marks for gaps, so the user is told.
-    is_most = 2 * caught.count > survey.observed and not screen.markers
+    is_most = caught.are_most_of(survey.observed) and not screen.markers
     return start if is_most else screen, caught
 
 
