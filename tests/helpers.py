@@ -6,13 +6,17 @@ import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
 from tmac_cli.core.options import Options
 from tmac_cli.core.problem import Problem
+from tmac_cli.core.schema import Schema
 from tmac_cli.core.sources import InMemory
 from tmac_cli.pipeline.job import Job
+from tmac_cli.solver.base.blocks import whole_box
+from tmac_cli.solver.estimators.estimator import Piece
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"
@@ -183,3 +187,19 @@ def network(days=42, stations=40):
     times = pd.date_range("2024-03-01", periods=days, name="time")
     places = pd.DataFrame({"lat": 46 + north / 20, "lon": 7 + east / 14}, names)
     return pd.DataFrame(values, times, names).round(2), places
+
+
+def piece(values, known, box=None):
+    box = box or whole_box(values.shape)
+    return Piece(values.copy(), known.copy(), box, np.random.default_rng(0))
+
+
+def data_of(values, known):
+    """As much of `Data` as an estimator needs to read its blocks."""
+
+    def each(function, blocks):
+        return [function(piece(values[b.outer], known[b.outer], b.outer), b) for b in blocks]
+
+    return SimpleNamespace(
+        shape=values.shape, size=values.size, engine=values, schema=Schema(0), map=each
+    )

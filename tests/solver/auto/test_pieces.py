@@ -1,17 +1,14 @@
 """What each estimator does with one block of several, against the same sum done whole."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import sample, smooth_field
-from tmac_cli.core.schema import Schema
+from tests.helpers import data_of, piece, sample, smooth_field
 from tmac_cli.solver.base.blocks import BLOCKS, column_of, cut_blocks
 from tmac_cli.solver.estimators.coarse import Coarse, solve_coarsely
-from tmac_cli.solver.estimators.estimator import Piece
 from tmac_cli.solver.estimators.plain import PlainFills
 from tmac_cli.solver.estimators.rows.cycles import Cycles
 from tmac_cli.solver.estimators.rows.table import sampled_rows
@@ -19,20 +16,6 @@ from tmac_cli.solver.estimators.smooth_fill import SmoothFill
 from tmac_cli.solver.estimators.spline import Spline
 
 SPLINE = Spline({0: 1, 1: 1}, 0.3, {})
-
-
-def data_of(values, known):
-    """As much of `Data` as these estimators use."""
-
-    def each(function, blocks):
-        return [function(piece(values[b.outer], known[b.outer]), b) for b in blocks]
-
-    return SimpleNamespace(shape=values.shape, engine=values, schema=Schema(0), map=each)
-
-
-def piece(values, known):
-    box = tuple(slice(0, length) for length in values.shape)
-    return Piece(values.copy(), known.copy(), box, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("long_axis", range(3))

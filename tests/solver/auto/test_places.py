@@ -6,27 +6,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import noisy
+from tests.helpers import data_of, noisy, piece
 from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.places import on_sphere
 from tmac_cli.solver.base.blocks import whole_box
-from tmac_cli.solver.estimators.estimator import Piece
 from tmac_cli.solver.estimators.kriging import covariance, estimator, geometry, network, samples
 from tmac_cli.solver.estimators.kriging.covariance import LIKELIHOOD, Aspect, Covariance
 from tmac_cli.solver.estimators.kriging.nearby import krige_points
 
 PLACES = np.random.default_rng(0).uniform(0, 9, (7, 2))
-
-
-def piece(values, known, box=None):
-    return Piece(values, known, box or whole_box(values.shape), None)
-
-
-def data_of(values, known):
-    def each(function, blocks):
-        return [function(piece(values[b.outer], known[b.outer], b.outer), b) for b in blocks]
-
-    return SimpleNamespace(shape=values.shape, size=values.size, engine=values, map=each)
 
 
 def test_an_aspect_locates_by_coordinates_by_index_or_on_the_sphere():
