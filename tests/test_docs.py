@@ -109,9 +109,12 @@ def test_every_code_is_in_the_table_of_messages():
         assert set(re.findall(r"(?m)^\| `(.*?)`", section)) == codes | {"input"}
 
 
-def test_the_solvers_public_functions_have_docstrings():
-    functions = [n for n in source_nodes("solver", "pipeline") if isinstance(n, ast.FunctionDef)]
-    assert [n.name for n in functions if n.name[0] != "_" and not ast.get_docstring(n)] == []
+def test_the_solvers_public_functions_and_methods_have_docstrings():
+    tops = source_nodes("solver", "pipeline")
+    classes = [n for n in tops if isinstance(n, ast.ClassDef) and n.name[0] != "_"]
+    nodes = tops + [n for each in classes for n in each.body]
+    public = [n for n in nodes if isinstance(n, ast.FunctionDef) and n.name[0] != "_"]
+    assert [n.name for n in public if not (ast.get_docstring(n) or "").endswith(".")] == []
 
 
 def test_the_guide(follow):

@@ -99,6 +99,7 @@ class Outputs:
 
     @property
     def tensor(self) -> Source:
+        """Return the result: the observations as given, and the finished fills in the gaps."""
         return self._source(partial(self._finished, self.solution.fills, False), self.dtype)
 
     def draw(self, number: int) -> Source:
@@ -108,6 +109,8 @@ class Outputs:
 
     @property
     def uncertainty(self) -> Source:
+        """Return the standard errors: 0 at an observation, and NaN in a gap that stays empty."""
+
         def read(block: _Block, _: tuple[int, int]) -> Array:
             assert block.errors is not None
             elsewhere = np.where(block.observed & ~block.unsure, 0, np.nan)
@@ -118,10 +121,12 @@ class Outputs:
 
     @property
     def outlier_mask(self) -> Source:
+        """Mark the observations that were left out of the fit."""
         return self._source(lambda block, _: block.outliers, np.dtype(bool))
 
     @property
     def filled_mask(self) -> Source:
+        """Mark the entries whose values are fills."""
         return self._source(lambda block, _: block.filled, np.dtype(bool))
 
     def tally(self) -> Tally:

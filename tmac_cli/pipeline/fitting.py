@@ -83,7 +83,7 @@ class Fit:
 
     @property
     def schema(self) -> Schema:
-        """The roles of the axes, as far as the run has settled them."""
+        """Return the roles of the axes, as far as the run has settled them."""
         return self.run.schema
 
     def take_survey(self) -> Survey:

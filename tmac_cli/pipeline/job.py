@@ -104,12 +104,13 @@ class Job:
 
     @property
     def levels(self) -> dict[int, tuple[str, ...]]:
-        """By the column's number in the file: the texts that its fills stand for."""
+        """Return the texts that each column's fills stand for, by its number in the file."""
         quantities = self.coding.encoding.quantities if self.coding else []
         return {each.column.number: each.column.levels for each in quantities if each.column.levels}
 
     @property
     def factors(self) -> Factors | None:
+        """Return the factors, if they were asked for. Applying a saved model gives none."""
         return self.solver.factors if isinstance(self.solver, Fit) else None
 
     def prepare(self) -> None:

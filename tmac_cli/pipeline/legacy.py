@@ -209,6 +209,7 @@ class Chain(Start):
 
     @property
     def estimators(self) -> list[Estimator]:
+        """Return the estimators, in the order in which they run."""
         return [each.estimator for each in self.chain]
 
     def fill(self, values: Array, groups: Groups | None, seed: int) -> Array:

@@ -41,7 +41,7 @@ class Placement:
 
     @property
     def add_up(self) -> Callable[..., Any]:
-        """Adds up a function of pieces, wherever the input is read."""
+        """Return what adds up a function of pieces, wherever the input is read."""
         return self._cluster.sum if self._cluster else self._pool.sum
 
     def stop_threads(self) -> None:

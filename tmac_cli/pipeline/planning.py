@@ -71,16 +71,18 @@ class Costs:
 
     @property
     def needs(self) -> Needs:
+        """Return what all the stages of the job need together."""
         return needs_of(self.options, self.problem)
 
     @property
     def memory_layout(self) -> Layout:
+        """Return how the tensor would be cut into slabs in memory, at its highest rank."""
         rank = max(mode.r_max for mode in self.modes)
         return layout_for_shape(self.problem.shape, self.options.square, rank)
 
     @property
     def entry_bytes(self) -> int:
-        """What the engine keeps for each entry. Ω's lists of positions add at most 2 bytes."""
+        """Return the engine's bytes for each entry. Ω's lists of positions add at most 2."""
         planes = {
             ITERATE,
             OMEGA,
@@ -93,11 +95,12 @@ class Costs:
 
     @property
     def state(self) -> int:
+        """Return the bytes of the solver's state for the whole tensor."""
         return self.problem.data.size * self.entry_bytes
 
     @property
     def block_bytes(self) -> int:
-        """For one block of the stages that work on blocks."""
+        """Return the bytes that an estimator needs for one block."""
         has_blocks = self.options.family == "auto" or self.options.wants_standard_errors
         entries = min(self.problem.data.size, BLOCKS.entries) * has_blocks
         return entries * _BYTES_IN_A_BLOCK * self.dtype.itemsize // 4
@@ -114,7 +117,7 @@ class Costs:
         return self.fixed(layout) + self.state + copies + max(buffers, self.block_bytes)
 
     def disk_slab_bytes(self) -> int:
-        """For each entry of a slab, on all threads: the state, two products and a tile."""
+        """Count a slab entry's bytes on all threads: the state, two products and a tile."""
         return self.threads * (self.entry_bytes + 3 * self.dtype.itemsize)
 
     def fixed(self, layout: Layout) -> int:

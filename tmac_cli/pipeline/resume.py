@@ -37,7 +37,7 @@ class Checkpoint(Protocol):
         """Return what the file holds, or None if there is no file yet."""
 
     def offer(self, state: Callable[[], Stored], last: bool) -> None:
-        """Called between iterations, and once more after the last; saves when it sees fit."""
+        """Save the state if that is due. Call it between iterations, and once after the last."""
 
 
 @dataclass(frozen=True)

@@ -40,9 +40,10 @@ class Ruled:
     def of(
         cls, given: Problem, solution: Solution, quantities: list[Quantity], replaces: bool
     ) -> Self | None:
-        """`quantities` are those of the input's columns, if it was solved as columns.
+        """See the data as a table of columns, if it is one.
 
-        Without any, a plain matrix is still a table if it is long and small enough to hold.
+        `quantities` are those of the input's columns, if it was solved as columns. Without any, a
+        plain matrix is still a table if it is long and small enough to hold.
         """
         schema, columns = given.schema, given.columns
         is_matrix = len(given.shape) == 2 and schema.rows is not None and is_tensor(given.shape)
@@ -71,7 +72,7 @@ class Ruled:
 
     @property
     def names(self) -> list[str]:
-        """Of its columns. Those of an array go by their numbers."""
+        """Return the columns' names. Those of an array go by their numbers."""
         columns = self.table.columns
         names = (columns.each[n].name or "the data" for n in self.columns)
         return [f"column {name}" if name.isdigit() else name for name in names]
@@ -87,12 +88,12 @@ class Ruled:
 
     @cached_property
     def values(self) -> Array:
-        """The observations, with NaN in the gaps."""
+        """Return the observations, with NaN in the gaps."""
         return self._flat(self.table.values)
 
     @cached_property
     def units(self) -> Array | None:
-        """The series that each row belongs to; None for records."""
+        """Return the series that each row belongs to, or None for records."""
         table, groups = self.table, self.table.given.schema.groups
         if groups and groups.is_panel:
             return table.rows.onto_grid(groups.codes[0], 0)

@@ -62,23 +62,24 @@ class Learned:
 
     @property
     def estimators(self) -> list[Estimator]:
-        """All that it applies."""
+        """Return all the estimators that the model applies."""
         return [*self.start.estimators, *(each.estimator for each in self.members)]
 
     @property
     def rows_kept(self) -> int:
-        """Of the user's own data."""
+        """Count the rows of the user's own data that the model holds."""
         samples = (each.sample for each in self.estimators if isinstance(each, LikeRows))
         return sum(len(each) for each in samples if each is not None)
 
     @property
     def kinds(self) -> dict[str, str]:
-        """By name, so that a few new rows are read as the many old ones were."""
+        """Return each column's kind by name, so that a few new rows are read as the old were."""
         texts = {q.column.name: "text" for q in self.quantities if q.width and not q.is_filled}
         return {q.column.name: q.kind.name for q in self.quantities if q.is_filled} | texts
 
     @property
     def is_series(self) -> bool:
+        """Say whether the axis along which new data comes is ordered."""
         return self.axis in self.error_model.surroundings.ordered
 
 

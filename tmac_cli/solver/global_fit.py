@@ -52,7 +52,7 @@ class GlobalFit:
 
     @property
     def repeater(self) -> Callable[[Run], Step] | None:
-        """A function that fits any fold afresh as the search chose, if that is possible."""
+        """Return a function that fits any fold afresh as the search chose, if there is one."""
         if self.run.standing.is_exact:
             return None
         return next(filter(None, (stage.repeater() for stage in self.stages)), None)

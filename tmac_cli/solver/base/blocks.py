@@ -40,11 +40,12 @@ class Block:
 
     @property
     def size(self) -> int:
+        """Count the block's own entries, without its margins."""
         return math.prod(box_shape(self.inner))
 
     @property
     def own(self) -> Box:
-        """`inner`, within `outer`."""
+        """Return where `inner` lies within `outer`."""
         pairs = zip(self.inner, self.outer, strict=True)
         return tuple(slice(i.start - o.start, i.stop - o.start) for i, o in pairs)
 

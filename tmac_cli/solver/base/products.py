@@ -13,8 +13,9 @@ _WORST_CHOLESKY_PIVOT = 1e-2
 
 
 def multiply(matrix: Array, view: Array, buffer: object) -> Array:
-    """Multiply each fibre by `matrix` (p × size), into (before, p, after) in the workspace
-    `buffer`.
+    """Multiply each fibre by `matrix`, which is p × size.
+
+    The result is (before, p, after), and lies in the workspace `buffer`.
     """
     before, _, after = view.shape
     return multiply_into(matrix, view, workspace(buffer, (before, len(matrix), after), view.dtype))
@@ -75,9 +76,7 @@ def widened(matrix: Array) -> Array:
 
 
 def orthonormal(matrix: Array) -> Array:
-    """Return Q of a QR factorization, whose first k columns span the matrix's first k, for all
-    k.
-    """
+    """Return Q of a QR factorization. For any k, its first k columns span the matrix's first k."""
     if len(matrix) > 16 * matrix.shape[1]:
         try:
             matrix = _cholesky_q(matrix)  # rebinding lets a temporary input be freed

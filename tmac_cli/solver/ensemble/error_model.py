@@ -42,10 +42,11 @@ class Surroundings:
 
     @property
     def margins(self) -> dict[int, int]:
+        """Say how far the description looks along each ordered axis."""
         return {n: _FURTHEST if n == self.long_axis else _FAR for n in self.ordered}
 
     def inputs(self, fill: Array, observed: Array) -> list[tuple[Array, float]]:
-        """Positive arrays like the block, each with the slope that its logarithm usually has."""
+        """Describe a block by positive arrays, each with the usual slope of its logarithm."""
         from scipy.ndimage import uniform_filter
 
         def nearby(values: Array, radius: int, axes: list[int] = self.ordered) -> Array:
@@ -105,9 +106,9 @@ class ErrorModel:
         validation: Validation,
         shape: Shape,
     ) -> Self:
-        """`inputs` is held-out entries × the inputs' logarithms.
+        """Fit the log-linear model, scaled so that most errors lie within two standard errors.
 
-        Most will lie within 2 of its errors.
+        `inputs` is held-out entries × the inputs' logarithms.
         """
         long_axis, cells, weights = surroundings.long_axis, validation.cells, np.sqrt(all_weights)
         weights /= weights.mean()

@@ -67,7 +67,10 @@ class Stacker:
 
     @classmethod
     def of(cls, held: Validation, shape: Shape, rows: int | None, spreads: Array) -> Self:
-        """`spreads` has one item for each column of the table whose rows run along `rows`."""
+        """Gather each held-out entry's weight, column and kind of gap.
+
+        `spreads` has one item for each column of the table whose rows run along `rows`.
+        """
         columns = np.broadcast_to(column_of(held.index, shape, rows), len(held.values))
         width = len(spreads) if len(spreads) <= _MOST_COLUMNS else 1
         counts = held.counts**0.75

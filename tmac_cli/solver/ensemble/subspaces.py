@@ -60,7 +60,7 @@ class Start(ABC):
 
     @property
     def estimators(self) -> list[Estimator]:
-        """Those that it holds."""
+        """Return the estimators that it holds."""
         return []
 
 

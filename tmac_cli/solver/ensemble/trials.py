@@ -108,10 +108,12 @@ class Trials:
 
     @property
     def error(self) -> float:
+        """Return the held-out mean square of the stack of all trials so far."""
         return self.held.rms(self.stacked(self.made).errors) ** 2
 
     @property
     def cells(self) -> float:
+        """Return about how many independent gaps the first fold holds out."""
         return self.folds[0].weighed.cells
 
     def gain(self, estimator: Estimator, entries: float = math.inf) -> float:

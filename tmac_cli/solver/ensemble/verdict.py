@@ -64,17 +64,17 @@ class Verdict:
 
     @property
     def members(self) -> list[Member]:
-        """The estimators that have any weight, not yet fitted."""
+        """Return the estimators that have any weight, not yet fitted."""
         return _members(self.trials, self.stack)
 
     @property
     def weight_left(self) -> float:
-        """The global fit's share of the result."""
+        """Return the global fit's share of the result."""
         return float(self.stacker.mean_weights(self.stack)[0])
 
     @property
     def leader_when_blind(self) -> str | None:
-        """The candidate with most weight in empty slices; None if that is the global fit."""
+        """Name the candidate with most weight in empty slices; None if that is the global fit."""
         names = [name for each in self.trials for name in self.names[each.estimator.name]]
         return [None, *names][int(self.stack.weights[1].mean(axis=0).argmax())]
 

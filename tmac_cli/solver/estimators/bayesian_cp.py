@@ -35,6 +35,7 @@ class BayesianCP(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept a list, or a real array of modest size that is sparse or has no ordered axis."""
         count = data.sample_ratio * data.size
         if data.coordinates:
             return len(data.coordinates.shape) > 1 and count >= _FEWEST_ENTRIES / 10
@@ -46,6 +47,7 @@ class BayesianCP(Estimator):
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self | None:
+        """Set the sweeps by the count of observations. Decline a dense, clean array."""
         if not (data.coordinates or data.sample_ratio < _SPARSE or judge.error > _NOISY):
             return None
         return cls(int(np.clip(_MOST_WORK / (data.sample_ratio * data.size), 40, _SWEEPS)))
@@ -54,9 +56,11 @@ class BayesianCP(Estimator):
         """Return None, since its components are of the slices that it has seen."""
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Ask for no margin, since the fitted factors give each entry alone."""
         return {}
 
     def fit(self, data: Data) -> Self:
+        """Draw CP factors by Gibbs sampling, and average all but the first quarter of the draws."""
         coordinates, sweeps = data.coordinates, self.rounds
         rng = np.random.default_rng(data.options.seed)
         observed = observed_in(data.engine, coordinates, data.reader.shift)
@@ -81,5 +85,6 @@ class BayesianCP(Estimator):
         return replace(self, items=items, zero=zero)
 
     def predict(self, piece: Piece) -> Array:
+        """Return the posterior mean of the CP model in the piece."""
         found = self.mean.within(piece.box) if self.mean else np.asarray(self.items)[piece.box]
         return (found + self.zero).astype(piece.values.dtype)[None]

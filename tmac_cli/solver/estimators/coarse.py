@@ -20,7 +20,7 @@ class Coarse:
     values: Array
 
     def interpolate(self, box: Box) -> Array:
-        """Linearly, between the centres of the cells."""
+        """Interpolate the coarse answer in a box, linearly between the centres of the cells."""
         values = self.values
         for axis, (side, extent) in enumerate(zip(box, self.cell, strict=True)):
             last = self.values.shape[axis] - 1

@@ -44,7 +44,7 @@ class Piece:
 
     @property
     def wanted(self) -> Array:
-        """The gaps whose fills will be read. The estimator may leave the others as they are."""
+        """Mark the gaps whose fills will be read. The estimator may leave the others alone."""
         return ~self.known if self.asked is None else self.asked & ~self.known
 
     def asking(self, where: Any) -> "Piece":
@@ -92,11 +92,12 @@ class Data:
 
     @property
     def is_complex(self) -> bool:
+        """Say whether the values are complex."""
         return self.engine.dtype.kind == "c"
 
     @property
     def ordered(self) -> list[int]:
-        """The axes that may be ordered, and are long enough to show it."""
+        """Return the axes that may be ordered, and are long enough to show it."""
         schema = self.schema
         return [
             n
@@ -106,14 +107,14 @@ class Data:
 
     @property
     def reach(self) -> int:
-        """How far past a block the nearest observations may lie."""
+        """Say how far past a block the nearest observations may lie."""
         return (
             BLOCKS.wide_margin if self.has_wide_gaps or self.sample_ratio < 0.05 else BLOCKS.margin
         )
 
     @property
     def uneven(self) -> dict[int, Array]:
-        """The coordinates of the axes whose steps are uneven, in units of a typical step."""
+        """Return the coordinates of the axes with uneven steps, in units of a typical step."""
         steps = {n: each.uneven_steps() for n, each in self.axes.each.items()}
         return {n: at for n, at in steps.items() if at is not None}
 
@@ -137,11 +138,11 @@ class Judge(Protocol):
 
     @property
     def error(self) -> float:
-        """The held-out mean square of the stack so far, where the data's variance is 1."""
+        """Return the held-out mean square of the stack so far, where the data's variance is 1."""
 
     @property
     def cells(self) -> float:
-        """About how many independent gaps are held out."""
+        """Say about how many independent gaps are held out."""
 
     def gain(self, estimator: "Estimator", entries: float = math.inf) -> float:
         """Return the share by which it would cut that error, tried on about so many entries."""
@@ -198,7 +199,7 @@ class Estimator(ABC):
 
     @property
     def denoises(self) -> bool:
-        """Whether its first candidate is to replace the observations too."""
+        """Say whether its first candidate is to replace the observations too."""
         return False
 
     def blocks(self, shape: Shape, within: Box | None = None) -> list[Block]:

@@ -36,6 +36,7 @@ class Patches(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept a grid or a series that patches fit into, unless --patches is off."""
         has_no_grid = data.schema.is_order_judged and not data.schema.is_series
         return data.options.patches != "off" and not has_no_grid and bool(_families(data))
 
@@ -75,22 +76,28 @@ class Patches(Estimator):
         )
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Ask for four fifths of the longest patch along each axis."""
         return dict(enumerate((np.max(self.shapes, axis=0) * 4 // 5).tolist()))
 
     def fit(self, data: Data) -> Self:
+        """Fit the estimator whose fill the rounds start from, if there is one."""
         return replace(self, start=self.start and self.start.fit(data))
 
     def for_new_data(self, data: Data) -> Self:
+        """Keep the settings, and the starting estimator as it serves new data."""
         return replace(self, start=self.start and self.start.for_new_data(data))
 
     def suits(self, shape: Shape) -> bool:
+        """Ask for more entries than eight of the largest patches hold."""
         return math.prod(shape) > 8 * max(map(math.prod, self.shapes))
 
     @property
     def denoises(self) -> bool:
+        """Say whether a level of noise was set, at which the observations are filtered too."""
         return self.noise is not None
 
     def predict(self, piece: Piece) -> Array:
+        """Filter groups of like patches by soft ranks, at a ridge that falls each round."""
         # With too few rounds for the ridge's whole fall, it starts lower and ends higher.
         fall = self.first_ridge / self.last_ridge
         excess = max(1.0, fall * PATCHES.fastest_fall ** (self.rounds - 1))

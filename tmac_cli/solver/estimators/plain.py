@@ -41,10 +41,12 @@ class PlainFills(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept any data."""
         return True
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self:
+        """List a line along each axis that may be ordered, the means, and the nearest value."""
         schema, rows = data.schema, data.schema.rows
         lines = [(axis, 1) for axis in schema.maybe_ordered]
         for axis, found in data.roughness.items():
@@ -61,19 +63,23 @@ class PlainFills(Estimator):
         )
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Ask to see as far as the gaps reach."""
         return self.reach
 
     def names(self, count: int) -> list[str]:
+        """Name each line and mean by its axis."""
         lines = [f"line along axis {n}" + " in steps of 2" * (step > 1) for n, step in self.lines]
         means = [f"mean along axis {n[0]}" if len(n) == 1 else "mean of all" for n in self.means]
         return lines + means + ["nearest value"] * bool(self.nearest)
 
     def for_new_data(self, data: Data) -> Self:
+        """Keep each column's mean, since a few new rows cannot give it."""
         whole = data.whole()
         means = None if self.rows is None else _mean(whole.values, whole.known, [self.rows])
         return replace(self, places={}, column_means=means)
 
     def predict(self, piece: Piece) -> Array:
+        """Fill by linear interpolation, by the means of observations, and by the nearest one."""
         values, known = piece.values, piece.known
         fills = np.zeros((len(self.names(0)), *values.shape), values.dtype)
         for number, (axis, stride) in enumerate(self.lines):

@@ -42,11 +42,12 @@ class SmoothFill(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept data with an ordered axis."""
         return bool(data.ordered)
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self | None:
-        """Other tensions and weights of the axes are tried for as long as the spline gains."""
+        """Try other tensions and weights of the axes, for as long as the spline gains."""
         chosen = cls.first_for(data, judge.error)
         gain = judge.gain(chosen)
         if data.size > BLOCKS.large_entries and gain < SMOOTH.gain_if_large:
@@ -70,21 +71,26 @@ class SmoothFill(Estimator):
         return cls(1, _spline(data, 1.0), SMOOTH.accuracy * math.sqrt(error), margin=data.reach)
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Ask for a margin along each of the spline's axes."""
         return dict.fromkeys(self.spline.weights, self.margin or BLOCKS.wide_margin)
 
     def fit(self, data: Data) -> Self:
+        """Solve on a coarse grid first, if a gap may reach beyond its block."""
         blocks = self.blocks(data.shape)
         if self.margin == BLOCKS.margin or all(block.inner == block.outer for block in blocks):
             return self
         return replace(self, coarse=solve_coarsely(data, blocks, self.spline, self.accuracy))
 
     def for_new_data(self, data: Data) -> Self:
+        """Keep the spline's weights, but not this data's coordinates or coarse answer."""
         return replace(self, coarse=None, spline=replace(self.spline, places={}))
 
     def suits(self, shape: Shape) -> bool:
+        """Ask for the three entries along each axis that a second difference needs."""
         return all(shape[axis] > 2 for axis in self.spline.weights)
 
     def predict(self, piece: Piece) -> Array:
+        """Return the spline in tension that passes through the observations."""
         values, known = piece.values, piece.known
         if self.coarse:
             # A gap may reach far beyond the block, so the block's rim is held to the coarse answer.

@@ -46,10 +46,12 @@ class Waves(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept lost traces or complex data, if a window fits them."""
         return cls._for(data) is not None
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self | None:
+        """Try a short run, and keep the estimator only if that cuts the held-out error."""
         chosen = cls._for(data)
         assert chosen
         if chosen.trace_axis is None:
@@ -76,17 +78,19 @@ class Waves(Estimator):
         return cls(_STEPS if trace is None else _STEPS_FOR_A_FREQUENCY, window, trace)
 
     def margins(self, shape: Shape) -> dict[int, int]:
-        """Windows need room to slide, so a short axis stays whole."""
+        """Ask for a window's length. Windows need room to slide, so a short axis stays whole."""
         return {
             n: shape[n] if n == self.trace_axis or 4 * side >= shape[n] else side
             for n, side in enumerate(self.window)
         }
 
     def suits(self, shape: Shape) -> bool:
+        """Ask that each axis be about twice as long as the window."""
         pairs = zip(self.window, shape, strict=True)
         return all(side == 1 or 2 * side <= length + 1 for side, length in pairs)
 
     def predict(self, piece: Piece) -> Array:
+        """Complete the block Hankel matrix at low rank: of the piece, or of each frequency."""
         values, known, axis = piece.values, piece.known, self.trace_axis
         window = tuple(map(min, self.window, values.shape))
         start, steps = np.where(known, values, 0), self.rounds

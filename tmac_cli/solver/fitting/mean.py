@@ -16,15 +16,19 @@ class Mean(Stage[NoState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
+        """Ask for what the estimators need: centred, clean data and held-out entries."""
         return Needs(centred=True, holdout=True, cleans=True, order=True)
 
     def start(self) -> bool:
+        """Say that there is a step to take."""
         return True
 
     def step(self) -> Step:
+        """Report the mean's misfit, and stop."""
         return mean_step(self.run)
 
     def repeater(self) -> Callable[[Run], Step]:
+        """Return the same step, which serves any fold."""
         return mean_step
 
 

@@ -47,9 +47,7 @@ class Standing:
     """By estimator: the share of the tensor in which the plane `BEST_FILL` has its part."""
 
     def mean_square(self, errors: Array | None = None) -> float:
-        """Return the weighted mean square of held-out errors: the fit's own, unless others are
-        given.
-        """
+        """Return the weighted mean square of some held-out errors, or else of the fit's own."""
         errors = self.errors if errors is None else errors
         assert errors is not None
         return float(np.average(np.abs(errors) ** 2, weights=self.weights))
@@ -99,23 +97,23 @@ class Run:
 
     @property
     def scaling(self) -> Scaling:
-        """The map from Z, as it now is, to the user's values."""
+        """Return the map from Z, as it now is, to the user's values."""
         return self.first_scaling.shifted(self.standing.shift)
 
     @property
     def schema(self) -> Schema:
-        """The problem's schema, with the order of each axis settled by its roughness."""
+        """Return the problem's schema, with the order of each axis settled by its roughness."""
         smooth = [mode.smooth for mode in self.modes]
         return with_order(self.problem.schema, self.survey.shape, self.standing.roughness, smooth)
 
     @property
     def plane(self) -> str:
-        """The name of the plane that holds the best fill so far."""
+        """Name the plane that holds the best fill so far."""
         return BEST_FILL if self.standing.applied else ITERATE
 
     @property
     def has_more_to_gain(self) -> bool:
-        """Whether estimators could add to the fit: to an exact one, only in empty slices."""
+        """Say whether estimators could add to the fit. To an exact one they add empty slices."""
         held_out, options = self.held_out, self.options
         if not (held_out and (self.survey.gaps or options.denoise or options.save_model)):
             return False
@@ -124,12 +122,12 @@ class Run:
 
     @property
     def variance(self) -> float:
-        """The whole tensor's squared norm about its mean, judged from the observed entries."""
+        """Estimate the whole tensor's squared norm about its mean, from the observed entries."""
         return self.survey.size * self.scaling.length_inward(self.survey.std) ** 2
 
     @cached_property
     def column_spreads(self) -> Array:
-        """Of each column of a table, in the solver's units."""
+        """Return the spread of each column of a table, in the solver's units."""
         sample, shape, rows = self.survey.sample, self.survey.shape, self.problem.schema.rows
         if rows is None:
             return np.ones(1)
@@ -182,7 +180,7 @@ class Run:
             self.standing.weights = self.validation.weights * (is_good if is_good.any() else 1)
 
     def held_out_errors(self, predicted: Array | None = None) -> Array:
-        """Z minus the held-out values. `predicted` is a fill at them, if one is at hand."""
+        """Return Z minus the held-out values. `predicted` is a fill at them, if one is at hand."""
         assert self.validation
         if predicted is None:
             predicted = self.validation.positions.read(self.engine, ITERATE)
@@ -210,7 +208,7 @@ class Run:
 
     @property
     def weighed(self) -> Validation:
-        """The held-out entries, with no weight on the outliers among them."""
+        """Return the held-out entries, with no weight on the outliers among them."""
         assert self.held_out
         return replace(self.held_out, weights=self.standing.weights)
 

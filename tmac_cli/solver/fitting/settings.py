@@ -159,9 +159,7 @@ def output_dtype(options: Options, problem: Problem) -> np.dtype[Any]:
 
 
 def as_logged(options: Options, modes: list[ModeSettings]) -> dict[str, Any]:
-    """Return the options with their per-mode values filled in, and None where one does not
-    apply.
-    """
+    """Return the options with their per-mode values filled in, or None where none applies."""
 
     def listed(name: str, *schemes: str) -> list[Any] | None:
         values = [getattr(mode, name) if mode.scheme in schemes else None for mode in modes]

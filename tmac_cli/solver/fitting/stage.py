@@ -89,13 +89,11 @@ class Stage(ABC, Generic[State]):
 
     @classmethod
     def matrix_entries(cls, unfolding: Unfolding, r_max: int, threads: int) -> int:
-        """Return the entries of the small matrices that it keeps for one mode, for the memory
-        plan.
-        """
+        """Count the entries of the small matrices that it keeps for a mode, to plan memory."""
         return 0
 
     def prepare(self) -> None:
-        """Called once the entries are held out and before any step, on a resume too."""
+        """Set the stage up, after entries are held out and before any step. A resume does too."""
 
     def saved_planes(self) -> set[str]:
         """Return the planes, beside Z, that a checkpoint must hold at this moment."""

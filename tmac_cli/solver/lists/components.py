@@ -53,9 +53,11 @@ class Components(Stage[NoState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
+        """Ask for held-out entries, which choose the rank, and for the tensor in memory."""
         return Needs(holdout=True, whole_arrays=12)
 
     def prepare(self) -> None:
+        """Refuse complex data, and ranks that cannot be chosen or fitted."""
         run = self.run
         self._shape = (
             run.problem.coordinates.solved.shape if run.problem.coordinates else run.survey.shape
@@ -79,9 +81,14 @@ class Components(Stage[NoState]):
             )
 
     def start(self) -> bool:
+        """Say that there is a step to take."""
         return True
 
     def step(self) -> Step:
+        """Fit a model of the next rank by alternating least squares.
+
+        The smallest model that is as good as any on the held-out entries is kept.
+        """
         run, is_done = self.run, True
         observed = observed_in(run.engine, run.problem.coordinates)
         if run.validation:
@@ -102,6 +109,7 @@ class Components(Stage[NoState]):
         return step_of(run, self._model.ranks, misfit, StopReason.STALLED if is_done else None)
 
     def finish(self) -> Ending:
+        """Hand over the components, and warn of any that are dead or cancel each other."""
         run, model = self.run, self._model
         if run.options.denoise:
             write_model(run, self._model, 0.0, on_omega_too=True)

@@ -24,7 +24,10 @@ class CP:
     def start(
         cls, observed: Observed, rank: int, rng: np.random.Generator, is_non_negative: bool = False
     ) -> Self:
-        """Random mixtures of each mode's leading directions. Random rows fail on sparse data."""
+        """Start from random mixtures of each mode's leading directions.
+
+        Random rows would fail on sparse data.
+        """
         factors = []
         for mode, length in enumerate(observed.shape):
             directions = observed.leading_directions(mode, min(rank, length), rng)
@@ -35,6 +38,7 @@ class CP:
 
     @property
     def ranks(self) -> Shape:
+        """Return the number of components, once for each axis."""
         return (self.factors[0].shape[1],) * len(self.factors)
 
     def at(self, index: Index) -> Array:
@@ -42,9 +46,7 @@ class CP:
         return in_chunks(lambda own: _products(self.factors, own, None).sum(axis=-1), index)
 
     def within(self, box: Box) -> Array:
-        """Return the model in a box, as the product of a matrix for the first axes and one for the
-        last.
-        """
+        """Return the model in a box, as one product of two matrices."""
         rows = [each[side] for each, side in zip(self.factors, box, strict=True)]
         half = len(box) // 2
         left, right = (
@@ -54,9 +56,7 @@ class CP:
         return (left @ right.T).reshape(box_shape(box))
 
     def improved(self, observed: Observed, noise: float) -> Self:
-        """Take one sweep of alternating least squares, under a ridge of the unexplained mean
-        square.
-        """
+        """Take one sweep of alternating least squares. The ridge is the misfit's mean square."""
         factors, rank = list(self.factors), self.ranks[0]
         for mode in range(len(factors)):
             regression = partial(_regression, list(map(padded, factors)), mode)
@@ -74,7 +74,7 @@ class CP:
 
     @property
     def is_dead(self) -> Array:
-        """For each component, whether the ridge has shrunk it to nothing."""
+        """Say of each component whether the ridge has shrunk it to nothing."""
         weights = np.prod([np.linalg.norm(each, axis=0) for each in self.factors], axis=0)
         return weights < 1e-6 * weights.max()
 
@@ -86,8 +86,9 @@ class CP:
         return replace(self, factors=[np.where(self.is_dead, new, old) for new, old in pairs])
 
     def arrays(self, scale: float) -> dict[str, Array]:
-        """Return falling weights, and columns with the norm 1 and, past the first mode, a positive
-        sum.
+        """Return the weights in falling order, and the factors.
+
+        Each column has the norm 1 and, past the first mode, a positive sum.
         """
         norms = [np.linalg.norm(each, axis=0) + 1e-300 for each in self.factors]
         signs = [np.where(each.sum(axis=0) < 0, -1, 1) for each in self.factors[1:]]
@@ -98,7 +99,7 @@ class CP:
         return {"weights": weights[order]} | {f"U{n}": each for n, each in enumerate(factors)}
 
     def congruences(self, other: "CP") -> Array:
-        """Components × the other's: the cosines between their columns, multiplied over modes."""
+        """Return the cosines between its columns and the other's, multiplied over the modes."""
         own, others = self.arrays(1), other.arrays(1)
         return np.prod([own[f"U{n}"].T @ others[f"U{n}"] for n in range(len(self.factors))], axis=0)
 

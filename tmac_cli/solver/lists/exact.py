@@ -46,6 +46,7 @@ class SparseTucker(Stage[TuckerState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
+        """Ask for centred, clean data and held-out entries."""
         return Needs(centred=True, holdout=True, cleans=True)
 
     def start(self) -> bool:
@@ -62,13 +63,18 @@ class SparseTucker(Stage[TuckerState]):
         return is_list or self.state.model is not None
 
     def restart(self, weight: float) -> bool:
+        """Take a closing step for a list, or if a model was kept."""
         return bool(self.run.problem.coordinates or self.state.model)
 
     def repeater(self) -> Callable[[Run], Step] | None:
-        """Held-out entries steer its search, so only a list that keeps its mean has more folds."""
+        """Return the mean's step, for a list that has no model.
+
+        Held-out entries steer the search for a model, so that cannot be repeated on other folds.
+        """
         return mean_step if self.run.problem.coordinates and not self.state.model else None
 
     def step(self) -> Step:
+        """Write the Tucker model into the gaps, after two more sweeps if all of Ω is back."""
         run, state = self.run, self.state
         if not (model := state.model):
             return step_of(run, None, run.observed_norm, StopReason.HOLDOUT)

@@ -46,11 +46,11 @@ class Observed:
 
     @cached_property
     def batches(self) -> list[list[Batch]]:
-        """For each mode. A slice with no entry is in none."""
+        """Return each mode's batches of slices. A slice with no entry is in none."""
         return [list(self._batches_of(mode)) for mode in range(len(self.shape))]
 
     def each_batch(self, mode: int, function: Callable[[Batch], Any]) -> None:
-        """On all threads, if there is enough to share."""
+        """Call a function on each batch of a mode, on all threads if there is enough to share."""
         batches = self.batches[mode]
         pool = self.pool if len(self.values) > _CHUNK else Pool(1)
         pool.each(lambda n: function(batches[n]), range(len(batches)))
@@ -71,7 +71,7 @@ class Observed:
         return grams, sides
 
     def leading_directions(self, mode: int, count: int, rng: np.random.Generator) -> Array:
-        """Eigenvectors of the unfolding's Gram matrix.
+        """Return the leading eigenvectors of the unfolding's Gram matrix.
 
         Its diagonal is left out, being all noise.
         """

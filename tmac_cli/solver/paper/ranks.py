@@ -47,8 +47,7 @@ def no_gap_warning(modes: list[int]) -> str:
 
 
 def rank_at_gap(eigenvalues: Array, r_min: int, variance: float) -> int | None:
-    """Return the rank before a big gap, if any, in the squared singular values (descending,
-    positive).
+    """Return the rank before a big gap, if any, in positive, falling squared singular values.
 
     `variance` is the tensor's squared norm about its mean. A large mean makes the first quotient
     the largest whatever the rank, so that one counts only if the rest explain next to nothing.

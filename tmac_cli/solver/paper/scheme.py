@@ -54,17 +54,21 @@ class PaperScheme(Stage[PaperState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
+        """Ask for the last Z if the model is wanted, and for the data under --noise-norm."""
         previous = frozenset([PREVIOUS] if options.denoise or options.factors else [])
         return Needs(previous | frozenset([DATA] if options.noise_norm else []))
 
     @classmethod
     def matrix_entries(cls, unfolding: Unfolding, r_max: int, threads: int) -> int:
+        """Count the entries of a mode's factors, with their working copies."""
         return r_max * (unfolding.others * unfolding.is_cut + unfolding.size * (6 + threads))
 
     def saved_planes(self) -> set[str]:
+        """Return the last Z, if the model is to be formed from it."""
         return {PREVIOUS} if self._model_is_wanted else set()
 
     def start(self) -> bool:
+        """Draw a random Yₙ for each mode, and take Uₙ = qr(Z₍ₙ₎Yₙᴴ)."""
         state, modes, engine = self.state, self.run.modes, self.run.engine
         state.ranks = {n: mode.rank for n, mode in enumerate(modes) if mode.alpha}
         state.seeking_gap = [n for n in state.ranks if modes[n].scheme == "decrease"]
@@ -76,6 +80,7 @@ class PaperScheme(Stage[PaperState]):
         return True
 
     def step(self) -> Step:
+        """Set Yₙ = UₙᴴZ₍ₙ₎ and Z = Σ αₙ foldₙ(UₙYₙ) off Ω; then adjust the ranks, and renew Uₙ."""
         state, run, options = self.state, self.run, self.run.options
         given = {n: run.modes[n].alpha for n in self._informative()}
         alpha = choose_alpha(given, state.fits, options.alpha_mode == "dynamic")
@@ -102,11 +107,13 @@ class PaperScheme(Stage[PaperState]):
         return Step(fits, alpha, ranks, stop, user_fits=user_fits)
 
     def restart(self, weight: float) -> bool:
+        """Go on from the same factors, now that the held-out entries are back."""
         # The fits are about to jump, as they do after a change of rank.
         self.state.ranks_moved = True
         return True
 
     def finish(self) -> Ending:
+        """Form the model Σ αₙ foldₙ(UₙYₙ) if it is wanted, and warn of unsure ranks."""
         state, run, factors = self.state, self.run, None
         if self._model_is_wanted:
             run.engine.map_slabs(copy_plane, PREVIOUS, ITERATE)  # the Z that the bases came from

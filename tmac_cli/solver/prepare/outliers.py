@@ -55,7 +55,7 @@ class Outliers:
 
     @property
     def repeated(self) -> tuple[complex, int] | None:
-        """A real value that is a good part of them, with its count."""
+        """Return a real value that is a good part of the outliers, with its count."""
         for value, count in self._tally.most_common(1):
             if count >= max(_FEWEST_REPEATS, self.count / 5) and not np.iscomplexobj(value):
                 return value, count

@@ -52,7 +52,7 @@ class Preparation:
 
     @property
     def keeps_far_majority(self) -> bool:
-        """Whether most observations lie far from the rest, and so were kept as data."""
+        """Say whether most observations lie far from the rest, and so were kept as data."""
         return not self.problem.screen and self.gross.are_most_of(self.survey.observed)
 
 

@@ -25,7 +25,7 @@ class Scaling:
 
     @classmethod
     def choose(cls, survey: Survey, units: Units, centred: bool) -> "Scaling":
-        """Unit RMS, about the mean if `centred`."""
+        """Choose the scale that gives unit RMS, about the mean if `centred`."""
         if survey.std == 0:
             return cls(units, survey.mean, 1.0)
         # Both are rounded, so that the order in which the survey added up leaves no trace.
@@ -39,7 +39,7 @@ class Scaling:
         return replace(self, _offset=self._offset + shift * self._scale)
 
     def standard(self, values: Array) -> Array:
-        """z, from values in common units."""
+        """Return z = (value − offset) / scale, for values in common units."""
         return (values.astype(wide_dtype(values.dtype), copy=False) - self._offset) / self._scale
 
     def outward(self, scaled: Array, index: Index) -> Array:
@@ -51,7 +51,7 @@ class Scaling:
         return self._scale * self._unit_slope(scaled, index)
 
     def tile_slopes(self, tile: Array, layout: Layout, start: int) -> Array | None:
-        """`slope` for whole rows, as a share of its plain value; None if that is 1 everywhere."""
+        """Return `slope` for whole rows as a share of its plain value; None if all are 1."""
         if self.units.is_plain:
             return None
         index = block_index(layout.shape, layout.cut, start, start + len(tile))
@@ -68,7 +68,7 @@ class Scaling:
         return length * self._scale
 
     def factors_outward(self, left: Array, right: Array, mode: int) -> tuple[Array, Array]:
-        """Xₙ, and Yₙ as a tensor, in the user's units. An offset becomes one more column of Xₙ."""
+        """Return Xₙ, and Yₙ as a tensor, in the user's units. An offset adds a column to Xₙ."""
         left = left.astype(wide_dtype(left.dtype)) * self._scale
         offsets: Array = np.full(len(left), self._offset)
         row: Any = 1

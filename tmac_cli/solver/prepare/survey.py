@@ -60,31 +60,32 @@ class Survey:
 
     @property
     def size(self) -> int:
+        """Count all entries, observed or not."""
         return math.prod(self.shape)
 
     @property
     def sample_ratio(self) -> float:
+        """Return the share of the entries that are observed."""
         return self.observed / self.size
 
     @property
     def rms(self) -> float:
+        """Return the observations' root mean square, √(|mean|² + std²)."""
         return math.hypot(abs(self.mean), self.std)
 
     @property
     def occupied_shape(self) -> Shape:
-        """The shape without the empty slices."""
+        """Return the shape without the empty slices."""
         pairs = zip(self.shape, self.empty_slices, strict=True)
         return tuple(length - len(empty) for length, empty in pairs)
 
     @property
     def inner_gaps(self) -> int:
-        """The gaps outside empty slices."""
+        """Count the gaps outside empty slices."""
         return min(self.gaps, math.prod(self.occupied_shape) - self.observed)
 
     def fibre_share(self, axis: int) -> float:
-        """Return the share of the inner gaps that lie in empty fibres, beyond what chance would
-        give.
-        """
+        """Return the share of the inner gaps that lie in empty fibres, beyond that of chance."""
         if not self.inner_gaps or not self.observed:
             return 0.0
         length = self.occupied_shape[axis]
@@ -110,12 +111,12 @@ class Survey:
 
     @property
     def fibre_axis(self) -> int:
-        """The axis along which gaps most often take whole fibres."""
+        """Return the axis along which gaps most often take whole fibres."""
         return max(range(len(self.shape)), key=self.fibre_share)
 
     @property
     def mixed_fibre_axis(self) -> int | None:
-        """That axis, if its empty fibres are one kind of gap among others, as land among clouds."""
+        """Return `fibre_axis` if its empty fibres lie among other gaps, as land among clouds."""
         axis = self.fibre_axis
         return axis if self.shape[axis] > 4 and 0.2 < self.fibre_share(axis) < 0.9 else None
 

@@ -35,6 +35,7 @@ class Units:
 
     @property
     def is_plain(self) -> bool:
+        """Say whether there is no logarithm, and no slice has a scale of its own."""
         return self.axis is None and not self.is_logarithmic
 
     def inward(self, values: Array, index: Index) -> Array:
@@ -91,7 +92,10 @@ class SliceQuantiles:
         return cls(counts, median, (upper - lower) / _INNER_WIDTH, (most - least) / _OUTER_WIDTH)
 
     def largest_jump(self) -> "Jump | None":
-        """To be sure, the large slice counts by its inner spread and the small by its outer."""
+        """Find the largest jump in scale between neighbouring slices.
+
+        To be sure, the large slice counts by its inner spread and the small by its outer.
+        """
         judged = np.flatnonzero(self.counts >= _FEWEST_TO_JUDGE)
         small, large = np.r_[judged[:-1], judged[1:]], np.r_[judged[1:], judged[:-1]]
         varies = self.inner_spreads[small] > 0
@@ -104,7 +108,7 @@ class SliceQuantiles:
         return Jump(float(ratios[worst]) / chance, int(small[worst]), int(large[worst]))
 
     def as_units(self, axis: int, is_logarithmic: bool) -> Units:
-        """Rough units. A slice of unknown spread gets the widest."""
+        """Give each slice rough units from its median and spread, or else the widest spread."""
         is_steady = (self.inner_spreads > 0) & (self.counts >= _FEWEST_TO_JUDGE)
         spreads = np.where(is_steady, self.inner_spreads, self.outer_spreads)
         if not (spreads > 0).any():
@@ -114,7 +118,7 @@ class SliceQuantiles:
         return Units(is_logarithmic, axis, centres, spreads)
 
     def for_outliers(self, rough: Units) -> Units:
-        """Nothing stands out in a slice that has too few values to show its own scale."""
+        """Return units in which nothing stands out in a slice too thin to show its own scale."""
         if rough.axis is None:
             return rough
         return replace(
@@ -132,9 +136,7 @@ class Jump:
 
 
 def mixed_axis(quantiles: list[SliceQuantiles], space: tuple[int, ...]) -> tuple[int, Jump] | None:
-    """Return the axis whose slices are plainly in different units, if there is one, with the
-    evidence.
-    """
+    """Return the axis whose slices are plainly in different units, if any, with the evidence."""
     jumps = {axis: jump for axis, each in enumerate(quantiles) if (jump := each.largest_jump())}
     axis = max(sorted(jumps.keys() - {*space}), key=jumps.__getitem__, default=None)
     return None if axis is None or jumps[axis].ratio < _PLAIN_JUMP else (axis, jumps[axis])

@@ -39,27 +39,29 @@ class DenseScheme(Stage[NoState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
+        """Ask for room for six whole arrays in memory."""
         return Needs(whole_arrays=6)
 
     @property
     def tensor(self) -> Array:
-        """The memory engine's own Z, with the user's axes."""
+        """Return the memory engine's own Z, with the user's axes."""
         engine = self.run.engine
         return engine.layout.outward(engine.read(ITERATE, 0, engine.layout.rows))
 
     def observed(self) -> Array:
-        """Ω as it is now, as booleans with the user's axes."""
+        """Return Ω as it is now, as booleans with the user's axes."""
         engine = self.run.engine
         return engine.layout.outward(engine.read(OMEGA, 0, engine.layout.rows).copy())
 
     def slopes(self) -> Array | None:
-        """`Scaling.tile_slopes` for all of Z, with the user's axes."""
+        """Return `Scaling.tile_slopes` for all of Z, with the user's axes."""
         engine = self.run.engine
         whole = engine.read(ITERATE, 0, engine.layout.rows)
         found = self.run.scaling.tile_slopes(whole, engine.layout, 0)
         return None if found is None else engine.layout.outward(found)
 
     def start(self) -> bool:
+        """Hand the threads to BLAS."""
         # There are no slabs to share out, so BLAS gets the threads. The job restores the setting.
         threadpool_limits(self.run.engine.pool.threads, user_api="blas")
         return True

@@ -31,6 +31,7 @@ class LMaFit(DenseScheme):
     """`model` is XY = `left` · `right` with an orthonormal `left`; `residual` is M − XY on Ω."""
 
     def start(self) -> bool:
+        """Choose the unfolding and its ranks, and draw a random Y."""
         super().start()
         options, survey = self.run.options, self.run.survey
         self.axes = row_axes(options.method, survey.shape)
@@ -48,6 +49,7 @@ class LMaFit(DenseScheme):
         return True
 
     def step(self) -> Step:
+        """Take one over-relaxed step of alternating least squares, and adjust the rank."""
         run = self.run
         if self._stale:
             self._read_observed()
@@ -68,10 +70,12 @@ class LMaFit(DenseScheme):
         )
 
     def restart(self, weight: float) -> bool:
+        """Have the next step read Ω again, now that the held-out entries are back."""
         self._stale = True
         return True
 
     def finish(self) -> Ending:
+        """Write XY on Ω too under --denoise, and give the log the ranks that were used."""
         if self.run.options.denoise:
             self.tensor[...] = fold(self.model, self.axes, self.run.survey.shape)
         logged = as_logged(self.run.options, [self.settings])

@@ -43,6 +43,7 @@ def shrink(matrix: Array, threshold: float) -> tuple[Array, int]:
 
 class NuclearNorm(DenseScheme):
     def start(self) -> bool:
+        """Choose the unfoldings and their weights, and set the first threshold τ."""
         super().start()
         run = self.run
         self.weights: dict[Axes, float] = {row_axes(run.options.method, run.survey.shape): 1.0}
@@ -53,6 +54,7 @@ class NuclearNorm(DenseScheme):
         return True
 
     def step(self) -> Step:
+        """Set Z = Σ αₙ foldₙ(shrink(Z₍ₙ₎)) off Ω, with momentum, and lower τ."""
         run, shape = self.run, self.run.survey.shape
         if not self.age:
             self.positions = np.flatnonzero(self.observed())
@@ -93,11 +95,13 @@ class NuclearNorm(DenseScheme):
         return Step(fits, alpha, ranks, stop if tol else None, user_fits=user_fits)
 
     def restart(self, weight: float) -> bool:
+        """Raise τ again and drop the momentum, now that the held-out entries are back."""
         # At the last threshold, the steps are too short to take in new data.
         self.age, self.threshold = 0, math.sqrt(self.threshold * self.run.observed_norm)
         return True
 
     def finish(self) -> Ending:
+        """Write the model on Ω too under --denoise."""
         if self.run.options.denoise:
             self.tensor[...] = self.model
         return Ending()

@@ -36,18 +36,19 @@ class GapRuns:
 
     @property
     def lengths(self) -> Array:
+        """Return the length of each run."""
         return self.stops - self.starts
 
     @property
     def is_whole(self) -> Array:
-        """Whether the fibre has no observation at all."""
+        """Say whether each fibre has no observation at all."""
         return self.lengths == np.array(self.shape)[:, None]
 
     @property
     def distances(self) -> Array:
-        """The harmonic mean of those to the observations on both sides; infinite if there is none.
+        """Return the harmonic mean of the distances to the observations on both sides.
 
-        The error of interpolation grows with it.
+        The error of interpolation grows with it. It is infinite if the fibre has no observation.
         """
         before = np.where(self.starts > 0, self.at - self.starts + 1, np.inf)
         after = np.where(self.stops < np.array(self.shape)[:, None], self.stops - self.at, np.inf)

@@ -42,6 +42,7 @@ class GapShape:
 
     @property
     def size(self) -> int:
+        """Count the entries that the piece hides."""
         return math.prod(self.shape) if self.gaps is None else int(np.count_nonzero(self.gaps))
 
 

@@ -47,12 +47,12 @@ class Validation:
 
     @property
     def is_blind(self) -> Array:
-        """Which lie in empty slices or in land. What fills those best says nothing of the rest."""
+        """Mark those in empty slices or in land. What fills them best says nothing of the rest."""
         return self.in_empty_slices | self.in_empty_fibres
 
     @property
     def counts(self) -> Array:
-        """How much of an independent gap each is: the entries of one gap err together."""
+        """Return what share of an independent gap each is, since a gap's entries err together."""
         return 1 / self.spans.prod(axis=0, dtype=float)
 
     def rms(self, values: Array) -> float:

@@ -38,13 +38,16 @@ class OutlierSearch(Stage[OutlierState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
+        """Ask for a plane to keep the first fit in, unless outliers are to be kept."""
         return Needs(frozenset([] if options.outliers == "keep" else [BEST_FILL]), cleans=True)
 
     def saved_planes(self) -> set[str]:
+        """Return the outliers' flags, and the first fit while the second is under way."""
         planes = {FLAGS} if self.run.standing.has_outliers else set()
         return planes | {BEST_FILL} if self.state.soft else planes
 
     def start(self) -> bool:
+        """Flag the large misfits, and begin a second fit if they hold much of the error."""
         run, engine, soft = self.run, self.run.engine, self._soft
         if run.options.outliers == "keep" or not run.validation or run.standing.is_exact:
             return False
@@ -76,6 +79,10 @@ class OutlierSearch(Stage[OutlierState]):
         return soft.start()
 
     def step(self) -> Step:
+        """Take a step of the second fit, and now and then flag the outliers afresh.
+
+        At its end, go back to the first fit if that did better, or if the outliers are real events.
+        """
         state, step = self.state, self._soft.step()
         state.steps += 1
         is_due = state.steps % OUTLIERS.review_every == 0 and state.steps >= SOFT.patience
@@ -101,6 +108,7 @@ class OutlierSearch(Stage[OutlierState]):
             self.run.engine.map_slabs(_trust_again)
 
     def restart(self, weight: float) -> bool:
+        """Take no closing steps, since the soft ranks take them for both stages."""
         return False
 
     @property

@@ -22,7 +22,7 @@ class Response:
 
     @classmethod
     def soft(cls, spectrum: Spectrum, ridge: float, r_max: int, full_rank: int) -> "Response":
-        """(I + G/λ)^-p, except that nothing past `r_max` counts as explained."""
+        """Return the response (I + G/λ)^-p. Nothing past `r_max` counts as explained."""
         passed = (1 + spectrum.values[:r_max] / ridge) ** -SOFT.sharpness
         rest = (1 + spectrum.tail / ridge) ** -SOFT.sharpness if r_max >= full_rank else 1.0
         return cls(spectrum, passed, float(rest))
@@ -34,6 +34,7 @@ class Response:
 
     @property
     def basis(self) -> Array:
+        """Return the eigenvectors of Gₙ that have a share of their own."""
         return self.spectrum.vectors[:, : len(self.passed)]
 
     def mean(self, full_rank: int) -> float:
@@ -41,7 +42,7 @@ class Response:
         return float(self.passed.sum() + self.rest * (full_rank - len(self.passed))) / full_rank
 
     def offset_terms(self) -> tuple[complex, float]:
-        """1ᴴWm and 1ᴴW1 over Iₙ, for the slice means m: their ratio is the best constant."""
+        """Return 1ᴴWm and 1ᴴW1 over Iₙ, for slice means m. Their ratio is the best constant."""
         means = self.spectrum.slice_means
         ones_and_means = np.column_stack([np.ones_like(means), means]).astype(self.basis.dtype)
         both = adjoint(self.basis) @ ones_and_means
@@ -62,7 +63,7 @@ class Filter:
     def make(
         cls, response: Response, penalty: float, factor: float, unfolding: Unfolding
     ) -> "Filter":
-        """`factor` · (Wₙ + `penalty` · D₂ᵀD₂/16), in whichever form is cheaper to apply."""
+        """Build `factor` · (Wₙ + `penalty` · D₂ᵀD₂/16), in the form that is cheaper to apply."""
         basis = response.basis
         if basis.shape[1] == unfolding.size:
             # Without the subtraction, small weights keep their precision.

@@ -32,8 +32,7 @@ def ranks_at_gaps(
 def widened_ranks(
     spectra: dict[int, Spectrum], unfoldings: dict[int, Unfolding], ranks: dict[int, int]
 ) -> dict[int, int]:
-    """Return the hard ranks with the weak directions that they missed, or nothing if they missed
-    none.
+    """Return the hard ranks with the weak directions that they missed, if they missed any.
 
     What the model leaves on Ω has a flat spectrum if it is noise, and a peak if it is not.
     """

@@ -78,17 +78,20 @@ class Schedule:
 
     @property
     def is_settled(self) -> bool:
-        """At first, new hard ranks only show the error of the iterate that they took over."""
+        """Say whether the error counts. New hard ranks at first only show the old iterate's."""
         return self.phase != Phase.HARDEN or self.idle >= SOFT.patience
 
     @property
     def hard_ranks_are_spent(self) -> bool:
-        """Momentum makes the error ripple at hard ranks, so they get twice the patience."""
+        """Say whether hard ranks have stalled. Their error ripples, so the patience is doubled."""
         return self.idle >= 2 * SOFT.patience
 
     @property
     def blind_search_is_spent(self) -> bool:
-        """While little is explained, the ridge may not have begun to act, and must go deeper."""
+        """Say whether the ridge is small enough beside the error on Ω.
+
+        While little is explained, the ridge may not have begun to act, and must go deeper.
+        """
         explained = max(SOFT.deep_ridge, 1 - self.last) ** 2
         is_deep = self.ridge < SOFT.blind_ridge * explained * self.last and not self._is_falling
         return self.steps >= SOFT.patience and (is_deep or self.last < SOFT.nearly_exact)

@@ -69,10 +69,12 @@ class SoftRanks(Stage[SoftState]):
 
     @classmethod
     def needs(cls, options: Options) -> Needs:
+        """Ask for centred data, held-out entries, the ordered axes and a plane of momentum."""
         return Needs(frozenset([MOMENTUM]), centred=True, holdout=True, order=True)
 
     @classmethod
     def matrix_entries(cls, unfolding: Unfolding, r_max: int, threads: int) -> int:
+        """Count the entries of a mode's Gram matrix and eigenvectors, with their working copies."""
         # Long modes seldom get past four times a short one's length; --r-max makes it certain.
         is_long = unfolding.size > SOFT.short_mode
         rank = min(r_max, 4 * SOFT.short_mode) if is_long else unfolding.size
@@ -80,6 +82,7 @@ class SoftRanks(Stage[SoftState]):
 
     @property
     def stepper(self) -> Stepper:
+        """Return the arithmetic of a step, which sees held-out entries only if they may steer."""
         run = self.run
         if not self._is_steered:
             run = copy(run)
@@ -91,9 +94,11 @@ class SoftRanks(Stage[SoftState]):
         return bool(self.run.validation and len(self.run.validation.values) >= _FEWEST_TO_STEER)
 
     def saved_planes(self) -> set[str]:
+        """Return the plane of momentum, unless the steps have ended."""
         return set() if self.state.has_stopped else {MOMENTUM}
 
     def start(self) -> bool:
+        """Measure each mode's spectrum, and begin the search at the first ridge."""
         state, run = self.state, self.run
         if run.standing.is_exact:  # an earlier stage has recovered the tensor
             state.has_stopped = True
@@ -107,6 +112,7 @@ class SoftRanks(Stage[SoftState]):
         return True
 
     def step(self) -> Step:
+        """Move the gaps down the gradient Σ αₙeₙ Z ×ₙ Wₙ, with momentum, and lower the ridge."""
         state = self.state
         schedule, stepper, ridge = state.schedule, self.stepper, state.schedule.ridge
         is_dynamic = self.run.options.alpha_mode == "dynamic"
@@ -130,10 +136,12 @@ class SoftRanks(Stage[SoftState]):
         return Step(move.fits, alpha, ranks, stop, errors, move.user_fits, ridge, emphasis, smooth)
 
     def cut_short(self) -> None:
+        """Fill the empty slices, which the steps alone do not reach."""
         if not self.state.has_stopped:
             self.run.standing.errors = self._with_slices_filled(self.run.held_out_errors())
 
     def restart(self, weight: float) -> bool:
+        """Take up the best settings, to walk the last stretch of ridges again with all of Ω."""
         state, best, run = self.state, self.state.best, self.run
         if not (run.held_out and best):  # the search was blind, and is made again
             self.state = SoftState()
@@ -147,6 +155,7 @@ class SoftRanks(Stage[SoftState]):
         return True
 
     def repeater(self) -> Callable[[Run], Step]:
+        """Return the function that fits a fold with the chosen settings, and tunes nothing."""
         return self._repeat_on
 
     def _repeat_on(self, run: Run) -> Step:
@@ -172,6 +181,7 @@ class SoftRanks(Stage[SoftState]):
         return Step(move.fits, state.alpha, ranks, state.verdict, None, move.user_fits, *tuned)
 
     def finish(self) -> Ending:
+        """Fill the empty slices, and form the model if --denoise or --factors needs it."""
         run, factors = self.run, None
         self._fill_slices(run.survey.empty_slices)
         if run.options.denoise or run.options.factors:

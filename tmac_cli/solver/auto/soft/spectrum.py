@@ -77,9 +77,7 @@ def measure_slab(slab: Slab, sketches: dict[int, Array | None]) -> dict[int, Spe
 
 
 def decompose(sums: SpectrumSums, unfolding: Unfolding) -> Spectrum:
-    """Return the eigenvalues and eigenvectors of Gₙ: exact, or by Nyström's method from a
-    sketch.
-    """
+    """Return Gₙ's eigenvalues and eigenvectors: exactly, or from a sketch by Nyström's method."""
     dtype, full = sums.gram.dtype, unfolding.full_rank
     values, vectors = _descending_eigh(sums.gram)
     floor = np.finfo(dtype).eps * max(values[0], np.finfo(dtype).eps)

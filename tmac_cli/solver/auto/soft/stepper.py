@@ -71,7 +71,10 @@ class Stepper:
         self._renew_spectra(engine.map_slabs(measure_slab, self._local(sketches)), sketches)
 
     def step(self, alpha: dict[int, float], ridge: float, age: int, tune: bool) -> Move:
-        """`age` counts the steps since Z was last at rest."""
+        """Set V ← βV − step · Σ αₙeₙ Z ×ₙ Wₙ in the gaps, and Z ← Z + V.
+
+        `age` counts the steps since Z was last at rest.
+        """
         state, run, engine, layout = self.state, self.run, self.run.engine, self.run.engine.layout
         state.steps += 1
         refresh = bool(state.hard_ranks) or state.steps % SOFT.soft_refresh == 0
@@ -134,7 +137,10 @@ class Stepper:
 
     @property
     def active_smooth(self) -> dict[int, float]:
-        """Hard ranks mean an exact model, which only a weight that the user gave may bend."""
+        """Return the smoothness weights μₙ in force.
+
+        Hard ranks mean an exact model, which only a weight that the user gave may bend.
+        """
         modes, is_soft = self.run.modes, not self.state.hard_ranks
         return {n: w for n, w in self.state.smooth.items() if w and (modes[n].smooth or is_soft)}
 

@@ -53,6 +53,7 @@ class Kriging(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept real data that is a small array, or that has places or a map."""
         if data.is_complex or data.coordinates:
             return False
         # Without places, the estimators for rows do this work on a table, and on a long series.
@@ -95,7 +96,7 @@ class Kriging(Estimator):
         return replace(self, means=np.where(known, means, centre + kriged))
 
     def for_new_data(self, data: Data) -> Self | None:
-        """New slices count in even steps. Without their places, new samples cannot be kriged."""
+        """Keep the covariances, with new slices in even steps. New places cannot be kriged."""
         axis = data.options.model_axis or data.schema.rows or 0
         if data.axes[axis].places or (self.surface and axis in self.surface.aspects[0].points):
             return None
@@ -107,13 +108,16 @@ class Kriging(Estimator):
         return replace(self.fit(data), grids=list(map(freed, self.grids)))
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Return the margins that the covariances' axes need."""
         models = (each for each in (*self.grids, self.surface) if each)
         return _margins([aspect for each in models for aspect in each.aspects], shape)
 
     def blocks(self, shape: Shape, within: Box | None = None) -> list[Block]:
+        """Cut the tensor into blocks, whose sides are kept short for a grid's sake."""
         return _blocks(shape, self.margins(shape), within, bool(self.grids))
 
     def predict(self, piece: Piece) -> Array:
+        """Return the conditional mean K(gaps, Ω) K(Ω, Ω)⁻¹ z under each fitted covariance K."""
         fills = np.array([piece.values] * (len(self.grids) + bool(self.surface)))
         if not piece.known.any():
             return fills

@@ -49,17 +49,21 @@ class Cycles(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept a series that is long enough to have a spectrum."""
         return data.schema.is_series and data.shape[data.schema.rows or 0] >= _FEWEST_STEPS
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self | None:
+        """Take the fixed number of rounds. There is nothing to tune."""
         assert data.schema.rows is not None
         return cls(CYCLES.rounds, data.schema.rows)
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Ask for a margin in time."""
         return {self.axis: CYCLES.margin}
 
     def for_new_data(self, data: Data) -> Self:
+        """Fit the spectrum to the latest steps, and keep it."""
         whole = data.whole()
         rows = as_rows(whole.values, self.axis)[-CYCLES.saved_steps :]
         seen = as_rows(whole.known, self.axis)[-CYCLES.saved_steps :]
@@ -69,6 +73,7 @@ class Cycles(Estimator):
         return replace(self, saved=fits)
 
     def predict(self, piece: Piece) -> Array:
+        """Return conditional means of the stationary model, one group of columns at a time."""
         values, known = (as_rows(each, self.axis) for each in (piece.values, piece.known))
         rounds = self.rounds
         filled = np.array([values] * 3)
@@ -125,7 +130,7 @@ class Series:
         return cls(means, spreads, [Spectrum.estimate(last, way) for way in ways])
 
     def fill(self, values: Array, known: Array, padding: float) -> Array:
-        """Spectra × steps × columns."""
+        """Return the conditional mean under each spectrum, as spectra × steps × columns."""
         standard = ((values - self.means) / self.spreads).astype(values.dtype)
         # Any change in a column that the model knows as constant would look like a huge signal.
         standard[:, self.spectra[0].power.mean(axis=1) < _NO_POWER] = 0
@@ -139,7 +144,7 @@ class Series:
         return np.array(fills)
 
     def simulated_errors(self, known: Array, rng: np.random.Generator) -> Array:
-        """Steps × columns: by how much the fill of a series drawn from the model misses it."""
+        """Draw a series from the model, and return its fill's errors, as steps × columns."""
         is_gap, spectrum = _padded(np.zeros(known.shape), known, CYCLES.padding)[1], self.spectra[0]
         draw = spectrum.draw(is_gap.shape[1], rng)
         start = np.where(is_gap, _bridge(draw, is_gap), draw)

@@ -37,20 +37,24 @@ class WithinGroups(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept data whose rows fall into groups."""
         return data.schema.groups is not None
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self:
+        """Take all five candidates, or for a list the mixed model alone."""
         return cls(1, data.zeros, not data.coordinates, data.schema.is_panel)
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Keep the table whole, since a group's rows may lie anywhere."""
         return dict(enumerate(shape))
 
     def for_new_data(self, data: Data) -> Self | None:
-        """Records are filled one by one, so only a panel's model looks at the other new rows."""
+        """Keep it for a panel alone, since a record's fill must not depend on other new rows."""
         return self if self.is_panel else None
 
     def predict(self, piece: Piece) -> Array:
+        """Fill each column by the linear mixed model, and by the lines within its groups."""
         values, known = as_rows(piece.values, 0).astype(float), as_rows(piece.known, 0)
         fills = np.array([values] * (5 if self.has_lines else 1))
         if (groups := piece.groups) is None:

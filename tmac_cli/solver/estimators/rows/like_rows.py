@@ -103,6 +103,7 @@ class LikeRows(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept a table with few enough columns, and few enough gaps in a row."""
         if data.schema.rows is None:
             return False
         width = data.size // data.shape[data.schema.rows]
@@ -121,9 +122,11 @@ class LikeRows(Estimator):
         return cls(ROWS.mixtures, data.schema.rows)
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Keep each row whole."""
         return {n: length for n, length in enumerate(shape) if n != self.axis}
 
     def fit(self, data: Data) -> Self:
+        """Fit Gaussian mixtures to a sample of rows by EM, and then kernel ridge regressions."""
         rows, known = sampled_rows(data, ROWS.most_rows // (1 + 2 * self.is_rough), self.axis)
         scale, (count, width) = Scale.of(rows, known), rows.shape
         values = scale.inward(rows)
@@ -156,6 +159,7 @@ class LikeRows(Estimator):
         )
 
     def predict(self, piece: Piece) -> Array:
+        """Fill each row by the mixtures' conditional mean, the regressions and nearest rows."""
         assert self.scale and self.sample is not None and self.sample_known is not None
         rows, all_known = (as_rows(each, self.axis) for each in (piece.values, piece.known))
         gappy = np.flatnonzero(as_rows(piece.wanted, self.axis).any(axis=1))

@@ -28,21 +28,25 @@ class Seasons(Estimator):
 
     @classmethod
     def applies(cls, data: Data) -> bool:
+        """Accept a long enough series of a few columns."""
         length = data.shape[data.schema.rows or 0]
         is_narrow = data.size <= _MOST_COLUMNS * length
         return data.schema.is_series and length >= _FEWEST_STEPS and is_narrow
 
     @classmethod
     def choose(cls, data: Data, judge: Judge) -> Self:
+        """Take half the rounds of `Cycles`. The period is found in each piece."""
         return cls(CYCLES.rounds // 2, data.schema.rows or 0)
 
     def margins(self, shape: Shape) -> dict[int, int]:
+        """Ask for a margin in time."""
         return {self.axis: CYCLES.margin}
 
     def for_new_data(self, data: Data) -> None:
-        """New data may be too short to show its season."""
+        """Leave it out of a model, since new data may be too short to show its season."""
 
     def predict(self, piece: Piece) -> Array:
+        """Fit harmonics to each column, and fill the rest by a line and by the stationary model."""
         values, known = (as_rows(each, self.axis) for each in (piece.values, piece.known))
         seasons = np.transpose([season_of(*each) for each in zip(values.T, known.T, strict=True)])
         lines = fill = interpolated(values - seasons, known)

@@ -90,7 +90,7 @@ class Spectrum:
         return np.fft.irfft(waves, steps)
 
     def conditional_mean(self, series: Array, is_gap: Array, accuracy: float) -> Array:
-        """Minimises zᵀS⁻¹z over the gaps, by conjugate gradients from what they hold."""
+        """Minimise zᵀS⁻¹z over the gaps, by conjugate gradients from what they hold."""
         from scipy.linalg import cho_solve_banded
 
         scale, inverse = 1 / np.sqrt(self.power), np.linalg.inv(self.coherence)
