@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from tests.helpers import SAMPLES, low_rank, noisy, relerr, sample, weights_of
 from tmac_cli import OptionError, complete
 from tmac_cli.solver.lists.bayesian import _drawn_rows
+from tmac_cli.solver.lists.tucker import parameters
 
 
 def test_a_tensor_too_large_to_hold_is_recovered_from_its_list():
@@ -81,3 +82,16 @@ def test_components_that_the_data_has_no_use_for_are_named():
     data[:4, :4, :4] = 5
     result = complete(data, sample(data.shape, 0.8), method="cp", nonnegative=True, rank=6)
     assert "dead-components" in result.codes.values()
+
+
+@pytest.mark.parametrize("ranks", [(2, 2, 2), (1, 1, 3), (2, 2, 5), (4, 2, 1), (3, 2, 6)])
+def test_the_free_parameters_are_the_rank_of_the_models_jacobian(ranks):
+    rng, shape = np.random.default_rng(0), (4, 3, 7)
+    parts = [rng.normal(size=size) for size in (ranks, *zip(shape, ranks, strict=True))]
+    # The model is linear in each part, so a unit entry in its place gives a derivative.
+    derivatives = [
+        np.einsum("abc,ia,jb,kc", *parts[:n], unit.reshape(part.shape), *parts[n + 1 :]).ravel()
+        for n, part in enumerate(parts)
+        for unit in np.eye(part.size)
+    ]
+    assert parameters(shape, ranks) == np.linalg.matrix_rank(derivatives)

@@ -154,8 +154,6 @@ def about_overfitting(run: Run, history: list[Iteration], diagnostics: Diagnosti
     """Warn if the paper's schemes, which have no ridge to hold them back, have overfitted."""
     shape, remedy = run.survey.shape, "Lower the ranks, or use --rank-scheme auto."
     ranks = tuple(rank or length for rank, length in zip(history[-1].ranks, shape, strict=True))
-    # No rank of a tensor exceeds the product of the others.
-    ranks = tuple(min(rank, math.prod(ranks) // rank) for rank in ranks)
     free = parameters(shape, ranks)
     errors = [row.holdout_error for row in history if row.holdout_error]
     if free > run.survey.observed:

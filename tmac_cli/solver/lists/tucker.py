@@ -30,6 +30,7 @@ class Tucker:
 
     @property
     def ranks(self) -> Shape:
+        """Return the core's length along each axis."""
         return self.core.shape
 
     def at(self, index: Index) -> Array:
@@ -97,6 +98,8 @@ class Tucker:
 
 def parameters(shape: Shape, ranks: Shape) -> int:
     """Return the free parameters of a Tucker model: Πrₙ + Σ rₙ(Iₙ − rₙ)."""
+    # No rank of a tensor exceeds the product of the others.
+    ranks = tuple(min(rank, math.prod(ranks) // rank) for rank in ranks)
     pairs = zip(shape, ranks, strict=True)
     return math.prod(ranks) + sum(rank * (length - rank) for length, rank in pairs)
 
