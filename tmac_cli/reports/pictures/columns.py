@@ -1,4 +1,4 @@
-"""A panel for each column of a table: a series along time, or the distribution of records."""
+"""A plot for each column of a table: a series along time, or the distribution of records."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ from tmac_cli.reports.pictures.canvas import mark_logarithmic, printable
 from tmac_cli.reports.pictures.tracks import Track, Tracks
 
 _OBSERVED, _FILLED = "#34558b", "#e8590c"
-# A longer series gets a second panel, with the steps around its longest gap.
+# A longer series gets a second plot, with the steps around its longest gap.
 _LEGIBLE_STEPS, _LEAST_MARGIN = 1000, 60
 _ACROSS = 3
 _UNITS = ("#34558b", "#2b8a3e", "#862e9c", "#0c8599", "#495057")
@@ -72,9 +72,10 @@ def _draw_series(
     track: Track,
     all_times: Array,
     span: slice | Array,
-    key: tuple[str, str] = ("observed", _OBSERVED),
+    unit: tuple[str, str] | None = None,
 ) -> None:
-    """`key` has the name and the colour of the observations."""
+    """`unit` has the name and the colour of one of a panel's units."""
+    name, colour = unit or ("observed", _OBSERVED)
     times, observed, fills = all_times[span], track.observed[span], track.fills[span]
     is_filled, is_number = ~np.isnan(fills), track.kind == "number"
     both, is_dense = np.where(is_filled, fills, observed), len(times) > _LEGIBLE_STEPS
@@ -82,12 +83,15 @@ def _draw_series(
     style: dict[str, Any] = {"linewidth": (0.5 if is_dense else 1.1) * is_number, "marker": "."}
     style["markersize"] = 1.2 if is_dense else 3
     alone = {"markevery": _is_alone(~np.isnan(observed)).tolist()} if is_number else {}
-    axes.plot(times, observed, color=key[1], label=f" {key[0]}", **style, **alone)
+    axes.plot(times, observed, color=colour, label=f" {name}", **style, **alone)
     joined = np.convolve(is_filled, np.ones(3), "full")[1:-1] > 0 if is_number else is_filled
+    style["color"] = _FILLED
+    if unit:  # among several lines, one that was mostly orange could not be told from the others
+        style |= {"color": colour, "linestyle": ":", "markersize": 2 * style["markersize"]}
+        style |= {"markerfacecolor": _FILLED, "markeredgecolor": _FILLED}
     axes.plot(
         times,
         np.where(joined, both, np.nan),
-        color=_FILLED,
         label="filled",
         markevery=is_filled.tolist(),
         **style,

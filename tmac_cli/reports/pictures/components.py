@@ -1,4 +1,4 @@
-"""The components of --method cp or tucker: a panel for each axis, and a line for each component."""
+"""The components of --method cp or tucker: a plot for each axis, and a line for each component."""
 
 from dataclasses import dataclass
 

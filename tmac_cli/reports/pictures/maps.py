@@ -20,9 +20,9 @@ _COLOUR_GAP_COLOUR = (1.0, 0.0, 1.0)
 
 
 def height_of(slices: Slices) -> float:
-    panels = 2 + (slices.truth is not None) + (slices.uncertainty is not None)
+    plots = 2 + (slices.truth is not None) + (slices.uncertainty is not None)
     rows, columns = slices.observed.shape[:2]
-    return 1.0 + min(4.2, max(2.0, 0.8 * WIDTH / panels * rows / columns))
+    return 1.0 + min(4.2, max(2.0, 0.8 * WIDTH / plots * rows / columns))
 
 
 def draw_slices(figure: SubFigure, slices: Slices) -> None:
