@@ -21,7 +21,7 @@ def test_every_operation_reports_a_loss_that_dask_has_already_noticed(tmp_path, 
         engine = ClusterEngine(cluster, layout_for_shape((4, 4, 4)), np.dtype(float), Pool(1), 64)
         operations = [
             lambda: engine.map_slabs(clear_plane, "work"),
-            lambda: engine.map_panels(lambda panel, first: (None, panel.sum())),
+            lambda: engine.map_strips(lambda strip, first: (None, strip.sum())),
             lambda: engine.project(np.eye(4)),
             lambda: engine.read(ITERATE, 0, 4),
             lambda: cluster.sum(abs, [1, 2]),

@@ -73,8 +73,8 @@ def test_the_limit_that_is_named_for_blocks_has_room_for_one_and_little_more():
     assert [plan_of(memory_limit=enough - less * MIB).blocks_at_once for less in (0, 3)] == [1, 0]
 
 
-def test_the_panels_of_a_long_table_are_not_single_columns():
-    assert plan_of(shape=(10**6, 10)).panel_entries >= 10**7
+def test_the_strips_of_a_long_table_are_not_single_columns():
+    assert plan_of(shape=(10**6, 10)).strip_entries >= 10**7
 
 
 def test_only_a_large_job_in_double_precision_stages_its_input():

@@ -1,8 +1,8 @@
 """The boundary between the arithmetic and the place where the tensor lives.
 
 An engine holds named planes: matrices of the tensor's size, laid out as in `layout.Layout`.
-It runs a kernel on every slab (some whole rows) or every panel (some whole columns), and adds
-up what the kernels return. A slab holds whole fibres of every mode but the cut one; a panel
+It runs a kernel on every slab (some whole rows) or every strip (some whole columns), and adds
+up what the kernels return. A slab holds whole fibres of every mode but the cut one; a strip
 holds whole fibres of that one. Work that is local in every axis reads and writes boxes instead.
 """
 
@@ -92,16 +92,16 @@ class Engine(ABC):
         """The sum of `kernel(slab, *args)` over the slabs."""
 
     @abstractmethod
-    def map_panels(
+    def map_strips(
         self,
         kernel: Callable[..., tuple[Array | None, T]],
         *args: Any,
         into: str | None = None,
         plane: str = ITERATE,
     ) -> T:
-        """The sum over panels of the second value of `kernel(panel, first column, *args)`.
+        """The sum over strips of the second value of `kernel(strip, first column, *args)`.
 
-        The panels are those of `plane`. The first value is added to that panel of `into`.
+        The strips are those of `plane`. The first value is added to that strip of `into`.
         """
 
     @abstractmethod
@@ -110,7 +110,7 @@ class Engine(ABC):
 
     @abstractmethod
     def project(self, matrix: Array) -> Array:
-        """`matrix` (r × rows) times Z. It is valid until the next call, or `map_panels`."""
+        """`matrix` (r × rows) times Z. It is valid until the next call, or `map_strips`."""
 
     @abstractmethod
     def read(self, name: str, start: int, stop: int) -> Array:

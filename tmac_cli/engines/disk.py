@@ -1,7 +1,7 @@
 """The engine that keeps the planes in scratch files and streams them.
 
 The files have no names, so the system removes them however the process ends. Each plane is
-stored as tiles, one for every slab and panel, so that both kinds of pass read long runs.
+stored as tiles, one for every slab and strip, so that both kinds of pass read long runs.
 """
 
 import math
@@ -49,13 +49,13 @@ class DiskEngine(LocalEngine):
         slab.write_back()
         return result
 
-    def read_panel(self, name: str, columns: Range) -> Array:
+    def read_strip(self, name: str, columns: Range) -> Array:
         return self.read_window(name, (0, self.stop), columns, ("plane", name))
 
-    def add_to_panel(self, name: str, columns: Range, increment: Array) -> None:
-        panel = self.read_panel(name, columns)
-        panel += increment
-        self.write_window(name, (0, self.stop), columns, panel)
+    def add_to_strip(self, name: str, columns: Range, increment: Array) -> None:
+        strip = self.read_strip(name, columns)
+        strip += increment
+        self.write_window(name, (0, self.stop), columns, strip)
 
     def read(self, name: str, start: int, stop: int) -> Array:
         return self.read_window(name, (start, stop), (0, self.layout.columns))
@@ -75,7 +75,7 @@ class DiskEngine(LocalEngine):
                 self.write_window(name, rows, columns, window)
 
     def read_window(self, name: str, rows: Range, columns: Range, buffer: object = None) -> Array:
-        """Some rows of some whole panels, in the workspace `buffer` if one is named."""
+        """Some rows of some whole strips, in the workspace `buffer` if one is named."""
         shape, dtype = (rows[1] - rows[0], columns[1] - columns[0]), plane_dtype(name, self.dtype)
         window = workspace(buffer, shape, dtype) if buffer else np.empty(shape, dtype)
         with scratch_errors(self.folder):
@@ -108,7 +108,7 @@ class DiskEngine(LocalEngine):
         """The window's part in each tile, and where in the file that part starts."""
         for top, bottom in _overlapping(self.slabs, rows):
             first, last = max(top, rows[0]), min(bottom, rows[1])
-            for left, right in _overlapping(self.panels, columns):
+            for left, right in _overlapping(self.strips, columns):
                 tile_start = top * self.layout.columns + (bottom - top) * left
                 part = window[
                     first - rows[0] : last - rows[0], left - columns[0] : right - columns[0]
@@ -121,8 +121,8 @@ class DiskEngine(LocalEngine):
         rows, second, *rest = (box[axis] for axis in layout.order)
         lengths = [layout.shape[axis] for axis in layout.order[2:]]
         start, stop = second.start * math.prod(lengths), second.stop * math.prod(lengths)
-        panels = _overlapping(self.panels, (start, stop))
-        columns = (panels[0][0], panels[-1][1])
+        strips = _overlapping(self.strips, (start, stop))
+        columns = (strips[0][0], strips[-1][1])
 
         def inside(window: Array) -> Array:
             spanned = window[:, start - columns[0] : stop - columns[0]]

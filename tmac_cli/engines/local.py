@@ -1,4 +1,4 @@
-"""What the engines of one process share: slabs and panels, run on its threads."""
+"""What the engines of one process share: slabs and strips, run on its threads."""
 
 import math
 import threading
@@ -38,24 +38,24 @@ class LocalEngine(Engine):
         dtype: np.dtype[Any],
         pool: Pool,
         slab_entries: int,
-        panel_entries: int,
+        strip_entries: int,
         rows: tuple[int, int] | None = None,
     ) -> None:
         self.layout, self.dtype, self.pool = layout, dtype, pool
         self.start, self.stop = rows or (0, layout.rows)
         height = self.stop - self.start
         self.slabs = partition(self.start, self.stop, layout.columns, slab_entries, pool.threads)
-        self.panels = partition(0, layout.columns, height, panel_entries, pool.threads)
+        self.strips = partition(0, layout.columns, height, strip_entries, pool.threads)
         self._drop_projection()
 
     @abstractmethod
     def run_on_slab(self, rows: tuple[int, int], kernel: Callable[..., T], *args: Any) -> T: ...
 
     @abstractmethod
-    def read_panel(self, name: str, columns: tuple[int, int]) -> Array: ...
+    def read_strip(self, name: str, columns: tuple[int, int]) -> Array: ...
 
     @abstractmethod
-    def add_to_panel(self, name: str, columns: tuple[int, int], increment: Array) -> None: ...
+    def add_to_strip(self, name: str, columns: tuple[int, int], increment: Array) -> None: ...
 
     def map_slabs(self, kernel: Callable[..., T], *args: Any) -> T:
         return self.pool.sum(lambda rows: self.run_on_slab(rows, kernel, *args), self.slabs)
@@ -69,22 +69,22 @@ class LocalEngine(Engine):
 
         return list(self.pool.each(run, range(len(pieces))).values())
 
-    def map_panels(
+    def map_strips(
         self,
         kernel: Callable[..., tuple[Array | None, T]],
         *args: Any,
         into: str | None = None,
         plane: str = ITERATE,
     ) -> T:
-        self._drop_projection()  # the panels' buffers take its place
+        self._drop_projection()  # the strips' buffers take its place
 
         def run(columns: tuple[int, int]) -> T:
-            increment, partial = kernel(self.read_panel(plane, columns), columns[0], *args)
+            increment, partial = kernel(self.read_strip(plane, columns), columns[0], *args)
             if into and increment is not None:
-                self.add_to_panel(into, columns, increment)
+                self.add_to_strip(into, columns, increment)
             return partial
 
-        return self.pool.sum(run, self.panels)
+        return self.pool.sum(run, self.strips)
 
     def project(self, matrix: Array) -> Array:
         if len(self._projection) != len(matrix):
@@ -93,10 +93,10 @@ class LocalEngine(Engine):
         own = matrix[:, self.start : self.stop]
 
         def run(columns: tuple[int, int]) -> None:
-            panel = self.read_panel(ITERATE, columns)
-            product(own, panel, self._projection[:, slice(*columns)])
+            strip = self.read_strip(ITERATE, columns)
+            product(own, strip, self._projection[:, slice(*columns)])
 
-        self.pool.sum(run, self.panels)
+        self.pool.sum(run, self.strips)
         return self._projection
 
     def _drop_projection(self) -> None:

@@ -34,10 +34,10 @@ class MemoryEngine(LocalEngine):
     def run_on_slab(self, rows: tuple[int, int], kernel: Callable[..., T], *args: Any) -> T:
         return kernel(_MemorySlab(self, *rows), *args)
 
-    def read_panel(self, name: str, columns: tuple[int, int]) -> Array:
+    def read_strip(self, name: str, columns: tuple[int, int]) -> Array:
         return self.plane(name)[:, slice(*columns)]
 
-    def add_to_panel(self, name: str, columns: tuple[int, int], increment: Array) -> None:
+    def add_to_strip(self, name: str, columns: tuple[int, int], increment: Array) -> None:
         self.plane(name)[:, slice(*columns)] += increment
 
     def read(self, name: str, start: int, stop: int) -> Array:

@@ -20,8 +20,8 @@ from tmac_cli.engines.local import partition
 from tmac_cli.engines.memory import MemoryEngine
 from tmac_cli.engines.pool import Pool, add_all, fresh_workspaces, split
 
-# Large enough that moving a panel, not asking for it, is what takes the time.
-_PANEL_ENTRIES = 2**22
+# Large enough that moving a strip, not asking for it, is what takes the time.
+_STRIP_ENTRIES = 2**22
 
 
 class ClusterEngine(Engine):
@@ -44,7 +44,7 @@ class ClusterEngine(Engine):
     def project(self, matrix: Array) -> Array:
         return self._sum_over_shards(MemoryEngine.project, matrix)
 
-    def map_panels(
+    def map_strips(
         self,
         kernel: Callable[..., tuple[Array | None, T]],
         *args: Any,
@@ -52,8 +52,8 @@ class ClusterEngine(Engine):
         plane: str = ITERATE,
     ) -> T:
         layout = self.layout
-        panels = partition(0, layout.columns, layout.rows, _PANEL_ENTRIES, len(self._slots))
-        return add_all(self._share_out(_Peers.run_panels, panels, kernel, args, plane, into))
+        strips = partition(0, layout.columns, layout.rows, _STRIP_ENTRIES, len(self._slots))
+        return add_all(self._share_out(_Peers.run_strips, strips, kernel, args, plane, into))
 
     def map_pieces(self, kernel: Callable[..., T], pieces: Sequence[Any], *args: Any) -> list[T]:
         return add_all(self._share_out(_Peers.run_pieces, pieces, kernel, args)) or []
@@ -113,9 +113,9 @@ class _Peers:
     layout: Layout
     shards: list[tuple[Any, tuple[int, int]]]
 
-    def run_panels(
+    def run_strips(
         self,
-        panels: list[tuple[int, int]],
+        strips: list[tuple[int, int]],
         kernel: Callable[..., tuple[Array | None, T]],
         args: tuple[Any, ...],
         plane: str,
@@ -123,15 +123,15 @@ class _Peers:
     ) -> T:
         def run(columns: tuple[int, int]) -> T:
             fetch = [(shard, (plane, columns)) for shard, _ in self.shards]
-            panel = np.concatenate(_call_all(MemoryEngine.read_panel, fetch))
-            increment, partial = kernel(panel, columns[0], *args)
+            strip = np.concatenate(_call_all(MemoryEngine.read_strip, fetch))
+            increment, partial = kernel(strip, columns[0], *args)
             if into and increment is not None:
                 parts = [(s, (into, columns, increment[slice(*rows)])) for s, rows in self.shards]
-                _call_all(MemoryEngine.add_to_panel, parts)
+                _call_all(MemoryEngine.add_to_strip, parts)
             return partial
 
         with np.errstate(all="ignore"):
-            return add_all(map(run, panels))
+            return add_all(map(run, strips))
 
     def run_pieces(
         self, pieces: Sequence[Any], kernel: Callable[..., T], args: tuple[Any, ...]

@@ -79,14 +79,14 @@ class Placement:
 
             engine = ClusterEngine(self._cluster, *arguments)
         elif plan.engine == "memory":
-            engine = MemoryEngine(*arguments, plan.panel_entries)
+            engine = MemoryEngine(*arguments, plan.strip_entries)
         else:
             announce(
                 f"Working from disk, through scratch files in {self._scratch}: in memory the job "
                 f"needs {format_size(plan.memory_needed)}, and the limit is "
                 f"{format_size(plan.limit)}."
             )
-            engine = DiskEngine(self._scratch, *arguments, plan.panel_entries)
+            engine = DiskEngine(self._scratch, *arguments, plan.strip_entries)
         engine.blocks_at_once = plan.blocks_at_once
         self._stack.callback(engine.close)
         return engine

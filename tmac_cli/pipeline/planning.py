@@ -27,9 +27,9 @@ from tmac_cli.solver.prepare.truth import TRUTH
 _EFFICIENT_ROWS = 96
 _LEAST_SLAB_BYTES = 2**22
 _STAGING_ENTRIES = 2**20
-_PANEL_ENTRIES = 2**18
-# Every panel reads the cut mode's whole basis, which costs more than a narrower panel's own work.
-_NARROWEST_PANEL = 16
+_STRIP_ENTRIES = 2**18
+# Every strip reads the cut mode's whole basis, which costs more than a narrower strip's own work.
+_NARROWEST_STRIP = 16
 _LARGEST_DISK_SLAB = 2**24
 # Libraries that load later, BLAS's buffers, and what the allocator holds back.
 _OVERHEAD = 24 * 2**20
@@ -47,7 +47,7 @@ class Plan:
     """`memory`, `disk` or `dask`."""
     layout: Layout
     slab_entries: int
-    panel_entries: int
+    strip_entries: int
     memory_needed: int
     """What the job would need to run in memory, with the interpreter."""
     limit: int
@@ -159,13 +159,13 @@ def plan_local(costs: Costs, scratch: Path) -> Plan:
     if needed <= limit:
         layout = costs.memory_layout
         slab = memory_slab_entries(layout, costs.threads, costs.dtype)
-        panel = max(_PANEL_ENTRIES, min(_EFFICIENT_ROWS * layout.rows, slab))
-        panel = max(panel, _NARROWEST_PANEL * layout.rows)
+        strip = max(_STRIP_ENTRIES, min(_EFFICIENT_ROWS * layout.rows, slab))
+        strip = max(strip, _NARROWEST_STRIP * layout.rows)
         # Beside double-precision planes, a copy of the input would pass three times its size.
         is_staged = np.finfo(costs.dtype).bits == 64 and problem.data.size > _STAGING_ENTRIES
         staging = _STAGING_ENTRIES if is_staged else 0
         blocks = max(1, costs.blocks_within(limit - needed + costs.block_bytes))
-        return Plan("memory", layout, slab, panel, needed, limit, blocks, staging)
+        return Plan("memory", layout, slab, strip, needed, limit, blocks, staging)
 
     shortfall = (
         f"The job needs {format_size(needed)} of memory, and the limit is {format_size(limit)}"

@@ -1,1 +1,1 @@
-"""The iteration: kernels that see one slab or panel, and schemes that see small matrices."""
+"""The iteration: kernels that see one slab or strip, and schemes that see small matrices."""

@@ -50,7 +50,7 @@ def test_a_sketch_finds_a_long_modes_spectrum_and_the_papers_projector(is_comple
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("columns", [(5, 6), (20, 30)], ids=["by slabs", "by panels"])
+@pytest.mark.parametrize("columns", [(5, 6), (20, 30)], ids=["by slabs", "by strips"])
 def test_the_cut_modes_sums_are_those_of_the_whole_unfolding(columns, is_complex):
     tensor = noisy(low_rank((300, *columns), 4, is_complex=is_complex), 0.1)
     matrix = unfold(tensor, 0)

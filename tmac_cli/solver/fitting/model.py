@@ -30,7 +30,7 @@ class Model:
         cut = engine.layout.cut
         engine.map_slabs(clear_plane, PROPOSAL)
         if cut in lefts:
-            engine.map_panels(_rebuild_panel, lefts[cut], self.bases[cut], into=PROPOSAL)
+            engine.map_strips(_rebuild_strip, lefts[cut], self.bases[cut], into=PROPOSAL)
         engine.map_slabs(_rebuild_slab, lefts, self.bases, keeps_gaps)
 
     def factors(self, engine: Engine, scaling: Scaling) -> "Factors":
@@ -84,8 +84,8 @@ def _rebuild(view: Array, left: Array, basis: Array) -> Array:
     return multiply(left, multiply(adjoint(basis), view, "right"), "product")
 
 
-def _rebuild_panel(panel: Array, _: int, left: Array, basis: Array) -> tuple[Array, None]:
-    return _rebuild(panel[None], left, basis)[0], None
+def _rebuild_strip(strip: Array, _: int, left: Array, basis: Array) -> tuple[Array, None]:
+    return _rebuild(strip[None], left, basis)[0], None
 
 
 def _rebuild_slab(

@@ -61,7 +61,7 @@ def measure_roughness(engine: Engine) -> dict[int, Roughness]:
     modes = [n for n, length in enumerate(layout.shape) if length >= SHORTEST_ORDERED]
     sums = engine.map_slabs(_roughness_of_slab, [n for n in modes if n != layout.cut])
     if layout.cut in modes:
-        sums[layout.cut] = engine.map_panels(_roughness_of_panel)
+        sums[layout.cut] = engine.map_strips(_roughness_of_strip)
     found = {}
     for mode, (totals, counts) in sorted(sums.items()):
         near, next_nearest, anywhere = (totals / np.maximum(counts, 1)).tolist()
@@ -90,8 +90,8 @@ def _differences(view: Array) -> tuple[Array, Array]:
     return np.array(totals), np.array(counts)
 
 
-def _roughness_of_panel(panel: Array, _: int) -> tuple[None, tuple[Array, Array]]:
-    return None, _differences(panel[None])
+def _roughness_of_strip(strip: Array, _: int) -> tuple[None, tuple[Array, Array]]:
+    return None, _differences(strip[None])
 
 
 def _roughness_of_slab(slab: Slab, modes: list[int]) -> dict[int, tuple[Array, Array]]:

@@ -27,7 +27,7 @@ class GapRuns:
         """Measure the gap that passes through each entry, along every axis."""
         layout, positions = engine.layout, Positions.of(index, engine.layout)
         found = engine.map_slabs(_runs_in_slab, positions)
-        found += engine.map_panels(_runs_in_panel, positions, layout, plane=OMEGA)
+        found += engine.map_strips(_runs_in_strip, positions, layout, plane=OMEGA)
         runs = np.zeros((2, len(index), len(positions.ranks)), int)
         runs[1] = 1
         for axis, chosen, ends in found:
@@ -80,10 +80,10 @@ def _runs_in_slab(slab: Slab, positions: Positions) -> _Found:
     return found
 
 
-def _runs_in_panel(
-    panel: Array, first: int, positions: Positions, layout: Layout
+def _runs_in_strip(
+    strip: Array, first: int, positions: Positions, layout: Layout
 ) -> tuple[None, _Found]:
     rows, columns = np.divmod(positions.flat, layout.columns)
-    chosen = np.flatnonzero((columns >= first) & (columns < first + panel.shape[1]))
-    ends = _runs(panel[None], np.zeros_like(chosen), rows[chosen], columns[chosen] - first)
+    chosen = np.flatnonzero((columns >= first) & (columns < first + strip.shape[1]))
+    ends = _runs(strip[None], np.zeros_like(chosen), rows[chosen], columns[chosen] - first)
     return None, [(layout.cut, chosen, ends)]

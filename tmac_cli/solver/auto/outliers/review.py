@@ -67,10 +67,10 @@ def measure(run: Run, filters: dict[int, Filter]) -> Thresholds:
     """Leave each residual in `MOMENTUM` on Ω, where the momentum is 0, for `flag` to use."""
     engine, layout, sample = run.engine, run.engine.layout, run.survey.sample
     if layout.cut in filters:
-        engine.map_panels(_filter_panel, filters[layout.cut], 1, into=MOMENTUM)
+        engine.map_strips(_filter_strip, filters[layout.cut], 1, into=MOMENTUM)
     engine.map_slabs(_add_residuals, filters)
     if layout.cut in filters:
-        engine.map_panels(_filter_panel, filters[layout.cut], -1, into=MOMENTUM)
+        engine.map_strips(_filter_strip, filters[layout.cut], -1, into=MOMENTUM)
     positions, values = Positions.of(sample.index, layout), run.scaling.standard(sample.values)
     is_fitted = positions.read(engine, OMEGA)
     of_others = values - positions.read(engine, ITERATE)
@@ -132,8 +132,8 @@ def flag(slab: Slab, thresholds: Thresholds, problem: Prepared, scaling: Scaling
     return total
 
 
-def _filter_panel(panel: Array, _: int, mode_filter: Filter, sign: int) -> tuple[Array, None]:
-    return sign * mode_filter.apply(panel[None])[0], None
+def _filter_strip(strip: Array, _: int, mode_filter: Filter, sign: int) -> tuple[Array, None]:
+    return sign * mode_filter.apply(strip[None])[0], None
 
 
 def _add_residuals(slab: Slab, filters: dict[int, Filter]) -> None:

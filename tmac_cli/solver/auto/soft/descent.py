@@ -1,6 +1,6 @@
-"""One step of Z ← Z + V, V ← βV − step · Σ αₙ Z ×ₙ Wₙ off Ω, on panels and then slabs.
+"""One step of Z ← Z + V, V ← βV − step · Σ αₙ Z ×ₙ Wₙ off Ω, on strips and then slabs.
 
-The panels add the cut mode's term to V. The slabs add the others', and move Z.
+The strips add the cut mode's term to V. The slabs add the others', and move Z.
 """
 
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ from tmac_cli.solver.prepare.scaling import Scaling
 
 @dataclass(frozen=True)
 class Descent:
-    """What every panel and slab needs. Dicts are by mode."""
+    """What every strip and slab needs. Dicts are by mode."""
 
     filters: dict[int, Filter]
     """Already multiplied by −step · αₙ."""
@@ -49,7 +49,7 @@ Traced = list[tuple[Any, Array]]
 
 @dataclass
 class DescentSums:
-    """What the panels and slabs add up. Dicts are by mode."""
+    """What the strips and slabs add up. Dicts are by mode."""
 
     fits: dict[int, float] = field(default_factory=dict)
     """The squared norm of each mode's term on Ω."""
@@ -71,18 +71,18 @@ class DescentSums:
             self.user_fits[mode] = squared_norm(misfit * observed.take(slopes, "slopes"))
 
 
-def descend_panel(
-    panel: Array, first: int, descent: Descent, layout: Layout
+def descend_strip(
+    strip: Array, first: int, descent: Descent, layout: Layout
 ) -> tuple[Array, DescentSums]:
-    """Return the cut mode's term of the step, Wₙ times a panel's fibres, and its sums."""
-    increment, sums = descent.filters[layout.cut].apply(panel[None])[0], DescentSums()
+    """Return the cut mode's term of the step, Wₙ times a strip's fibres, and its sums."""
+    increment, sums = descent.filters[layout.cut].apply(strip[None])[0], DescentSums()
     if descent.validation and descent.traced:
         rows, columns = np.divmod(descent.validation.flat, layout.columns)
-        chosen = np.flatnonzero((columns >= first) & (columns < first + panel.shape[1]))
+        chosen = np.flatnonzero((columns >= first) & (columns < first + strip.shape[1]))
         where = (np.zeros_like(chosen), rows[chosen], columns[chosen] - first)
         sums.terms[layout.cut] = [(chosen, increment[where[1:]])]
         if layout.cut in descent.smoothed:
-            sums.penalties[layout.cut] = [(chosen, penalty_at(panel[None], where))]
+            sums.penalties[layout.cut] = [(chosen, penalty_at(strip[None], where))]
     return increment, sums
 
 

@@ -16,7 +16,7 @@ def fill_empty_slices(engine: Engine, mode: int, empty: Array, places: Array | N
     `places` are its coordinates, if it is ordered.
     """
     if mode == engine.layout.cut:
-        engine.map_panels(_fill_panel, empty, places, into=ITERATE)
+        engine.map_strips(_fill_strip, empty, places, into=ITERATE)
     else:
         engine.map_slabs(_fill_slab, mode, empty, places)
 
@@ -32,9 +32,9 @@ def _filling(view: Array, empty: Array, places: Array | None) -> Array:
     return view[:, below] * (1 - share) + view[:, above] * share
 
 
-def _fill_panel(panel: Array, _: int, empty: Array, places: Array | None) -> tuple[Array, None]:
-    increment = np.zeros(panel.shape, panel.dtype)
-    increment[empty] = _filling(panel[None], empty, places)[0] - panel[empty]
+def _fill_strip(strip: Array, _: int, empty: Array, places: Array | None) -> tuple[Array, None]:
+    increment = np.zeros(strip.shape, strip.dtype)
+    increment[empty] = _filling(strip[None], empty, places)[0] - strip[empty]
     return increment, None
 
 

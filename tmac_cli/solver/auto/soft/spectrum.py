@@ -59,8 +59,8 @@ def measure(view: Array, sketch: Array | None) -> SpectrumSums:
 def measure_cut_mode(engine: Engine, sketch: Array | None) -> SpectrumSums:
     """Return the sums of `measure`, over all of Z."""
     if sketch is None or engine.layout.rows <= engine.layout.columns:
-        return engine.map_panels(_measure_panel, sketch)
-    # Every panel would yield a matrix as tall as the sketch. A slab yields its own rows only.
+        return engine.map_strips(_measure_strip, sketch)
+    # Every strip would yield a matrix as tall as the sketch. A slab yields its own rows only.
     right = engine.map_slabs(_project_rows, sketch)
     lefts, sums, energy = engine.map_slabs(_measure_rows, adjoint(right))
     return SpectrumSums(np.concatenate(sums), right @ adjoint(right), np.concatenate(lefts), energy)
@@ -124,8 +124,8 @@ def next_sketch(
     return orthonormal(np.hstack([known, fresh]))
 
 
-def _measure_panel(panel: Array, _: int, sketch: Array | None) -> tuple[None, SpectrumSums]:
-    return None, measure(panel[None], sketch)
+def _measure_strip(strip: Array, _: int, sketch: Array | None) -> tuple[None, SpectrumSums]:
+    return None, measure(strip[None], sketch)
 
 
 def _project_rows(slab: Slab, sketch: Array) -> Array:

@@ -9,7 +9,7 @@ from tmac_cli.core.sources import Array
 from tmac_cli.engines.layout import Unfolding
 from tmac_cli.engines.pool import add
 from tmac_cli.solver.auto.soft import tuning
-from tmac_cli.solver.auto.soft.descent import Descent, DescentSums, descend_panel, descend_slab
+from tmac_cli.solver.auto.soft.descent import Descent, DescentSums, descend_slab, descend_strip
 from tmac_cli.solver.auto.soft.filters import Filter, Response
 from tmac_cli.solver.auto.soft.settings import SOFT
 from tmac_cli.solver.auto.soft.spectrum import (
@@ -94,7 +94,7 @@ class Stepper:
         )
         sums = DescentSums()
         if layout.cut in alpha:
-            sums = engine.map_panels(descend_panel, descent, layout, into=MOMENTUM)
+            sums = engine.map_strips(descend_strip, descent, layout, into=MOMENTUM)
         sums = add(sums, engine.map_slabs(descend_slab, descent))
         if descent.traced:
             self._tune(sums, {n: terms.factors[n] * each for n, each in terms.penalties.items()})

@@ -17,7 +17,7 @@ from tmac_cli.solver.fitting.run import Run
 
 
 def assemble(pieces: list[tuple[Any, Array]], positions: Positions) -> Array:
-    """Return a value for each held-out entry, from the parts that slabs or panels gave."""
+    """Return a value for each held-out entry, from the parts that slabs or strips gave."""
     values = np.zeros(len(positions.ranks), np.result_type(pieces[0][1], np.float64))
     for chosen, part in pieces:
         values[chosen] = part
