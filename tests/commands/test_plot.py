@@ -200,6 +200,7 @@ def test_a_panel_has_a_line_for_each_of_a_few_units_and_bands_within_bounds(tmac
         assert_array_equal(line.get_data(), [own.year, own[axes.get_title("left")]])
     for own, filled in zip(axes.lines[::2], axes.lines[1::2], strict=True):
         assert own.get_color() == filled.get_color() != filled.get_markerfacecolor()
+        assert own.get_zorder() > filled.get_zorder()
     corners = np.concatenate([p.vertices for band in axes.collections for p in band.get_paths()])
     assert all(y >= 100 or (table == y).any(axis=None) for y in corners[:, 1])
 

@@ -83,7 +83,8 @@ def _draw_series(
     style: dict[str, Any] = {"linewidth": (0.5 if is_dense else 1.1) * is_number, "marker": "."}
     style["markersize"] = 1.2 if is_dense else 3
     alone = {"markevery": _is_alone(~np.isnan(observed)).tolist()} if is_number else {}
-    axes.plot(times, observed, color=colour, label=f" {name}", **style, **alone)
+    # On top, since the line of the fills also runs through the observations beside each gap.
+    axes.plot(times, observed, color=colour, label=f" {name}", zorder=3, **style, **alone)
     joined = np.convolve(is_filled, np.ones(3), "full")[1:-1] > 0 if is_number else is_filled
     style["color"] = _FILLED
     if unit:  # among several lines, one that was mostly orange could not be told from the others
