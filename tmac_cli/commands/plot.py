@@ -66,7 +66,7 @@ def command(
     quiet: bool,
     **moved: Any,
 ) -> None:
-    """Draw the fills among the observations, or write a report to send.
+    """Draw the fills among the observations, or write a report.
 
     A table gets a chart for each column, a network maps of its stations, and a tensor a slice
     before and after. The log names the files. Standard errors and outliers are shown too.
