@@ -86,6 +86,26 @@ def test_an_identity_needs_rows_to_spare_and_few_that_break_it(count, broken, is
     assert bool(rules_of(a, b, a + b + (np.arange(count) < broken)).identities) == is_found
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("combine", [np.add, np.multiply])
+def test_a_loose_fit_is_no_identity_beside_a_true_one(combine, seed):
+    rng = np.random.default_rng(seed)
+    a, b, cause = rng.uniform(5, 9, (3, 60))
+    loose = 50 * cause + rng.normal(0, 2, 60) if combine is np.add else cause**6
+    loose *= np.exp(rng.normal(0, 0.04 * (combine is np.multiply), 60))
+    values = np.c_[a, b, combine(a, b), cause, loose].astype(np.float32).astype(float)
+    (found,) = identities.identities_in(values, values, np.zeros(5), 15)
+    assert np.abs(found.coefficients).tolist() == [1, 1, 1, 0, 0]
+
+
+def test_a_square_over_a_narrow_range_is_not_taken_for_a_line():
+    age = np.random.default_rng(0).integers(24, 34, 100).astype(float)
+    values = np.c_[age, age**2]
+    (found,) = identities.identities_in(values, values, np.ones(2), 15)
+    assert found.is_logarithmic
+    assert found.coefficients.tolist() == [-2, 1]
+
+
 def test_forward_selection_passes_over_a_column_that_repeats_the_first():
     a, b, c = RNG(0).normal(size=(3, 200))
     values = np.c_[c, 99 * (a + 0.3 * c), b + 7, a, 3 * a + b]

@@ -6,7 +6,7 @@ wide table are complete in all of them. The observations alone decide.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -39,15 +39,22 @@ def identities_in(values: Array, filled: Array, steps: Array, least: int) -> lis
         logs = np.log(np.where(values > 0, values, np.nan))
         is_positive &= np.count_nonzero(logs == logs, axis=0) > least
         logs_filled = np.log(np.maximum(filled, np.fmin.reduce(np.exp(logs))))
-        ways = [(values, filled, slack, True), (logs, logs_filled, slack / values, is_positive)]
+        log_slack = slack / values
+    ways = [(values, filled, slack, True), (logs, logs_filled, log_slack, is_positive)]
     for is_logarithmic, (own, guide, errors, is_usable) in enumerate(ways):
         is_usable = is_usable & is_free
         for target, others in _candidates(guide, is_usable):
             others = others[is_free[others]]
             relation = _relation(own, errors, target, others, least)
-            if relation and (identity := relation.as_identity(bool(is_logarithmic))):
-                found.append(identity)
-                is_free[target] = False  # it follows from the others
+            if not (relation and (identity := relation.as_identity(bool(is_logarithmic)))):
+                continue
+            # Over a narrow range, an exact power such as age² is a line to within rounding too.
+            if not (identity.is_exact or is_logarithmic) and is_positive[relation.columns].all():
+                product = _relation(logs, log_slack, target, relation.columns[:-1], least)
+                power = product.as_identity(True) if product else None
+                identity = power if power and power.is_exact else identity
+            found.append(identity)
+            is_free[target] = False  # it follows from the others
     return found
 
 
@@ -110,11 +117,23 @@ class _Relation:
         is_close = np.abs(misses).mean() <= _COARSEST * spread
         return bool(is_close and np.abs(misses).max() < spread and kept[is_telling].mean() > 0.9)
 
+    def holds_among_its_terms(self, coefficients: Array) -> bool:
+        """Whether the other columns keep an identity without the target.
+
+        A huge multiple of that one would pass off any loose fit as rounding.
+        """
+        sizes = np.abs(coefficients) * self.values.std(axis=0)
+        order = np.argsort(sizes[:-1])  # the largest term is then the target
+        terms = replace(self, values=self.values[:, order], errors=self.errors[:, order])
+        return len(order) > 1 and terms.clean_rows() is not None
+
     def as_identity(self, is_logarithmic: bool) -> Identity | None:
         """With the simplest numbers that hold. Among many columns, others suggest a mere fit."""
         if (rows := self.clean_rows()) is None:
             return None
         fitted = self.fit(rows)
+        if self.holds_among_its_terms(fitted):
+            return None
         for coefficients in (*_simpler(fitted), *[fitted] * (len(fitted) == 2)):
             middle = float(np.median(self.values @ coefficients))
             shown = math.exp(middle) if is_logarithmic else middle
