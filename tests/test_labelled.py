@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import noisy, read_json, relerr, sample
 from tmac_cli import InputError, OptionError, complete
@@ -112,3 +112,16 @@ def test_under_a_fold_places_and_axes_are_the_users():
 def test_bad_folds(fold):
     with pytest.raises(OptionError, match="--fold"):
         complete(daily(), fold=fold)
+
+
+@pytest.mark.parametrize("rows_unseen", [1, 2])
+def test_a_label_with_no_observation_gets_a_fill_among_the_others(rows_unseen):
+    rng = np.random.default_rng(0)
+    nation = np.r_[rng.integers(12, size=380), [12] * rows_unseen]
+    rate = rng.normal(size=13)[nation]
+    is_gap = (rng.random(len(rate)) < 0.15 + 0.3 * (rate > 0)) | (nation == 12)
+    texts = {"nation": nation, "judge": rng.integers(8, size=len(rate))}
+    frame = pd.DataFrame({name: [f"{name} {n}" for n in codes] for name, codes in texts.items()})
+    fills = complete(frame.assign(rate=np.where(is_gap, np.nan, rate))).labelled["rate"].to_numpy()
+    assert_allclose(fills[nation < 12], rate[nation < 12], atol=0.01)
+    assert np.abs(fills[nation == 12] - rate[~is_gap].mean()).max() < rate.std()

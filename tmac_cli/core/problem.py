@@ -36,6 +36,8 @@ class Encoded:
     only informs the others and is never held out."""
     is_trusted: Array
     """For each slice, whether it can hold no outlier, as an indicator cannot."""
+    has_unseen_label: bool = False
+    """Whether a label, such as a nation, has gaps in a column and no observation there."""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from tmac_cli.core.options import Options
-from tmac_cli.core.problem import Encoded, Problem
+from tmac_cli.core.problem import Problem
 from tmac_cli.core.sources import Array, Source, block_index, block_ranges
 from tmac_cli.core.views import Rearranged
 from tmac_cli.transforms.solution import Solution
@@ -44,9 +44,8 @@ class Reordering:
         if (encoded := problem.encoded) and encoded.axis in self.places:
             own = self.places[encoded.axis]
             leaders = np.where(encoded.leaders < 0, -1, np.argsort(own)[encoded.leaders])[own]
-            problem = replace(
-                problem, encoded=Encoded(encoded.axis, leaders, encoded.is_trusted[own])
-            )
+            encoded = replace(encoded, leaders=leaders, is_trusted=encoded.is_trusted[own])
+            problem = replace(problem, encoded=encoded)
         return replace(problem, axes=problem.axes.having(moved)), options
 
     def inverse(self, solution: Solution) -> Solution:

@@ -7,6 +7,7 @@ import numpy as np
 
 from tmac_cli.core.axes import Axes, Axis
 from tmac_cli.core.columns import Columns
+from tmac_cli.core.kinds import Category
 from tmac_cli.core.problem import Encoded, Problem
 from tmac_cli.core.rows import Rows
 from tmac_cli.core.sources import Array, InMemory, is_tensor
@@ -99,7 +100,7 @@ class Table:
         leaders = np.where(np.take(is_place, owners), -1, encoding.leaders)
         is_setting = list(map(is_designed, np.moveaxis(self.values, -1, 0)))
         is_trusted = ~encoding.is_number | self._has_two_values | is_setting
-        encoded = Encoded(axis, leaders, is_trusted[owners])
+        encoded = Encoded(axis, leaders, is_trusted[owners], self._has_unseen_label(encoding))
         return Problem(
             InMemory(data, given.data.unstreamable),
             region=None if (wanted | ~np.isnan(data)).all() else InMemory(wanted),
@@ -109,6 +110,18 @@ class Table:
             schema=replace(schema, stamps=None, groups=groups),
             coordinates=given.coordinates,
         )
+
+    def _has_unseen_label(self, encoding: Encoding) -> bool:
+        width = self.values.shape[-1]
+        values, wanted = self.values.reshape(-1, width), self.wanted.reshape(-1, width)
+        for column, quantity in enumerate(encoding.quantities):
+            if quantity.is_filled or not isinstance(quantity.kind, Category):
+                continue
+            for label in quantity.kind.values:
+                rows = values[:, column] == label
+                if (wanted[rows].any(axis=0) & np.isnan(values[rows]).all(axis=0)).any():
+                    return True
+        return False
 
     def _axes(self, column_axis: int, encoding: Encoding) -> Axes:
         axes, rows = self.given.axes, self.rows

@@ -316,6 +316,9 @@ class SoftRanks(Stage[SoftState]):
 
     def _harden(self, error: float, phase: Phase) -> bool:
         run, unfoldings = self.run, self.run.engine.layout.unfoldings
+        # Hard ranks would leave that label's fills free, to take up any misfit of the other rows.
+        if run.problem.encoded and run.problem.encoded.has_unseen_label:
+            return False
         ranks = ranks_at_gaps(self.state.stepper.spectra, unfoldings, error)
         # So many parameters fit a few observations exactly, while the gaps drift without end.
         if run.held_out and not self._is_steered:
