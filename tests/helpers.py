@@ -203,3 +203,12 @@ def data_of(values, known):
     return SimpleNamespace(
         shape=values.shape, size=values.size, engine=values, schema=Schema(0), map=each
     )
+
+
+def picture_with_a_flat_colour():
+    """Rows × colours × columns. Red is nearly flat, and row 9 was seen in red alone."""
+    picture = smooth_field((20, 24))[:, None] * np.array([[0.3], [20], [25]]) + [[230], [140], [90]]
+    picture += np.random.default_rng(0).normal(0, 0.3, picture.shape)
+    seen = np.ones(picture.shape, bool)
+    seen[9, 1:] = seen[4, 1] = seen[15, 2] = False
+    return picture, seen

@@ -158,13 +158,23 @@ def test_an_older_checkpoint_opens_with_its_fill_whole(tmac, name, data, options
     assert np.corrcoef(np.load("out.npy")[gaps], stored[gaps])[0, 1] > 1 - 1e-9
 
 
-def test_an_older_checkpoint_that_took_most_observations_for_outliers_is_fitted_again(tmac):
-    shutil.copy(STORED / "background.npy", "in.npy")
-    shutil.copy(STORED / "background.v5.h5", "state.h5")
+@pytest.mark.parametrize(("name", "version"), [("background", 5), ("colours", 6)])
+def test_an_older_checkpoint_with_wrong_outliers_or_units_is_fitted_again(tmac, name, version):
+    shutil.copy(STORED / f"{name}.npy", "in.npy")
+    shutil.copy(STORED / f"{name}.v{version}.h5", "state.h5")
     tmac("complete", "in.npy", "-o", "whole.npy", "--max-iter", 20)
     assert "after iteration 12" in tmac(*RESUMABLE, "--max-iter", 32).stderr
     assert_array_equal(np.load("out.npy"), np.load("whole.npy"))
-    assert np.median(np.load("out.npy")[np.isnan(np.load("in.npy"))]) < 20
+    if name == "background":
+        assert np.median(np.load("out.npy")[np.isnan(np.load("in.npy"))]) < 20
+
+
+def test_a_new_checkpoint_of_data_that_only_seems_mixed_goes_on(tmac):
+    shutil.copy(STORED / "colours.npy", "in.npy")
+    tmac("complete", "in.npy", "-o", "whole.npy", "--max-iter", 20)
+    for limit in (12, 20):
+        tmac(*RESUMABLE, "--max-iter", limit)
+    assert_array_equal(np.load("out.npy"), np.load("whole.npy"))
 
 
 def test_a_checkpoint_that_lacks_a_stage_stays_valid(tmac):
@@ -206,7 +216,7 @@ def test_a_version_1_result_and_its_factors_still_open(tmac):
 
 
 @pytest.mark.parametrize("data", ["records.csv", "series.csv", "tensor.npy"])
-@pytest.mark.parametrize("version", [3, 4, 5, 6])
+@pytest.mark.parametrize("version", [3, 4, 5, 6, 7])
 def test_checkpoints_from_format_version_3_on_end_where_they_did(tmac, data, version):
     name = Path(data).stem
     shutil.copy(STORED / f"{name}.v{version}.h5", "state.h5")

@@ -9,6 +9,7 @@ from tests.helpers import (
     fold,
     low_rank,
     noisy,
+    picture_with_a_flat_colour,
     read_json,
     records,
     relerr,
@@ -102,6 +103,21 @@ def test_mixed_units_are_evened_out_and_reported_by_slice():
     assert relerr(result.tensor / UNITS - 7, CLEAN, ~SEEN) < 0.08
     assert 0.04 < np.median(result.slice_rmse / UNITS) < 0.08
     assert complete(CLEAN, SEEN, max_iter=1).options["standardize"] == "none"
+
+
+def test_a_slice_seen_only_in_a_flat_part_is_not_in_small_units():
+    picture, seen = picture_with_a_flat_colour()
+    result = complete(picture, seen)
+    assert result.options["standardize"] == 1  # the colours differ in scale, and the rows do not
+    assert relerr(result.tensor, picture, ~seen) < 0.01
+
+
+def test_a_real_jump_in_scale_is_found_behind_one_that_gaps_explain():
+    picture, seen = picture_with_a_flat_colour()
+    picture[-1] *= 40
+    result = complete(picture, seen, max_iter=1)
+    assert result.options["standardize"] == 0
+    assert "indices 18, 19" in result.notes[0]
 
 
 @pytest.mark.parametrize("options", [{}, {"rank": 4}])

@@ -29,7 +29,7 @@ from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.units import Units
 from tmac_cli.transforms.encoding import Encoding
 
-CHECKPOINT_VERSION = 6
+CHECKPOINT_VERSION = 7
 MODEL_VERSION = 3
 Plain = dict[str, Any]
 # The rule by which old models chose among their estimators on a new stretch of a series.
@@ -46,11 +46,30 @@ def checkpoint(version: int, state: Plain, run: Run, survey: Survey) -> Plain:
     if version == CHECKPOINT_VERSION:
         return state
     try:
+        if version == 6:
+            return _started_again(state) if _was_wrongly_prepared(run, version) else state
         for step in (_from_version_1, _from_version_2)[version - 1 :]:
             state = step(state)
         return _from_version_3_to_5(state, state.get("first_version", version), run, survey)
     except (KeyError, TypeError, ValueError) as error:
         raise StateError(f"it is no state of version {version} ({error!r})") from error
+
+
+def _was_wrongly_prepared(run: Run, version: int) -> bool:
+    """If so, the checkpoint's fill is wrong, and in other units than this run's."""
+    preparation, options = run.preparation, run.options
+    leaves_out = options.outliers != "keep"
+    is_judged = options.standardize == "auto" or (options.standardize == "none" and leaves_out)
+    saw_mixed_units = preparation.only_seems_mixed and is_judged
+    left_most_out = preparation.keeps_far_majority and leaves_out and version < 6
+    return version > 1 and (saw_mixed_units or left_most_out)
+
+
+def _started_again(state: Plain) -> Plain:
+    """Only its identity and its history are kept."""
+    progress = state["progress"] | {"finished": {}, "running": None}
+    empty: Plain = {"standing": None, "is_restored": False, "stages": {}, "planes": {}}
+    return empty | {"identity": state["identity"], "progress": progress, "inherited": None}
 
 
 def _from_version_1(state: Plain) -> Plain:
@@ -94,19 +113,17 @@ def _from_version_3_to_5(state: Plain, first_version: int, run: Run, survey: Sur
     names = {"holdout_error": "relative", "holdout_rmse": "rmse", "skill": "skill"}
     inherited: Plain = {"figures": {new: last.get(key) for new, key in names.items()}}
     inherited |= {"fill": None, "is_over": False}
-    progress = {key: old[key] for key in ("history", "fits")}
-    progress |= {"finished": {}, "stop": old["stop"] or "fit", "running": None}
-    new = {"identity": state["identity"], "progress": progress, "inherited": inherited}
-    new |= {"standing": None, "is_restored": False, "stages": {}, "planes": {}}
-    if run.preparation.keeps_far_majority and run.options.outliers != "keep" and first_version > 1:
-        # That release left them out as outliers, so its fill is wrong, and in other units.
-        return new | {"inherited": None}
+    kept = {"history": old["history"], "fits": old["fits"], "stop": old["stop"] or "fit"}
+    new = _started_again(state | {"progress": kept})
+    if _was_wrongly_prepared(run, first_version):
+        return new
+    new["inherited"] = inherited
     if paper := state["stages"].get("paper"):
         # Before version 5, other entries were held out.
         is_same = first_version == 5 or old["held_out_restored"] or not fill["outcomes"]
         own = {name: planes[name] for name in planes.keys() & {"work"}}
         own["iterate" if is_same else GAPS] = planes["iterate"]
-        progress["finished"] = {"paper": old["running"] is not None}
+        new["progress"]["finished"] = {"paper": old["running"] is not None}
         return new | {
             "is_restored": old["held_out_restored"],
             "stages": {"paper": paper},

@@ -15,7 +15,7 @@ from tmac_cli.solver.prepare.outliers import Outliers
 from tmac_cli.solver.prepare.screen import Screen, find_screen, stray_markers
 from tmac_cli.solver.prepare.survey import Survey
 from tmac_cli.solver.prepare.surveying import take_survey
-from tmac_cli.solver.prepare.units import Jump, SliceQuantiles, Units, mixed_axis
+from tmac_cli.solver.prepare.units import Jump, SliceQuantiles, Units, jumps_in
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Preparation:
     """Found, whether or not they are left out."""
     mixed: tuple[int, Jump] | None
     """Found, whether or not that axis is standardized."""
+    only_seems_mixed: bool = False
+    """Whether the axis with the largest jump in scale was passed over, since gaps explain it."""
 
     @property
     def keeps_far_majority(self) -> bool:
@@ -72,7 +74,10 @@ def prepare(
     sample = survey.sample.subset(~np.isin(survey.sample.values, markers))
     sample = replace(sample, values=units.inward(sample.values, sample.index))
     quantiles = SliceQuantiles.along_each_axis(sample, problem.shape)
-    mixed = mixed_axis(quantiles, problem.schema.space)
+    jumps = jumps_in(quantiles, problem.schema.space)
+    real = ((n, jump) for n, jump in jumps if not jump.is_due_to_gaps(sample, problem.shape, n))
+    mixed = next(real, None)
+    only_seems_mixed = bool(jumps) and not (mixed and mixed[0] == jumps[0][0])
     axis = mixed[0] if mixed and standardize == "auto" else axis
     # Outliers are judged within their own slice's units, even if the solver is not to use them.
     judged = mixed[0] if mixed and axis is None else axis
@@ -93,7 +98,7 @@ def prepare(
         survey = take_survey(prepared, cut, add_up)
     if is_non_negative is None:
         is_non_negative = np.array([is_logarithmic or survey.low >= 0])
-    return Preparation(prepared, survey, is_non_negative, gross, mixed)
+    return Preparation(prepared, survey, is_non_negative, gross, mixed, only_seems_mixed)
 
 
 def _refuse_non_positive(problem: Problem, survey: Survey) -> None:

@@ -14,6 +14,8 @@ from tmac_cli.solver.prepare.survey import Sample
 _PLAIN_JUMP = 30
 # Among more slices than this, larger jumps come by chance.
 _FEW_SLICES = 25
+# At the places where both slices were seen, a jump must keep this much of its size.
+_CONFIRMED_JUMP = 10
 # An offset does far less harm than a scale, since it adds only 1 to the ranks.
 _OFFSET_DISCOUNT = 10
 _FEWEST_TO_JUDGE, _FEWEST_TO_SCREEN = 20, 11
@@ -91,21 +93,23 @@ class SliceQuantiles:
         least, lower, median, upper, most = found
         return cls(counts, median, (upper - lower) / _INNER_WIDTH, (most - least) / _OUTER_WIDTH)
 
-    def largest_jump(self) -> "Jump | None":
-        """Find the largest jump in scale between neighbouring slices.
+    def plain_jumps(self) -> list["Jump"]:
+        """Find the neighbouring slices whose scales plainly differ."""
+        judged = np.flatnonzero(self.counts >= _FEWEST_TO_JUDGE)
+        small, large = np.r_[judged[:-1], judged[1:]], np.r_[judged[1:], judged[:-1]]
+        chance = math.sqrt(max(1, len(judged) / _FEW_SLICES))
+        ratios = self.ratios(small, large) / chance
+        plain = np.flatnonzero(ratios >= _PLAIN_JUMP)
+        return [Jump(float(ratios[n]), int(small[n]), int(large[n])) for n in plain]
+
+    def ratios(self, small: Array, large: Array) -> Array:
+        """Return the large slices' scales over the small ones'; NaN if the small do not vary.
 
         To be sure, the large slice counts by its inner spread and the small by its outer.
         """
-        judged = np.flatnonzero(self.counts >= _FEWEST_TO_JUDGE)
-        small, large = np.r_[judged[:-1], judged[1:]], np.r_[judged[1:], judged[:-1]]
-        varies = self.inner_spreads[small] > 0
-        if not varies.any():
-            return None
-        small, large = small[varies], large[varies]
         offsets = np.abs(self.medians[large] - self.medians[small]) / _OFFSET_DISCOUNT
-        ratios = np.maximum(self.inner_spreads[large], offsets) / self.outer_spreads[small]
-        worst, chance = int(ratios.argmax()), math.sqrt(max(1, len(judged) / _FEW_SLICES))
-        return Jump(float(ratios[worst]) / chance, int(small[worst]), int(large[worst]))
+        spreads = np.where(self.inner_spreads[small] > 0, self.outer_spreads[small], np.nan)
+        return np.maximum(self.inner_spreads[large], offsets) / spreads
 
     def as_units(self, axis: int, is_logarithmic: bool) -> Units:
         """Give each slice rough units from its median and spread, or else the widest spread."""
@@ -126,7 +130,7 @@ class SliceQuantiles:
         )
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Jump:
     """Two neighbouring slices, by index, and how plainly their scales differ."""
 
@@ -134,9 +138,28 @@ class Jump:
     small: int
     large: int
 
+    def is_due_to_gaps(self, sample: Sample, shape: Shape, axis: int) -> bool:
+        """Say whether the jump goes once both slices are judged at the same places.
 
-def mixed_axis(quantiles: list[SliceQuantiles], space: tuple[int, ...]) -> tuple[int, Jump] | None:
-    """Return the axis whose slices are plainly in different units, if any, with the evidence."""
-    jumps = {axis: jump for axis, each in enumerate(quantiles) if (jump := each.largest_jump())}
-    axis = max(sorted(jumps.keys() - {*space}), key=jumps.__getitem__, default=None)
-    return None if axis is None or jumps[axis].ratio < _PLAIN_JUMP else (axis, jumps[axis])
+        A slice that was seen only in a flat part, such as one colour, has a small spread too.
+        """
+        places, values = [], []
+        for at in (self.small, self.large):
+            own = sample.subset(sample.index[axis] == at)
+            index = tuple(each * (n != axis) for n, each in enumerate(own.index))
+            places.append(np.ravel_multi_index(index, shape))
+            values.append(own.values)
+        shared, in_small, in_large = np.intersect1d(places[0], places[1], return_indices=True)
+        if len(shared) < _FEWEST_TO_JUDGE:
+            return False
+        slices = np.repeat([0, 1], len(shared))
+        pair = Sample((slices,), np.r_[values[0][in_small], values[1][in_large]])
+        (quantiles,) = SliceQuantiles.along_each_axis(pair, (2,))
+        return quantiles.ratios(np.array([0]), np.array([1])).item() < _CONFIRMED_JUMP
+
+
+def jumps_in(quantiles: list[SliceQuantiles], space: tuple[int, ...]) -> list[tuple[int, Jump]]:
+    """Return the jumps that suggest mixed units, each with its axis, from the largest down."""
+    axes = [axis for axis in range(len(quantiles)) if axis not in space]
+    jumps = [(axis, jump) for axis in axes for jump in quantiles[axis].plain_jumps()]
+    return sorted(jumps, key=lambda each: -each[1].ratio)
