@@ -169,6 +169,16 @@ def test_an_older_checkpoint_with_wrong_outliers_or_units_is_fitted_again(tmac, 
         assert np.median(np.load("out.npy")[np.isnan(np.load("in.npy"))]) < 20
 
 
+@pytest.mark.parametrize("checksum", [None, "1"])
+def test_an_older_checkpoint_with_an_unseen_label_is_fitted_again_in_any_encoding(tmac, checksum):
+    number, state = read_checkpoint(STORED / "labels.v6.h5")
+    state["identity"]["data"][3] = checksum or state["identity"]["data"][3]
+    write_checkpoint(Path("state.h5"), number, state)
+    tmac("complete", STORED / "labels.csv", "-o", "whole.csv")
+    tmac("complete", STORED / "labels.csv", "-o", "out.csv", "--checkpoint", "state.h5")
+    assert Path("out.csv").read_text() == Path("whole.csv").read_text()
+
+
 def test_a_new_checkpoint_of_data_that_only_seems_mixed_goes_on(tmac):
     shutil.copy(STORED / "colours.npy", "in.npy")
     tmac("complete", "in.npy", "-o", "whole.npy", "--max-iter", 20)

@@ -47,7 +47,7 @@ def checkpoint(version: int, state: Plain, run: Run, survey: Survey) -> Plain:
         return state
     try:
         if version == 6:
-            return _started_again(state) if _was_wrongly_prepared(run, version) else state
+            return _from_version_6(state, run)
         for step in (_from_version_1, _from_version_2)[version - 1 :]:
             state = step(state)
         return _from_version_3_to_5(state, state.get("first_version", version), run, survey)
@@ -140,6 +140,13 @@ def _from_version_3_to_5(state: Plain, first_version: int, run: Run, survey: Sur
     wants_more = options.wants_standard_errors or options.denoise or options.factors
     inherited["is_over"] = old["running"] is None and not wants_more
     return new
+
+
+def _from_version_6(state: Plain, run: Run) -> Plain:
+    """Its fields are today's. It gave hard ranks to a table with an unseen label too."""
+    has_unseen_label = run.problem.encoded and run.problem.encoded.has_unseen_label
+    is_wrong = _was_wrongly_prepared(run, 6) or has_unseen_label
+    return _started_again(state) if is_wrong else state
 
 
 def _outward(plane: Source, scaling: Scaling, axis: int) -> Source:

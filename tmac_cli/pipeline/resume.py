@@ -135,19 +135,20 @@ def load(
         )
     with understanding(name):
         saved: Saved = from_plain(Saved, legacy.checkpoint(version, state, run, survey), "state")
+    # An earlier release may have encoded the same observations as other numbers.
+    may_differ = saved.inherited or (version < legacy.CHECKPOINT_VERSION and not saved.standing)
     for option, value in identity.options.items():
         # An option that is newer than the checkpoint had its default.
         before = saved.identity.options.get(option, getattr(Options, option))
-        if before != value and not (given and saved.inherited and option == "standardize"):
+        if before != value and not (given and may_differ and option == "standardize"):
             raise InputError(
                 f"The checkpoint {name} was made with other options: {flag(option)} was "
                 f"{before}, and is now {value}. {remedy}"
             )
     if saved.identity.data == identity.data:
         return saved
-    # An earlier release may have encoded the same observations as other numbers.
     counts = [[each.observed, each.gaps] for each in (survey, given) if given and each]
-    if not (saved.inherited and saved.identity.data[1:3] in counts):
+    if not (may_differ and saved.identity.data[1:3] in counts):
         raise InputError(f"The checkpoint {name} was made for other data or another mask. {remedy}")
     announce(f"{name} holds the table as an earlier release encoded it, so the fit starts again.")
     return Saved(identity, Progress(saved.progress.history), None, False, {}, {}, None)
