@@ -167,3 +167,11 @@ def test_a_censored_column_with_few_values_is_scaled_by_its_moments():
     scale = censoring._Scale.of(values, values > 1)
     assert_allclose([scale.centre, scale.spread], [1, 3**0.5])
     assert_allclose(scale.inward(np.array([-1, np.nan])), [-np.inf, np.nan])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_column_is_taken_twice_once_the_target_is_explained(seed):
+    columns = RNG(seed).normal(size=(20, 5))
+    order = list(identities._in_order_of_use(np.c_[columns, columns[:, 3]]))
+    assert order[0] == 3
+    assert sorted(order) == [0, 1, 2, 3, 4]

@@ -180,9 +180,11 @@ def _in_order_of_use(values: Array) -> Iterator[int]:
     """Forward selection: each time, the column that explains most of what is left of the last."""
     rest = values - values.mean(axis=0)
     rest /= np.linalg.norm(rest, axis=0) + 1e-300
-    for _ in range(values.shape[1] - 1):
+    unused = list(range(values.shape[1] - 1))
+    while unused:
         norms = np.linalg.norm(rest[:, :-1], axis=0) + 1e-9
-        best = int(np.argmax(np.abs(rest[:, -1] @ rest[:, :-1]) / norms))
+        gains = np.abs(rest[:, -1] @ rest[:, :-1]) / norms
+        best = unused.pop(int(np.argmax(gains[unused])))
         yield best
         unit = rest[:, best] / norms[best]
         rest -= np.outer(unit, unit @ rest)
