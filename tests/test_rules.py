@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.helpers import column_errors, read_json, sample, weather, with_gaps
 from tmac_cli import OptionError, complete
 from tmac_cli.core.columns import Column
-from tmac_cli.core.imposing import Cells
+from tmac_cli.core.imposing import Cells, _projected
 from tmac_cli.core.kinds import Number
 from tmac_cli.core.rules import Identity, Rules
 from tmac_cli.core.schema import Quantity, Schema
@@ -240,3 +240,9 @@ def test_a_column_in_an_identity_loses_its_guessed_limits_and_any_ruled_one_its_
     quantities = without_guesses(schema, ruled, found, told).quantities
     assert [(q.low, q.dry_below) for q in quantities] == [(0, 0.2), (-9, None), (0, 0.2), (0, None)]
     assert without_guesses(schema, ruled, found, []) == schema
+
+
+def test_a_fill_that_is_nearly_0_is_moved_to_keep_a_power():
+    power = Identity(np.array([-1.5, 1]), 0.0, is_logarithmic=True, is_exact=True)
+    moved = _projected(np.array([[1e-200, 8.0]]), np.array([[1.0, 1e-3]]), [power], True)
+    assert_allclose(moved, [[4, 8]], rtol=1e-6)

@@ -92,9 +92,9 @@ class Cells:
         """Return the standard errors, given the rules. `x` is the table with them imposed."""
         variances = np.where(np.isnan(self.values), np.nan_to_num(errors) ** 2, 0)
         for is_logarithmic, identities in _families(rules):
-            sizes = np.where(x > 0, x, np.inf) ** 2 if is_logarithmic else 1
+            own = _of_logarithms(variances, x) if is_logarithmic else variances
             slopes = np.array([each.coefficients for each in identities])
-            variances *= 1 - (_gains(slopes, variances / sizes) * slopes.T).sum(axis=2).clip(0, 1)
+            variances *= 1 - (_gains(slopes, own) * slopes.T).sum(axis=2).clip(0, 1)
         return np.minimum(np.sqrt(variances), (self.highs - self.lows) / 2)
 
     def _in_course(self, x: Array) -> Array:
@@ -151,11 +151,17 @@ def _projected(x: Array, variances: Array, identities: list[Identity], is_log: b
         # A fill that was stopped at 0 can rise again. A row with an observed 0 is left alone.
         own = np.where((x <= 0) & (variances > 0), np.sqrt(variances) / 100, x)
         own = np.where(own > 0, own, np.nan)
-        own, variances = np.log(own), np.nan_to_num(variances / own**2)
+        own, variances = np.log(own), _of_logarithms(variances, own)
     misses = np.nan_to_num(own) @ slopes.T - [each.constant for each in identities]
     misses *= ~(np.isnan(own) @ (slopes.T != 0))
     steps = -(_gains(slopes, variances) @ misses[..., None])[..., 0]
     return np.where(steps != 0, np.exp(np.minimum(own + steps, 700)), x) if is_log else x + steps
+
+
+def _of_logarithms(variances: Array, x: Array) -> Array:
+    """The variances of log x. They are 0 where it has no value, and finite however small x is."""
+    squares = np.where(x > 0, x, np.inf) ** 2
+    return np.nan_to_num(variances / np.maximum(squares, 1e-100 * variances + 1e-300))
 
 
 def _gains(slopes: Array, variances: Array) -> Array:
