@@ -93,7 +93,7 @@ def _measure(cases: list[Case]) -> tuple[Array, int]:
     for truth, gappy, keywords in cases:
         try:
             result = complete(gappy, threads=1, max_iter=400, **keywords)
-        except TmacError:
+        except (TmacError, np.linalg.LinAlgError):  # a doubled momentum passes 1, and diverges
             errors.append(np.inf)
         else:
             errors.append(max(_EXACT, data.error_in_gaps(result.tensor, truth, gappy)))
